@@ -1,0 +1,1 @@
+"""Camera models, the rig, and its files."""

@@ -1,0 +1,46 @@
+"""The sensors and where they sit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.records import Array
+
+GRAVITY = 9.81  # m/s^2; the accelerometer's bias takes up the local difference
+
+
+@dataclass(frozen=True)
+class ImuNoise:
+    """Continuous-time densities, in SI units per square root of a hertz."""
+
+    gyro_density: float
+    accel_density: float
+    gyro_walk: float
+    accel_walk: float
+    rate_hz: float = 200.0
+
+
+@dataclass(frozen=True)
+class Rig:
+    cameras: tuple[Camera, ...]  # left, and right if there is one
+    body_T_cameras: tuple[Array, ...]
+    imu: ImuNoise
+    time_shift_s: float = 0.0  # t_imu = t_camera + shift
+
+    @property
+    def is_stereo(self) -> bool:
+        return len(self.cameras) > 1
+
+    @property
+    def right_T_left(self) -> Array:
+        """The identity if there is one camera."""
+        return np.linalg.inv(self.body_T_cameras[-1]) @ self.body_T_cameras[0]
+
+    def mono(self) -> "Rig":
+        return replace(self, cameras=self.cameras[:1], body_T_cameras=self.body_T_cameras[:1])
+
+    def refined(self, body_T_left: Array, time_shift_s: float) -> "Rig":
+        """This rig with its cameras moved as one piece, so that the left is at `body_T_left`."""
+        move = body_T_left @ np.linalg.inv(self.body_T_cameras[0])
+        return replace(self, body_T_cameras=tuple(move @ t for t in self.body_T_cameras), time_shift_s=time_shift_s)

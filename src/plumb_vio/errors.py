@@ -1,0 +1,49 @@
+"""What can go wrong: errors that stop a run, and faults that are reported while it goes on."""
+
+from dataclasses import dataclass
+
+
+class PlumbError(Exception):
+    """Base of every expected failure. The message is one line that names the cause and the fix."""
+
+    exit_status = 2
+
+
+class InputError(PlumbError):
+    """A recording, calibration, setting or path cannot be used."""
+
+
+class NoPoseError(PlumbError):
+    """The input was readable, but no pose could be estimated from it."""
+
+    exit_status = 1
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Something wrong with the input or the estimate: a stable code, and the cause with its fix."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"[{self.code}] {self.message}"
+
+
+class FaultLog:
+    """Collects one stage's faults, passing on each code at most once in `quiet_s` of sensor time."""
+
+    def __init__(self, quiet_s: float = 10.0) -> None:
+        self._quiet_ns = round(quiet_s * 1e9)
+        self._said_ns: dict[str, int] = {}
+        self._pending: list[Fault] = []
+
+    def report(self, stamp_ns: int, code: str, message: str) -> None:
+        if code not in self._said_ns or abs(stamp_ns - self._said_ns[code]) >= self._quiet_ns:
+            self._said_ns[code] = stamp_ns
+            self._pending.append(Fault(code, message))
+
+    def drain(self) -> list[Fault]:
+        """The faults reported since the last call."""
+        pending, self._pending = self._pending, []
+        return pending

@@ -1,0 +1,1 @@
+"""Increments from raw IMU samples, and odometry at their rate."""

@@ -1,0 +1,128 @@
+"""The immutable records that pass between stages.
+
+Conventions, used everywhere:
+
+- `a_T_b` is a 4x4 matrix that maps points of frame b into frame a. The body is the IMU; the world's z is up.
+- Stamps are integer nanoseconds.
+- *Rays* are undistorted image coordinates: (x, y) stands for the direction (x, y, 1) in the camera.
+- Every field is a number, a bool, an enum or an array, so that one codec carries any record over a topic.
+"""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def _none(*shape: int, dtype: type = np.float64) -> Any:
+    return field(default_factory=lambda: np.zeros((0, *shape), dtype))
+
+
+@dataclass(frozen=True)
+class ImuSamples:
+    """One or more raw IMU samples, in order of arrival."""
+
+    stamps_ns: Array  # (n,) int64
+    gyro: Array  # (n, 3) rad/s
+    accel: Array  # (n, 3) m/s^2, specific force
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The 8-bit grey images of one instant, stamped on the camera's clock."""
+
+    stamp_ns: int
+    left: Array
+    right: Array | None = None
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The IMU's motion over consecutive intervals, with biases and gravity still in it."""
+
+    start_ns: Array  # (n,) int64
+    end_ns: Array  # (n,) int64
+    rotation: Array  # (n, 3) rotation vector
+    velocity: Array  # (n, 3) change of velocity, in the body frame at the interval's start
+    noise: Array  # (n, 2) white-noise densities of gyro and accelerometer over the interval
+
+
+@dataclass(frozen=True)
+class Features:
+    """What the tracker saw in one frame. Axis 1 is the camera (left, right); NaN marks no observation.
+
+    Only keyframes have new tracks, right-camera observations and lines.
+    """
+
+    stamp_ns: int  # camera clock
+    is_keyframe: bool
+    point_ids: Array  # (n,) int64, ascending, never reused
+    point_rays: Array  # (n, 2, 2)
+    point_weights: Array  # (n, 2, 2, 2) matrices that turn a ray's error into standard deviations
+    line_ids: Array = _none(dtype=np.int64)  # (m,) ascending
+    line_rays: Array = _none(2, 2, 2)  # (m, camera, endpoint, 2); endpoints may slide along the line
+    line_weights: Array = _none(2)  # (m, 2) one over the standard deviation of an endpoint's ray across the line
+
+
+class Status(IntEnum):
+    STARTING = 0  # no pose yet
+    TRACKING = 1
+    WEAK_SCALE = 2  # tracking, but distances are poorly known
+    COASTING = 3  # a short gap in vision, bridged by the IMU
+    LOST = 4  # a long gap; the estimator starts again when it can see
+
+
+@dataclass(frozen=True)
+class State:
+    """The body's state at one instant of the IMU's clock."""
+
+    stamp_ns: int
+    world_T_body: Array
+    velocity: Array  # (3,) in the world
+    accel_bias: Array
+    gyro_bias: Array
+    angular_velocity: Array  # (3,) in the body, bias removed
+    covariance: Array  # (15, 15): rotation, position, velocity (all about or along world axes), accel bias, gyro bias
+    status: Status = Status.TRACKING
+
+
+@dataclass(frozen=True)
+class Keyframe:
+    """The smoother's window after a keyframe: the newest camera, the landmarks, and revised poses."""
+
+    stamp_ns: int  # equals the stamp of this frame's State
+    world_T_camera: Array  # the left camera at exposure
+    is_new_view: bool  # false while the camera has not moved from the last such keyframe
+    point_ids: Array  # (n,) track ids of the window's points that have a depth, ascending
+    points: Array  # (n, 3) in the world
+    point_sigmas_m: Array  # (n,) uncertainty along the viewing ray
+    point_rays: Array  # (n, 2) in this keyframe's left camera, NaN if not seen in it
+    revised_stamps_ns: Array  # (k,) recent keyframes, this one included
+    revised_world_T_body: Array  # (k, 4, 4) their latest estimates
+    body_T_camera: Array  # the left camera's transform, as refined
+    time_shift_s: float  # t_imu = t_camera + shift, as refined
+    resets: int = 0
+    prior_rebuilds: int = 0
+    line_ids: Array = _none(dtype=np.int64)  # (m,) ascending
+    lines: Array = _none(2, 3)  # (m, endpoint, 3) in the world, as last seen
+    line_sigmas_m: Array = _none()
+    line_rays: Array = _none(2, 2)  # (m, endpoint, 2), NaN if not seen in this keyframe
+    plane_ids: Array = _none(dtype=np.int64)  # (p,) the planes that the smoother estimates
+    planes: Array = _none(4)  # (p, 4) unit normal and offset, normal . p = offset
+
+
+@dataclass(frozen=True)
+class Planes:
+    """The planes known after one keyframe, and which of that keyframe's landmarks lie on them."""
+
+    stamp_ns: int  # of that keyframe
+    ids: Array  # (p,) int64; a plane that is merged into another disappears
+    planes: Array  # (p, 4) unit normal and offset
+    centres: Array  # (p, 3)
+    areas_m2: Array  # (p,)
+    point_members: Array  # (n, 2) int64: point id, plane id
+    line_members: Array  # (m, 2) int64: line id, plane id

@@ -1,0 +1,9 @@
+"""The one tree of settings, from which YAML files, `--set`, ROS parameters and the reference page all come."""
+
+from plumb_vio.settings.estimator import SmootherSettings, TrackerSettings
+from plumb_vio.settings.group import Group
+
+
+class Settings(Group):
+    tracker: TrackerSettings = TrackerSettings()
+    smoother: SmootherSettings = SmootherSettings()

@@ -1,0 +1,1 @@
+"""The sliding-window smoother: its factors, start and marginalization."""

@@ -1,0 +1,1 @@
+"""Points and lines followed through the images."""
