@@ -2,8 +2,10 @@
 
 from plumb_vio.settings.estimator import SmootherSettings, TrackerSettings
 from plumb_vio.settings.group import Group
+from plumb_vio.settings.lines import LineSettings
 
 
 class Settings(Group):
     tracker: TrackerSettings = TrackerSettings()
+    lines: LineSettings = LineSettings()
     smoother: SmootherSettings = SmootherSettings()

@@ -1,0 +1,1 @@
+"""Straight edges: detected on keyframes, followed in between, and fitted to the image in every frame."""

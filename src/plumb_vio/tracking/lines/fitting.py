@@ -1,0 +1,233 @@
+"""Fitting lines to the image's edges, to a fraction of a pixel.
+
+An edge point is the peak of the gradient across the line. That is the middle of any symmetric blur, whatever the
+exposure. The points are fitted in rays, where the line is straight under every lens.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from plumb_vio.compiled import kernel
+from plumb_vio.records import Array
+from plumb_vio.tracking.lines.sampling import brightness, direction, station
+
+MIN_LENGTH_PX = 24.0
+_MIN_CONTRAST = 2.0  # grey levels
+_FAINT = 10.0  # below this contrast an edge is measured in the half-size image, which has less noise
+_SPACING_PX = 5.0  # the least distance between edge points
+_MIN_POINTS = 5
+_SIGMA_FLOOR_PX = 0.12
+_REACH = 7  # samples on each side of the line
+_SLOPE_TO_CONTRAST = 1.0 / 8.0
+
+# Columns of the table of edge points. Offsets are in pixels at the scale of the line's middle.
+_PLACE, _OFFSET, _CONTRAST, _BEFORE, _AFTER, _WEIGHT = range(6)
+
+
+class View(NamedTuple):
+    """One camera's image, as the kernels take it."""
+
+    full: Array
+    half: Array
+    mask: Array  # 0 where no edge may be measured
+    lens: Array
+
+
+@kernel
+def _pitch_px(line: Any) -> float:
+    """The distance between samples across an edge: wider for a blurred or a faint one."""
+    return min(max(1.2 * line["blur_px"], 1.7 if line["contrast"] < _FAINT else 1.0), 5.0)
+
+
+@kernel
+def _edge_point(view: View, ends: Array, along: float, pitch: float, work: Array, point: Array) -> bool:
+    """Find the brightening edge nearest to the line at one place. Its offset is given in rays."""
+    u, v, tu, tv, _, ray_per_px = station(view.lens, ends, along)
+    margin_u, margin_v = 2.0 + 3.0 * pitch * abs(tv), 2.0 + 3.0 * pitch * abs(tu)
+    height, width = view.full.shape
+    if not (margin_u <= u < width - 1 - margin_u and margin_v <= v < height - 1 - margin_v):
+        return False
+    if view.mask[int(v), int(u)] == 0:
+        return False
+    image, scale = (view.full, 1.0) if pitch < 1.6 else (view.half, 0.5)
+    for k in range(2 * _REACH + 1):
+        cu, cv = scale * (u - (k - _REACH) * pitch * tv), scale * (v + (k - _REACH) * pitch * tu)
+        work[0, k] = brightness(image, cu - 0.8 * tu, cv - 0.8 * tv) + brightness(image, cu + 0.8 * tu, cv + 0.8 * tv)
+    slope = work[1]
+    for k in range(2, 2 * _REACH - 1):
+        slope[k] = work[0, k + 2] - work[0, k - 2] + 2.0 * (work[0, k + 1] - work[0, k - 1])
+    peak, best = -1, 0.0
+    for k in range(_REACH - 2, _REACH + 3):
+        score = slope[k] / (1.0 + 0.15 * (k - _REACH) ** 2)
+        if score > best and slope[k] >= slope[k - 1] and slope[k] > slope[k + 1]:
+            peak, best = k, score
+    if peak < 0:
+        return False
+    shift = 0.5 * (slope[peak - 1] - slope[peak + 1]) / (slope[peak - 1] - 2.0 * slope[peak] + slope[peak + 1])
+    side = 1 if shift > 0.0 else -1
+    point[_PLACE] = along - 0.5
+    point[_OFFSET] = (peak - _REACH + shift) * pitch * ray_per_px
+    point[_CONTRAST] = _SLOPE_TO_CONTRAST * (slope[peak] - 0.25 * shift * (slope[peak - 1] - slope[peak + 1]))
+    point[_BEFORE] = _SLOPE_TO_CONTRAST * (slope[peak - 2] + abs(shift) * (slope[peak - 2 + side] - slope[peak - 2]))
+    point[_AFTER] = _SLOPE_TO_CONTRAST * (slope[peak + 2] + abs(shift) * (slope[peak + 2 + side] - slope[peak + 2]))
+    return True
+
+
+@kernel
+def _solve(points: Array) -> tuple[float, float, float]:
+    """The weighted fit of offset = middle + tilt * place, and the scatter of the points about it."""
+    w = wx = wy = wxx = wxy = wyy = 0.0
+    for i in range(len(points)):
+        weight, x, y = points[i, _WEIGHT], points[i, _PLACE], points[i, _OFFSET]
+        w, wx, wy = w + weight, wx + weight * x, wy + weight * y
+        wxx, wxy, wyy = wxx + weight * x * x, wxy + weight * x * y, wyy + weight * y * y
+    tilt = (w * wxy - wx * wy) / (w * wxx - wx * wx)
+    middle = (wy - tilt * wx) / w
+    variance = (wyy - middle * wy - tilt * wxy) / w * len(points) / max(len(points) - 2, 1)
+    return middle, tilt, np.sqrt(max(variance, 0.0))
+
+
+@kernel
+def _fit_robustly(points: Array, contrast: float, pitch: float) -> tuple[float, float, float]:
+    """Reweighted least squares with a shrinking gate. Points that are off the edge are left with no weight."""
+    middle = tilt = scatter = 0.0
+    gate = 4.0 * pitch
+    for _ in range(5):
+        for i in range(len(points)):
+            error = (points[i, _OFFSET] - middle - tilt * points[i, _PLACE]) / gate
+            strength = min(points[i, _CONTRAST] / contrast, 1.0)
+            points[i, _WEIGHT] = (strength * (1.0 - error * error)) ** 2 if abs(error) < 1 and strength > 0.3 else 0.0
+        middle, tilt, scatter = _solve(points)
+        gate = max(0.55 * gate, min(4.0 * scatter, 1.2 * pitch), 0.5)
+    return middle, tilt, scatter
+
+
+@kernel
+def _best_run(points: Array) -> tuple[int, int]:
+    """The stretch in which points on the edge most outnumber those off it."""
+    best = score = 0.0
+    start = first = last = 0
+    for i in range(len(points)):
+        if score <= 0.0:
+            score, start = 0.0, i
+        score += 1.0 if points[i, _WEIGHT] > 0.0 else -1.2
+        if score > best:
+            best, first, last = score, start, i + 1
+    return first, last
+
+
+@kernel
+def _sag(points: Array, middle: float, tilt: float) -> float:
+    """How far a parabola through the points bows from its chord."""
+    centre, half = 0.5 * (points[-1, _PLACE] + points[0, _PLACE]), 0.5 * (points[-1, _PLACE] - points[0, _PLACE])
+    w = wq = wqq = wqe = 0.0
+    for i in range(len(points)):
+        weight, q = points[i, _WEIGHT], ((points[i, _PLACE] - centre) / half) ** 2
+        w, wq, wqq = w + weight, wq + weight * q, wqq + weight * q * q
+        wqe += weight * q * (points[i, _OFFSET] - middle - tilt * points[i, _PLACE])
+    return abs(wqe / (wqq - wq * wq / w))
+
+
+@kernel
+def _judge(line: Any, points: Array, scatter: float, sag: float, pitch: float) -> bool:
+    """Set the line's contrast, blur and uncertainty from its edge points; false if they are too few or too faint."""
+    count = contrast = before = after = 0.0
+    for i in range(len(points)):
+        if points[i, _WEIGHT] > 0.0:
+            count, contrast = count + 1.0, contrast + points[i, _CONTRAST]
+            before, after = before + points[i, _BEFORE], after + points[i, _AFTER]
+    if count < _MIN_POINTS or contrast < _MIN_CONTRAST * count:
+        return False
+    # The gradient's fall two samples from its peak gives its spread, less that of the filter and the pyramid.
+    spread = -2.0 / np.log(min(max(0.5 * (before + after) / contrast, 0.05), 0.8))
+    line["blur_px"] = np.sqrt(max((spread - 0.9) * pitch**2 - (0.2 if pitch < 1.6 else 1.7), 0.1))
+    line["contrast"] = contrast / count
+    # A lopsided gradient betrays a second edge nearby, which pushes the peak aside.
+    crowding = pitch * abs(after - before) / contrast
+    line["sigma_px"] = np.sqrt(
+        _SIGMA_FLOOR_PX**2
+        + 6.0 * scatter**2 / count
+        + (0.5 * sag) ** 2
+        + (0.05 * line["blur_px"]) ** 2
+        + (0.5 * crowding) ** 2
+    )
+    return True
+
+
+@kernel
+def _move_ends(ends: Array, first: float, last: float, middle: float, tilt: float) -> None:
+    """Cut the segment to the places `first` and `last`, and move it across by middle + tilt * place."""
+    dx, dy, length = direction(ends)
+    x, y = 0.5 * (ends[0, 0] + ends[1, 0]), 0.5 * (ends[0, 1] + ends[1, 1])
+    for end, place in enumerate((first, last)):
+        offset = middle + tilt * place
+        ends[end, 0], ends[end, 1] = x + place * length * dx - offset * dy, y + place * length * dy + offset * dx
+
+
+@kernel
+def fit(view: View, lines: Array, most_points: int) -> Array:
+    """Move each line onto the edge within two pixels or so of it, and cut it to the straight stretch of that edge.
+
+    Returns which lines have such an edge; the others are left where they were.
+    """
+    found = np.zeros(len(lines), np.bool_)
+    table, work = np.empty((most_points, 6)), np.empty((2, 2 * _REACH + 1))
+    for index in range(len(lines)):
+        line = lines[index]
+        ends, pitch = line["ends"], _pitch_px(line)
+        _, _, _, _, length_px, ray_per_px = station(view.lens, ends, 0.5)
+        if not _SPACING_PX < length_px < 1e5:
+            continue
+        count = min(max(int(length_px / _SPACING_PX) + 1, _MIN_POINTS + 1), most_points)
+        contrast = seen = 0.0
+        for i in range(count):
+            if _edge_point(view, ends, i / (count - 1), pitch, work, table[i]):
+                table[i, _OFFSET] /= ray_per_px
+                contrast, seen = contrast + table[i, _CONTRAST], seen + 1.0
+            else:
+                table[i, _PLACE] = table[i, _OFFSET] = table[i, _CONTRAST] = 0.0
+        if seen < _MIN_POINTS:
+            continue
+        _fit_robustly(table[:count], contrast / seen, pitch)
+        first, last = _best_run(table[:count])
+        if last - first < _MIN_POINTS:
+            continue
+        points = table[first:last]
+        middle, tilt, scatter = _solve(points)
+        sag = _sag(points, middle, tilt)
+        start, stop = points[0, _PLACE], points[-1, _PLACE]
+        length_px *= stop - start
+        straight = sag < 0.25 + 0.001 * length_px + 6.0 * scatter / np.sqrt(len(points))
+        if straight and length_px >= MIN_LENGTH_PX and _judge(line, points, scatter, sag, pitch):
+            _move_ends(ends, start, stop, middle * ray_per_px, tilt * ray_per_px)
+            line["length_px"], line["ray_per_px"] = length_px, ray_per_px
+            found[index] = True
+    return found
+
+
+@kernel
+def extend(view: View, lines: Array) -> None:
+    """Lengthen fitted lines for as long as the edge goes straight on, by at most their own length at each end."""
+    point, work = np.empty(6), np.empty((2, 2 * _REACH + 1))
+    for index in range(len(lines)):
+        line = lines[index]
+        ends, pitch = line["ends"], _pitch_px(line)
+        gate = (0.2 * pitch + 1.5 * line["sigma_px"]) * line["ray_per_px"]
+        first, last = -0.5, 0.5
+        for sign in (-1.0, 1.0):
+            place, debt = 0.5 * sign, 0
+            while debt < 5 and abs(place) < 1.5:
+                place += sign * max(_SPACING_PX / station(view.lens, ends, place + 0.5)[4], 0.002)
+                if (
+                    _edge_point(view, ends, place + 0.5, pitch, work, point)
+                    and abs(point[_OFFSET]) < gate * (0.5 + abs(place))
+                    and 0.4 < point[_CONTRAST] / line["contrast"] < 2.5
+                ):
+                    debt = max(debt - 1, 0)
+                    if debt == 0:  # a gap is crossed only once twice its length of edge has followed
+                        first, last = min(first, place), max(last, place)
+                else:
+                    debt += 2
+        _move_ends(ends, first, last, 0.0, 0.0)
+        line["length_px"] *= last - first

@@ -1,0 +1,87 @@
+"""Telling when two segments are one line: duplicates, fragments, and lines that come back after a loss."""
+
+import numpy as np
+
+from plumb_vio.compiled import kernel
+from plumb_vio.records import Array
+from plumb_vio.tracking.lines import descriptor
+from plumb_vio.tracking.lines.sampling import direction
+from plumb_vio.tracking.lines.search import unlikeness
+
+_SAME_EDGE_PX = 1.2
+_TOUCHING_PX = 6.0
+_MAX_BITS = 0.2  # the share of descriptor bits in which a line may differ from its former self
+
+
+@kernel
+def _relation(ends: Array, other: Array) -> tuple[float, float, float, float]:
+    """Seen from `ends`: the other's greatest distance across, where it starts and stops along, and our own length."""
+    dx, dy, length = direction(ends)
+    ax, ay = other[0, 0] - ends[0, 0], other[0, 1] - ends[0, 1]
+    bx, by = other[1, 0] - ends[0, 0], other[1, 1] - ends[0, 1]
+    return max(abs(ay * dx - ax * dy), abs(by * dx - bx * dy)), ax * dx + ay * dy, bx * dx + by * dy, length
+
+
+@kernel
+def merge(lines: Array) -> Array:
+    """Of seen lines on one edge the first takes in the others. Returns which lines remain."""
+    keep = np.ones(len(lines), np.bool_)
+    for i in range(len(lines)):
+        if lines[i]["missed"] > 0 or not keep[i]:
+            continue
+        ends, pixel = lines[i]["ends"], lines[i]["ray_per_px"]
+        for j in range(i + 1, len(lines)):
+            if lines[j]["missed"] > 0 or not keep[j]:
+                continue
+            other = lines[j]["ends"]
+            apart, start, stop, length = _relation(ends, other)
+            if not (start < stop and start < length + _TOUCHING_PX * pixel and stop > -_TOUCHING_PX * pixel):
+                continue
+            if min(apart, _relation(other, ends)[0]) < _SAME_EDGE_PX * pixel:
+                keep[j] = False
+                for axis in range(2):
+                    ends[0, axis] = other[0, axis] if start < 0.0 else ends[0, axis]
+                    ends[1, axis] = other[1, axis] if stop > length else ends[1, axis]
+    return keep
+
+
+@kernel
+def lie_on(segments: Array, lines: Array, across_px: float, inset_px: float) -> Array:
+    """Which (n, 2, 2) segments are within `across_px` of a line, brighten the same way, and stay clear of its ends."""
+    covered = np.zeros(len(segments), np.bool_)
+    for j in range(len(lines)):
+        ends, pixel = lines[j]["ends"], lines[j]["ray_per_px"]
+        for i in range(len(segments)):
+            apart, start, stop, length = _relation(ends, segments[i])
+            if apart < across_px * pixel and inset_px * pixel <= start <= stop <= length - inset_px * pixel:
+                covered[i] = True
+    return covered
+
+
+@kernel
+def _could_be(lost: Array, fresh: Array) -> Array:
+    """Which lost lines (rows) are expected near which fresh ones, at much the same angle and with a like profile."""
+    possible = np.zeros((len(lost), len(fresh)), np.bool_)
+    for i in range(len(lost)):
+        ends = lost[i]["ends"]
+        dx, dy, length = direction(ends)
+        reach = min(8.0 + 2.0 * lost[i]["missed"], 40.0) * lost[i]["ray_per_px"]
+        for j in range(len(fresh)):
+            other = fresh[j]["ends"]
+            ox, oy, other_length = direction(other)
+            _, start, stop, _ = _relation(ends, other)
+            start, stop = max(start, 0.0), min(stop, length)
+            if dx * ox + dy * oy > 0.99 and stop - start > 0.4 * min(length, other_length):
+                x, y = ends[0, 0] + 0.5 * (start + stop) * dx, ends[0, 1] + 0.5 * (start + stop) * dy
+                near = abs((y - other[0, 1]) * ox - (x - other[0, 0]) * oy) < reach
+                possible[i, j] = near and unlikeness(lost[i]["profile"], fresh[j]["profile"]) < 0.2
+    return possible
+
+
+def recognise(lines: Array, fresh: Array) -> tuple[Array, Array]:
+    """The rows of lost lines, and of the fresh lines that they are. Where there is any rival there is no match."""
+    possible = _could_be(lines, fresh)
+    alone = (possible.sum(axis=0) == 1) & (possible.sum(axis=1) == 1)[:, None]
+    old, new = np.nonzero(possible & alone & (lines["missed"] > 0)[:, None])
+    alike = descriptor.distances(lines["descriptor"][old], fresh["descriptor"][new]) < _MAX_BITS
+    return old[alike], new[alike]

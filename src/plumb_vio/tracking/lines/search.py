@@ -1,0 +1,124 @@
+"""Finding a known line again near its predicted place, by its offset at the midpoint and its angle."""
+
+from typing import Any
+
+import numpy as np
+
+from plumb_vio.compiled import kernel
+from plumb_vio.records import Array
+from plumb_vio.tracking.lines.fitting import View
+from plumb_vio.tracking.lines.sampling import direction, sample_strip, station
+from plumb_vio.tracking.lines.table import PROFILE_REACH
+
+CANDIDATES = 3
+_ROWS = 10
+_MAX_UNLIKENESS = 0.5
+
+# Where to look for a line, in pixels along its normal. Two guesses of the offset are favoured: zero and `other`.
+WINDOW = np.dtype([(name, np.float64) for name in ("low", "high", "tilt", "other", "sigma")])
+
+
+@kernel
+def measure_profiles(view: View, lines: Array) -> None:
+    """Note each line's mean brightness across it."""
+    strip, places = np.empty((_ROWS, 2 * PROFILE_REACH + 1), np.float32), np.empty(_ROWS)
+    for index in range(len(lines)):
+        rows = sample_strip(view.half, view.lens, lines[index]["ends"], -float(PROFILE_REACH), strip, places)
+        for k in range(strip.shape[1]):
+            total = 0.0
+            for row in range(rows):
+                total += strip[row, k]
+            lines[index]["profile"][k] = total / max(rows, 1)
+
+
+@kernel
+def unlikeness(profile: Array, other: Array) -> float:
+    """How much two profiles differ, as a share of their own variation. A change of exposure counts for little."""
+    mean = other_mean = 1.0
+    for k in range(len(profile)):
+        mean += profile[k] / len(profile)
+        other_mean += other[k] / len(profile)
+    gain = mean / other_mean
+    difference, variation = 0.0, 4.0
+    for k in range(len(profile)):
+        weight = 1.0 - 0.15 * abs(k - PROFILE_REACH)
+        a, b = profile[k] - mean + 1.0, gain * (other[k] - other_mean + 1.0)
+        difference += weight * (a - b) ** 2
+        variation += weight * 0.5 * (a * a + b * b)
+    return difference / variation + 0.5 * np.log(gain) ** 2
+
+
+@kernel
+def _sum_tilted(strip: Array, places: Array, margin: int, means: Array) -> None:
+    """The strip's mean row for every tilt of the line: row t of `means` has tilt t - 2 * margin."""
+    share = np.float32(1.0 / len(places))
+    for t in range(means.shape[0]):
+        mean = means[t]
+        for k in range(len(mean)):
+            mean[k] = 0.0
+        for row in range(len(places)):
+            shifted = strip[row, int(margin + 0.5 + (t - 2 * margin) * places[row]) :]
+            for k in range(len(mean)):
+                mean[k] += share * shifted[k]
+
+
+@kernel
+def _rank_edges(line: Any, window: Any, means: Array, first: int, best: Array) -> None:
+    """Keep the (cost, offset, tilt) of the brightening edges that are most like the line, the best first."""
+    slopes, tilts, profile = np.zeros(means.shape[1]), np.zeros(means.shape[1]), np.zeros(2 * PROFILE_REACH + 1)
+    for t in range(means.shape[0]):
+        favour = 1.0 - 0.004 * abs(t - means.shape[0] // 2)
+        for k in range(1, means.shape[1] - 1):
+            slope = favour * (means[t, k + 1] - means[t, k - 1])
+            if slope > slopes[k]:
+                slopes[k], tilts[k] = slope, t
+    for k in range(PROFILE_REACH + 1, means.shape[1] - PROFILE_REACH - 1):
+        if slopes[k] < 1.0 or slopes[k] < slopes[k - 1] or slopes[k] <= slopes[k + 1]:
+            continue
+        mean = means[int(tilts[k])]
+        before, at, after = mean[k] - mean[k - 2], mean[k + 1] - mean[k - 1], mean[k + 2] - mean[k]
+        peak = k + min(max(0.5 * (after - before) / max(2.0 * at - before - after, 1e-3), -0.5), 0.5)
+        for j in range(len(profile)):
+            column = int(peak) + j - PROFILE_REACH
+            profile[j] = mean[column] + (peak - int(peak)) * (mean[column + 1] - mean[column])
+        cost = unlikeness(line["profile"], profile)
+        if cost > _MAX_UNLIKENESS:
+            continue
+        offset, tilt = 2.0 * (first + peak), 2.0 * (tilts[k] - means.shape[0] // 2)
+        surprise = (min(abs(offset), abs(offset - window["other"])) ** 2 + 0.25 * tilt**2) / window["sigma"] ** 2
+        cost += 0.1 * np.log(1.0 + surprise)
+        for rank in range(CANDIDATES):
+            if cost < best[rank, 0]:
+                best[rank, 0], cost = cost, best[rank, 0]
+                best[rank, 1], offset = offset, best[rank, 1]
+                best[rank, 2], tilt = tilt, best[rank, 2]
+
+
+@kernel
+def find_candidates(view: View, lines: Array, windows: Array) -> tuple[Array, Array]:
+    """For each line the edges it could be: (n, CANDIDATES, 2, 2) ends, and rising costs that are infinite for none."""
+    found, costs = np.zeros((len(lines), CANDIDATES, 2, 2)), np.zeros((len(lines), CANDIDATES))
+    places, best = np.empty(_ROWS), np.zeros((CANDIDATES, 3))
+    for index in range(len(lines)):
+        line, window, ends = lines[index], windows[index], lines[index]["ends"]
+        for rank in range(CANDIDATES):
+            best[rank, 0] = np.inf
+        if 0.0 <= window["high"] - window["low"] < 1e4:
+            margin = int(window["tilt"] / 4.0 + 0.5)
+            first = int(np.floor(window["low"] / 2.0)) - PROFILE_REACH - 1
+            width = int(np.ceil(window["high"] / 2.0)) + PROFILE_REACH + 2 - first
+            strip = np.empty((_ROWS, width + 2 * margin), np.float32)
+            rows = sample_strip(view.half, view.lens, ends, float(first - margin), strip, places)
+            if rows >= 3:
+                means = np.empty((4 * margin + 1, width), np.float32)
+                _sum_tilted(strip, places[:rows], margin, means)
+                _rank_edges(line, window, means, first, best)
+        dx, dy, _ = direction(ends)
+        ray_per_px = station(view.lens, ends, 0.5)[5]
+        for rank in range(CANDIDATES):
+            costs[index, rank] = best[rank, 0]
+            for end in range(2):
+                offset = (best[rank, 1] + (end - 0.5) * best[rank, 2]) * ray_per_px
+                found[index, rank, end, 0] = ends[end, 0] - offset * dy
+                found[index, rank, end, 1] = ends[end, 1] + offset * dx
+    return found, costs

@@ -1,0 +1,162 @@
+"""The line tracker, which the point tracker calls on every frame."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import Fault
+from plumb_vio.records import Array
+from plumb_vio.settings import Settings
+from plumb_vio.tracking.lines import detectors, identity, stereo
+from plumb_vio.tracking.lines.descriptor import describe
+from plumb_vio.tracking.lines.fitting import View, extend, fit
+from plumb_vio.tracking.lines.following import follow
+from plumb_vio.tracking.lines.search import measure_profiles
+from plumb_vio.tracking.lines.table import PROFILE_REACH, joined, new_lines
+
+_MEMORY_FRAMES = 40  # for which a lost line can get its id back
+_KEYFRAME_POINTS = 64  # edge points a line, at most
+_MAX_SIGMA_PX = 1.0
+_PLENTY_OF_POINTS = 100
+
+
+@dataclass(frozen=True)
+class LineObservations:
+    """The lines seen in one frame, in the form of `Features.line_ids`, `line_rays` and `line_weights`."""
+
+    ids: Array
+    rays: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class _Demand:
+    """How many lines a scene calls for, how good a new one must be, and how often to look for more."""
+
+    share: float  # of `lines.max_lines`
+    min_length_px: float
+    max_sigma_px: float
+    keyframes_between: int
+
+
+_FEW_CORNERS = _Demand(share=1.0, min_length_px=35.0, max_sigma_px=0.6, keyframes_between=1)
+_MANY_CORNERS = _Demand(share=0.5, min_length_px=60.0, max_sigma_px=0.3, keyframes_between=2)
+
+
+class LineTracker:
+    """Follows straight edges in the left camera, and finds them in the right one on keyframes.
+
+    `mask` is 0 where the left camera must not be used. `fault` is set if the chosen detector is not installed.
+    """
+
+    def __init__(self, rig: Rig, settings: Settings, mask: Array | None = None) -> None:
+        self._cameras = rig.cameras
+        self._right_T_left = np.ascontiguousarray(rig.right_T_left)
+        self._max_lines = settings.lines.max_lines
+        self._masks: list[Array] = [np.ones((camera.height, camera.width), np.uint8) for camera in rig.cameras]
+        if mask is not None:  # the mask's own rim is often an edge
+            self._masks[0] = cv2.erode(mask, np.ones((9, 9), np.uint8))
+        self.fault: Fault | None = None
+        name = settings.lines.detector
+        if package := detectors.missing_package(name):
+            self.fault = Fault(
+                "line_detector_missing",
+                f"lines.detector '{name}' is not installed, so the slower 'opencv_lsd' is used; install {package}",
+            )
+            name = "opencv_lsd"
+        self._detect = detectors.create(name)
+        self._lines = new_lines(np.zeros((0, 2, 2)))  # seen and lately lost, by ascending id
+        self._next_id = 0
+        self._keyframes_to_wait = 0
+
+    def track(
+        self, left: list[Array], right: list[Array] | None, new_R_old: Array, flow: Array, is_keyframe: bool
+    ) -> LineObservations:
+        """Take the next frame's `cv2.pyrDown` pyramids, and return the lines seen in it.
+
+        `new_R_old` is the left camera's turn since the last frame, and `flow` the (n, 2, 2) previous and current rays
+        of the points tracked across it. Only keyframes have new lines, precise fits and right-camera observations.
+        """
+        view = self._view(0, left)
+        follow(view, self._lines, np.array(new_R_old, np.float64, order="C"), np.array(flow, np.float64, order="C"))
+        remembered = (self._lines["missed"] <= _MEMORY_FRAMES) & np.isfinite(self._lines["ends"]).all(axis=(1, 2))
+        self._lines = self._lines.compress(remembered & identity.merge(self._lines))
+        if is_keyframe:
+            self._replenish(view, _MANY_CORNERS if len(flow) >= _PLENTY_OF_POINTS else _FEW_CORNERS)
+
+        rows = np.flatnonzero(self._lines["missed"] == 0)
+        seen = self._lines.take(rows)
+        if is_keyframe:
+            seen["missed"] = ~fit(view, seen, _KEYFRAME_POINTS) | (seen["sigma_px"] > _MAX_SIGMA_PX)
+            describe(view, seen)
+        measure_profiles(view, seen)
+        rays, weights = np.full((len(seen), 2, 2, 2), np.nan), np.full((len(seen), 2), np.nan)
+        rays[:, 0], weights[:, 0] = seen["ends"], _weights(seen)
+        if is_keyframe and right is not None:
+            matched, matches = stereo.match(self._view(1, right), seen, self._right_T_left)
+            rays[matched, 1], weights[matched, 1] = matches["ends"], _weights(matches)
+            seen["inverse_depth"] = np.nan
+            seen["inverse_depth"][matched] = matches["inverse_depth"]
+        self._lines.put(rows, seen)
+        good = seen["missed"] == 0
+        return LineObservations(seen["id"][good], rays[good], weights[good])
+
+    def covers(self, pixels: Array) -> Array:
+        """Which (n, 2) pixels lie on the smooth stretch of a line of the last frame, where a corner would slide."""
+        spots = np.repeat(self._cameras[0].rays(pixels)[:, None], 2, axis=1)
+        return identity.lie_on(spots, self._lines.compress(self._lines["missed"] == 0), 3.0, 8.0)
+
+    def _view(self, camera: int, pyramid: list[Array]) -> View:
+        full, half = (np.require(image, requirements=("C", "W")) for image in pyramid[:2])
+        return View(full, half, self._masks[camera], self._cameras[camera].lens)
+
+    def _replenish(self, view: View, demand: _Demand) -> None:
+        """Add the best new lines, if enough are wanted to be worth a detection."""
+        seen = self._lines.compress(self._lines["missed"] == 0)
+        most = max(round(demand.share * self._max_lines), 1)
+        wanted = most - len(seen)
+        self._keyframes_to_wait -= 1
+        if wanted < 0.15 * most or self._keyframes_to_wait > 0:
+            return
+        self._keyframes_to_wait = demand.keyframes_between
+        fresh = self._propose(view, seen, demand, 2 * wanted + 15)
+        # A fresh fragment of a known line lengthens it.
+        both = joined(self._lines, fresh)
+        remain = identity.merge(both)[len(self._lines) :]
+        self._lines, fresh = both[: len(self._lines)], both[len(self._lines) :].compress(remain)
+        describe(view, fresh)
+        measure_profiles(view, fresh)
+        old, again = identity.recognise(self._lines, fresh)
+        old, again = old[:wanted], again[:wanted]
+        fresh["id"][again] = self._lines["id"][old]
+        self._lines.put(old, fresh.take(again))
+        fresh = fresh.compress(fresh["id"] < 0)[: wanted - len(old)]
+        fresh["id"] = self._next_id + np.arange(len(fresh))
+        self._next_id += len(fresh)
+        self._lines = joined(self._lines, fresh)
+
+    def _propose(self, view: View, seen: Array, demand: _Demand, most: int) -> Array:
+        """Detected segments that are not yet tracked, grown along their edges and fitted, the best first."""
+        pixels = 2.0 * self._detect(view.half)
+        lengths = np.linalg.norm(pixels[:, 1] - pixels[:, 0], axis=1)
+        order = np.argsort(-lengths, kind="stable")[: min(most + 3 * len(seen), np.count_nonzero(lengths > 24.0))]
+        lines = new_lines(self._cameras[0].rays(pixels[order].reshape(-1, 2)).reshape(-1, 2, 2))
+        measure_profiles(view, lines)
+        darkens = lines["profile"][:, PROFILE_REACH + 1] < lines["profile"][:, PROFILE_REACH - 1]
+        lines["ends"][darkens] = lines["ends"][darkens, ::-1]
+        lines = lines.compress(~identity.lie_on(lines["ends"].copy(), seen, 2.5, -12.0))[:most]
+        for _ in range(2):
+            lines = lines.compress(fit(view, lines, _KEYFRAME_POINTS // 4))
+            extend(view, lines)
+            lines = lines.compress(identity.merge(lines))
+        good = fit(view, lines, _KEYFRAME_POINTS // 2)
+        lines = lines.compress(
+            good & (lines["length_px"] >= demand.min_length_px) & (lines["sigma_px"] <= demand.max_sigma_px)
+        )
+        return lines.take(np.argsort(lines["sigma_px"] / lines["length_px"], kind="stable"))
+
+
+def _weights(lines: Array) -> Array:
+    return 1.0 / (lines["sigma_px"] * lines["ray_per_px"])
