@@ -3,9 +3,11 @@
 from plumb_vio.settings.estimator import SmootherSettings, TrackerSettings
 from plumb_vio.settings.group import Group
 from plumb_vio.settings.lines import LineSettings
+from plumb_vio.settings.topics import TopicSettings
 
 
 class Settings(Group):
+    topics: TopicSettings = TopicSettings()
     tracker: TrackerSettings = TrackerSettings()
     lines: LineSettings = LineSettings()
     smoother: SmootherSettings = SmootherSettings()

@@ -1,0 +1,59 @@
+"""The `sensor.yaml` files of an ASL folder."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import yaml
+
+from plumb_vio.calibration.fields import Fields
+from plumb_vio.calibration.kalibr import imu_noise_keys
+from plumb_vio.calibration.partial import Calibration
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.records import Array
+
+SENSORS = ("cam0", "cam1", "imu0")
+
+
+def is_asl(file: Fields) -> bool:
+    return "T_BS" in file or "sensor_type" in file
+
+
+def read_asl(files: Sequence[Fields]) -> Calibration:
+    """The cameras among `files`, left first, and the IMU. ASL's body need not be the IMU; ours is."""
+    imus = [file for file in files if file.text("sensor_type") == "imu" or "gyroscope_noise_density" in file]
+    cameras = [file for file in files if not any(file is imu for imu in imus)][:2]
+    imu_T_base = np.linalg.inv(imus[0].transform("T_BS")) if imus and "T_BS" in imus[0] else np.eye(4)
+    body_T_cameras = [imu_T_base @ camera.transform("T_BS") for camera in cameras]
+    has_shift = cameras and "timeshift_cam_imu" in cameras[0]
+    return Calibration(
+        cameras=tuple(camera.camera("distortion_coefficients") for camera in cameras) or None,
+        body_T_left=body_T_cameras[0] if cameras else None,
+        right_T_left=np.linalg.inv(body_T_cameras[1]) @ body_T_cameras[0] if len(cameras) > 1 else None,
+        imu=imus[0].imu_noise("rate_hz") if imus else None,
+        time_shift_s=cameras[0].number("timeshift_cam_imu", -4e9, 4e9, "a time in seconds") if has_shift else None,
+    )
+
+
+def asl_texts(rig: Rig, frame_rate_hz: float) -> dict[str, str]:
+    """Each sensor's file, by the name of its folder."""
+    imu = {"sensor_type": "imu", "T_BS": _matrix(np.eye(4)), "rate_hz": float(rig.imu.rate_hz)}
+    documents: dict[str, dict[str, Any]] = {"imu0": imu | imu_noise_keys(rig)}
+    for name, camera, body_T_camera in zip(SENSORS, rig.cameras, rig.body_T_cameras, strict=False):
+        documents[name] = {
+            "sensor_type": "camera",
+            "T_BS": _matrix(body_T_camera),
+            "rate_hz": frame_rate_hz,
+            "resolution": [int(camera.width), int(camera.height)],
+            "camera_model": "pinhole",
+            "intrinsics": [float(value) for value in camera.intrinsics],
+            "distortion_model": "radial-tangential" if camera.model == "radtan" else camera.model,
+            "distortion_coefficients": [float(value) for value in camera.distortion],
+        }
+        if rig.time_shift_s:  # ASL has no key for this, so it goes by Kalibr's
+            documents[name]["timeshift_cam_imu"] = float(rig.time_shift_s)
+    return {name: yaml.safe_dump(keys, default_flow_style=None, sort_keys=False) for name, keys in documents.items()}
+
+
+def _matrix(transform: Array) -> dict[str, Any]:
+    return {"cols": 4, "rows": 4, "data": transform.ravel().tolist()}

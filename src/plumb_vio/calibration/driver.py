@@ -1,0 +1,102 @@
+"""The calibration that a camera driver publishes, from CameraInfo and TF.
+
+Messages are taken by their fields alone, so that those of rclpy and of both bag generations all serve.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.fields import Fields
+from plumb_vio.calibration.partial import Calibration
+from plumb_vio.calibration.presets import D435I
+from plumb_vio.geometry.rotations import pose
+from plumb_vio.records import Array
+
+
+def calibration_from_driver(
+    infos: Sequence[Any],
+    transforms: Iterable[Any] = (),
+    imu_frame: str = "",
+    image_frames: Sequence[str] = (),
+    realsense: bool = False,
+    rectified: bool = False,
+) -> Calibration:
+    """`infos` are CameraInfo messages, left first, and `transforms` are TransformStamped ones.
+
+    `image_frames` are the images' own frame ids: the right CameraInfo of a rectified pair names the left frame.
+    `rectified` says that the images have been rectified with these very infos.
+    """
+    calibration = Calibration(body_T_left=D435I.body_T_left, imu=D435I.imu) if realsense else Calibration()
+    if not infos or not all(_matrix(info, "k").any() for info in infos):  # zeros mark an uncalibrated camera
+        return calibration
+    transforms = list(transforms)
+    frames = list(image_frames) or [info.header.frame_id for info in infos]
+    turns = [_rectification(info) for info in infos]  # rectified_T_raw
+    body_T_left = look_up(transforms, imu_frame, frames[0]) if imu_frame != frames[0] else None
+    if body_T_left is not None and rectified:
+        body_T_left = body_T_left @ turns[0].T
+    right_T_left = None
+    if len(infos) > 1:
+        projection = _matrix(infos[1], "p")
+        if projection[0] and projection[3]:
+            right_T_left = pose(np.eye(3), np.array([projection[3] / projection[0], 0.0, 0.0]))
+            right_T_left = right_T_left if rectified else turns[1].T @ right_T_left @ turns[0]
+        else:
+            right_T_left = look_up(transforms, frames[1], frames[0])
+    cameras = tuple(_camera(info, rectified) for info in infos)
+    return replace(Calibration(body_T_left=body_T_left).over(calibration), cameras=cameras, right_T_left=right_T_left)
+
+
+def look_up(transforms: Iterable[Any], target: str, source: str) -> Array | None:
+    """target_T_source through any chain of TransformStamped messages, or None where there is none."""
+    links: dict[str, list[tuple[str, Array]]] = {}
+    for stamped in transforms:
+        t, q = stamped.transform.translation, stamped.transform.rotation
+        numbers = np.array([t.x, t.y, t.z, q.x, q.y, q.z, q.w])
+        if not (np.abs(numbers) < 1e6).all() or np.linalg.norm(numbers[3:]) < 0.5:
+            continue
+        parent, child = stamped.header.frame_id.lstrip("/"), stamped.child_frame_id.lstrip("/")
+        parent_T_child = pose(Rotation.from_quat(numbers[3:]).as_matrix(), numbers[:3])
+        links.setdefault(parent, []).append((child, parent_T_child))
+        links.setdefault(child, []).append((parent, np.linalg.inv(parent_T_child)))
+    reached = {target.lstrip("/"): np.eye(4)}
+    queue = list(reached)
+    for frame in queue:
+        for neighbour, frame_T_neighbour in links.get(frame, ()):
+            if neighbour not in reached:
+                reached[neighbour] = reached[frame] @ frame_T_neighbour
+                queue.append(neighbour)
+    return reached.get(source.lstrip("/"))
+
+
+def _matrix(info: Any, name: str) -> Array:
+    """ROS 1 spells these fields in capitals."""
+    return np.asarray(getattr(info, name if hasattr(info, name) else name.upper()), dtype=np.float64)
+
+
+def _fields(info: Any, values: dict[str, Any]) -> Fields:
+    return Fields(values, f"The CameraInfo of {info.header.frame_id!r}")
+
+
+def _rectification(info: Any) -> Array:
+    rotation = _matrix(info, "r").reshape(3, 3)
+    return _fields(info, {"R": pose(rotation, np.zeros(3)).tolist()}).transform("R") if rotation.any() else np.eye(4)
+
+
+def _camera(info: Any, rectified: bool) -> Camera:
+    rectified = rectified and bool(_matrix(info, "p").any())
+    intrinsics = _matrix(info, "p")[[0, 5, 2, 6]] if rectified else _matrix(info, "k")[[0, 4, 2, 5]]
+    coefficients = _matrix(info, "d")
+    is_ideal = rectified or not (coefficients.any() or info.distortion_model == "equidistant")
+    values = {
+        "resolution": [info.width, info.height],
+        "intrinsics": intrinsics.tolist(),
+        "distortion_model": "none" if is_ideal else info.distortion_model,
+        "D": coefficients.tolist(),
+    }
+    return _fields(info, values).camera("D")

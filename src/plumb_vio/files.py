@@ -1,0 +1,137 @@
+"""The one place where files are read, however they were saved, and written, whole or not at all."""
+
+import codecs
+import lzma
+import os
+import re
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from plumb_vio.errors import InputError
+
+Source = Path | zipfile.Path  # members of a zip are read in place, never extracted
+
+MAX_YAML_BYTES = 2**20
+ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages put in place of plain characters.
+_PLAIN = str.maketrans(
+    {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"}
+    | dict.fromkeys("\ufeff\u200b\x1a")
+)
+
+
+def one_line(problem: object) -> str:
+    """A library's error, cut to fit inside one of our messages."""
+    return " ".join(str(problem).split())[:200] or type(problem).__name__
+
+
+def read_bytes(source: Source, limit: int) -> bytes:
+    try:
+        if not source.exists() or source.is_dir():
+            raise InputError(f"{source}: no such file. Check the path, or copy the file again.")
+        with source.open("rb") as file:
+            blocks: list[bytes] = []
+            while len(blocks) * 2**20 <= limit and (block := file.read(2**20)):
+                blocks.append(block)
+    except OSError as error:
+        raise InputError(f"{source}: {one_line(error.strerror or error)}. Check the path and permissions.") from error
+    except ZIP_ERRORS as error:
+        raise InputError(f"{source} cannot be read ({one_line(error)}). Copy it again.") from error
+    if sum(map(len, blocks)) > limit:
+        raise InputError(f"{source} is over the limit of {limit // 2**20} MB for its kind. Is it the right file?")
+    return b"".join(blocks)
+
+
+def read_text(source: Source, limit: int) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or a legacy code page, with plain spaces, signs and line ends."""
+    data = read_bytes(source, limit)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")  # keys and numbers are ASCII in every code page
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{source} is not a text file. Check that it is the right one.")
+    return re.sub("\r+\n?", "\n", text.translate(_PLAIN))
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML that also takes `1e-05` for a number and OpenCV's matrices, and refuses a repeated key."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if key.tag == "tag:yaml.org,2002:merge":  # nested merges grow exponentially
+                raise yaml.MarkedYAMLError(problem="merge keys (<<) are not supported", problem_mark=key.start_mark)
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+_Loader.yaml_constructors = {**_Loader.yaml_constructors, "tag:yaml.org,2002:opencv-matrix": _Loader.construct_yaml_map}
+
+
+def parse_yaml(text: str, origin: object) -> Any:
+    text = re.sub(r"(?m)^%YAML:.*$", "", text).expandtabs(4)
+    try:
+        documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{origin}{line}: {one_line(error.problem)}. Correct the YAML there.") from error
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{origin} is not valid YAML ({one_line(error)}). Is it the right file?") from error
+    if len(documents) > 1:
+        raise InputError(f"{origin} holds {len(documents)} YAML documents. Remove the '---' between them.")
+    return documents[0] if documents else None
+
+
+def load_yaml(source: Source) -> dict[Any, Any]:
+    """The keys and values of a YAML file; none if it is empty."""
+    document = parse_yaml(read_text(source, MAX_YAML_BYTES), source)
+    if not isinstance(document, dict | None):
+        raise InputError(f"{source} does not consist of 'key: value' lines. Is it the right file?")
+    return document or {}
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A place to build a file or folder, which takes the name `path` only once it is whole."""
+    path = path.absolute()
+    stage = path.parent / f".{path.name}.{os.getpid()}.partial"
+    try:
+        stage.mkdir(parents=True, exist_ok=True)
+        yield stage / path.name
+        (stage / path.name).replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {one_line(error.strerror or error)}. Choose another place.") from error
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def atomic_write(path: Path, content: bytes | str) -> None:
+    with staged(path) as partial, partial.open("wb") as file:
+        file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())

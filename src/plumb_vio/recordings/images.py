@@ -1,0 +1,100 @@
+"""Images of any usual encoding, as 8-bit grey. Free of ROS, so that bags and nodes share it."""
+
+import struct
+from typing import Any
+
+import cv2
+import numpy as np
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.fields import MAX_IMAGE_SIDE_PX
+from plumb_vio.errors import InputError
+from plumb_vio.records import Array
+
+MAX_IMAGE_BYTES = 2**28
+
+# Bytes a channel, channels, and OpenCV's conversion to grey. OpenCV names a Bayer pattern by its second row.
+_BAYER = {
+    "rggb": cv2.COLOR_BayerBG2GRAY,
+    "bggr": cv2.COLOR_BayerRG2GRAY,
+    "gbrg": cv2.COLOR_BayerGR2GRAY,
+    "grbg": cv2.COLOR_BayerGB2GRAY,
+}
+_LAYOUTS: dict[str, tuple[int, int | None]] = {
+    "mono": (1, None),
+    "bgr": (3, cv2.COLOR_BGR2GRAY),
+    "rgb": (3, cv2.COLOR_RGB2GRAY),
+    "bgra": (4, cv2.COLOR_BGRA2GRAY),
+    "rgba": (4, cv2.COLOR_RGBA2GRAY),
+    **{f"bayer_{pattern}": (1, code) for pattern, code in _BAYER.items()},
+}
+_ENCODINGS = {
+    **{f"{name}{8 * size}": (size, *layout) for name, layout in _LAYOUTS.items() for size in (1, 2)},
+    **{
+        f"{8 * size}uc{_LAYOUTS[name][0]}": (size, *_LAYOUTS[name])
+        for name in ("mono", "bgr", "bgra")
+        for size in (1, 2)
+    },
+    **dict.fromkeys(("yuv422", "uyvy"), (1, 2, cv2.COLOR_YUV2GRAY_UYVY)),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, cv2.COLOR_YUV2GRAY_YUY2)),
+}
+
+
+def to_grey(image: Array, rgb: bool = False) -> Array:
+    """From 8 or 16 bits, and from 1, 3 or 4 channels."""
+    if image.ndim == 3 and image.shape[2] > 2:
+        image = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY if rgb else cv2.COLOR_BGR2GRAY)
+    elif image.ndim == 3:
+        image = image[:, :, 0]
+    if image.dtype == np.uint16:
+        # Sensors of 10 or 12 bits often leave the top bits empty; their images would come out black.
+        brightest = int(image.max())
+        image = (image >> next(shift for shift in (0, 2, 4, 8) if brightest >> shift < 256)).astype(np.uint8)
+    if image.dtype != np.uint8:
+        raise InputError(f"An image has {image.dtype} pixels. Use 8 or 16 bits, unsigned.")
+    return np.require(image, requirements=["C", "W"])  # anything else would make every kernel compile twice
+
+
+def grey_from_raw(data: Any, encoding: str, width: int, height: int, step: int, big_endian: bool = False) -> Array:
+    """From the fields of a sensor_msgs/Image."""
+    if encoding.lower() not in _ENCODINGS:
+        raise InputError(f"The image encoding {encoding[:40]!r} is not supported. Use mono8, mono16, bgr8 or rgb8.")
+    size, channels, conversion = _ENCODINGS[encoding.lower()]
+    buffer, row_bytes = np.frombuffer(data, np.uint8), width * channels * size
+    step = step or row_bytes
+    if min(width, height) < 2 or step < row_bytes or len(buffer) < step * height:
+        raise InputError(
+            f"A {width}x{height} {encoding} image has {len(buffer)} bytes in rows of {step}. Check its driver."
+        )
+    image = buffer[: step * height].reshape(height, step)[:, :row_bytes]
+    if size == 2:
+        image = np.ascontiguousarray(image).view(">u2" if big_endian else "<u2").astype(np.uint16)
+    image = image.reshape(height, width, channels)
+    return to_grey(image if conversion is None else cv2.cvtColor(image, conversion))
+
+
+def grey_from_compressed(data: Any, origin: object = "A compressed image") -> Array:
+    """From a PNG, JPEG or other file's bytes."""
+    buffer = np.frombuffer(data, np.uint8)
+    if buffer[:4].tobytes() == b"\x89PNG" and len(buffer) >= 24:
+        if max(struct.unpack(">II", buffer[16:24].tobytes())) > MAX_IMAGE_SIDE_PX:
+            raise InputError(f"{origin} is over the limit of {MAX_IMAGE_SIDE_PX} pixels a side. Scale the images down.")
+        if b"IEND" not in buffer[-4096:].tobytes():  # seen here, libpng prints no message of its own
+            raise InputError(f"{origin} is cut off. Copy the recording again.")
+    try:
+        image = cv2.imdecode(buffer, cv2.IMREAD_UNCHANGED)
+    except cv2.error:
+        image = None
+    if image is None:
+        raise InputError(f"{origin} is damaged, or no PNG or JPEG. Copy the recording again.")
+    return to_grey(image)
+
+
+def check_size(image: Array, camera: Camera, origin: object) -> Array:
+    height, width = image.shape
+    if (width, height) != (camera.width, camera.height):
+        raise InputError(
+            f"[image_size] {origin} is {width}x{height}, but the calibration is for {camera.width}x{camera.height}. "
+            "Give the calibration that was made at this resolution."
+        )
+    return image

@@ -1,0 +1,57 @@
+"""Stamped poses, and their files: TUM's text form and ASL's tables."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from plumb_vio.errors import InputError
+from plumb_vio.files import Source, atomic_write
+from plumb_vio.recordings.tables import read_table
+from plumb_vio.records import Array
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    stamps_ns: Array  # (n,) int64
+    world_T_body: Array  # (n, 4, 4)
+
+    @classmethod
+    def from_rows(cls, stamps_ns: Array, rows: Array) -> "Trajectory":
+        """Rows are x, y, z, qx, qy, qz, qw. Those with no pose, as where a tracker lost its target, are dropped."""
+        valid = (np.abs(rows) < 1e9).all(axis=1)
+        valid &= np.abs(np.linalg.norm(rows[:, 3:].clip(-2.0, 2.0), axis=1) - 1.0) < 0.1
+        order = np.flatnonzero(valid)[np.argsort(stamps_ns[valid], kind="stable")]
+        world_T_body = np.tile(np.eye(4), (len(order), 1, 1))
+        if len(order):
+            world_T_body[:, :3, 3] = rows[order, :3]
+            world_T_body[:, :3, :3] = Rotation.from_quat(rows[order, 3:]).as_matrix()
+        return cls(stamps_ns[order], world_T_body)
+
+    def rows(self) -> Array:
+        """(n, 7): x, y, z, qx, qy, qz, qw."""
+        if not len(self.stamps_ns):
+            return np.zeros((0, 7))
+        return np.hstack([self.world_T_body[:, :3, 3], Rotation.from_matrix(self.world_T_body[:, :3, :3]).as_quat()])
+
+
+def read_trajectory(source: Source) -> Trajectory:
+    """TUM's form has seconds and the quaternion's w last; ASL's has nanoseconds and w first."""
+    table = read_table(source, 7)
+    if table.cut_off:
+        raise table.cut_off
+    rows = table.numbers()
+    trajectory = Trajectory.from_rows(table.stamps_ns, rows if table.in_seconds else rows[:, [0, 1, 2, 4, 5, 6, 3]])
+    if len(trajectory.stamps_ns) < len(rows) / 2:
+        raise InputError(f"{source} holds no poses. Each row needs a stamp, a position and a unit quaternion.")
+    return trajectory
+
+
+def write_tum(path: Path, trajectory: Trajectory) -> None:
+    lines = (
+        f"{Decimal(stamp_ns).scaleb(-9):.9f} {' '.join(f'{value:.9f}' for value in row)}\n"
+        for stamp_ns, row in zip(trajectory.stamps_ns.tolist(), trajectory.rows().tolist(), strict=True)
+    )
+    atomic_write(path, "".join(lines))

@@ -1,0 +1,87 @@
+"""Writes recordings. Each appears only once it is whole, and never takes the place of another."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+import cv2
+import numpy as np
+from rosbags import rosbag1, rosbag2
+
+from plumb_vio.calibration.asl import asl_texts
+from plumb_vio.calibration.kalibr import kalibr_text
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import InputError
+from plumb_vio.files import staged
+from plumb_vio.recordings.asl import TRUTH_FOLDERS
+from plumb_vio.recordings.bagfile import message_types
+from plumb_vio.recordings.messages import LAYOUTS, Messages
+from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.records import Array, Frame, ImuSamples
+
+_IMU_HEADER = ",".join([f"w_RS_S_{axis} [rad s^-1]" for axis in "xyz"] + [f"a_RS_S_{axis} [m s^-2]" for axis in "xyz"])
+_TRUTH_HEADER = ",".join([f"p_RS_R_{axis} [m]" for axis in "xyz"] + [f"q_RS_{axis} []" for axis in "wxyz"])
+
+
+def write_asl(folder: Path, rig: Rig, stream: Iterable[ImuSamples | Frame], truth: Trajectory | None = None) -> None:
+    _refuse_existing(folder)
+    with staged(folder) as partial:
+        root = partial / "mav0"
+        cameras = [f"cam{index}" for index in range(len(rig.cameras))]
+        tables = {"imu0": [_IMU_HEADER]} | {name: ["filename"] for name in cameras}
+        for name in cameras:
+            (root / name / "data").mkdir(parents=True)
+        stamps_ns = []
+        for item in stream:
+            if isinstance(item, ImuSamples):
+                tables["imu0"] += _rows(item.stamps_ns, np.hstack([item.gyro, item.accel]))
+                continue
+            stamps_ns.append(item.stamp_ns)
+            for name, image in zip(cameras, (item.left, item.right), strict=False):
+                if image is not None:
+                    (root / name / "data" / f"{item.stamp_ns}.png").write_bytes(cv2.imencode(".png", image)[1].data)
+                    tables[name].append(f"{item.stamp_ns},{item.stamp_ns}.png")
+        if truth is not None:
+            tables[TRUTH_FOLDERS[0]] = [_TRUTH_HEADER, *_rows(truth.stamps_ns, truth.rows()[:, [0, 1, 2, 6, 3, 4, 5]])]
+        for name, lines in tables.items():
+            (root / name).mkdir(exist_ok=True)
+            (root / name / "data.csv").write_text("#timestamp [ns]," + "\n".join(lines) + "\n")
+        period_ns = np.median(np.diff(stamps_ns)) if len(stamps_ns) > 1 else 1e9
+        for name, text in asl_texts(rig, round(1e9 / max(float(period_ns), 1.0), 2)).items():
+            (root / name / "sensor.yaml").write_text(text)
+
+
+def write_bag(
+    path: Path,
+    rig: Rig,
+    stream: Iterable[ImuSamples | Frame],
+    truth: Trajectory | None = None,
+    storage: Literal["sqlite3", "mcap", "ros1"] = "sqlite3",
+    layout: Literal["generic", "euroc", "d435i"] = "generic",
+    compressed: bool = False,
+) -> None:
+    """`layout` says whose topics to use. A generic ROS 2 bag also gets the whole calibration as a file."""
+    _refuse_existing(path)
+    ros1 = storage == "ros1"
+    store = message_types(ros1)
+    encode = store.serialize_ros1 if ros1 else store.serialize_cdr
+    with staged(path) as partial:
+        plugin = rosbag2.StoragePlugin.MCAP if storage == "mcap" else rosbag2.StoragePlugin.SQLITE3
+        writer = rosbag1.Writer(partial) if ros1 else rosbag2.Writer(partial, version=8, storage_plugin=plugin)
+        with writer:
+            connections = {}
+            for topic, recorded_ns, message in Messages(rig, LAYOUTS[layout], ros1, compressed).of(stream, truth):
+                if topic not in connections:
+                    connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
+                writer.write(connections[topic], recorded_ns, encode(message, message.__msgtype__))
+        if layout == "generic" and not ros1:
+            (partial / "calibration.yaml").write_text(kalibr_text(rig))
+
+
+def _refuse_existing(path: Path) -> None:
+    if path.exists() and (path.is_file() or any(path.iterdir())):
+        raise InputError(f"{path} exists already. Remove it, or choose another name.")
+
+
+def _rows(stamps_ns: Array, numbers: Array) -> list[str]:
+    return [",".join(map(repr, (stamp, *row))) for stamp, row in zip(stamps_ns.tolist(), numbers.tolist(), strict=True)]
