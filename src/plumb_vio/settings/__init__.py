@@ -3,6 +3,7 @@
 from plumb_vio.settings.estimator import SmootherSettings, TrackerSettings
 from plumb_vio.settings.group import Group
 from plumb_vio.settings.lines import LineSettings
+from plumb_vio.settings.structure import MeshSettings, PlaneSettings
 from plumb_vio.settings.topics import TopicSettings
 
 
@@ -11,3 +12,5 @@ class Settings(Group):
     tracker: TrackerSettings = TrackerSettings()
     lines: LineSettings = LineSettings()
     smoother: SmootherSettings = SmootherSettings()
+    mesh: MeshSettings = MeshSettings()
+    planes: PlaneSettings = PlaneSettings()

@@ -1,0 +1,1 @@
+"""The scene as the landmarks show it: a mesh in one layer, and its planes."""

@@ -1,0 +1,81 @@
+"""The mesh detector: keyframes in; the scene's mesh, planes and landmarks out."""
+
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import FaultLog
+from plumb_vio.records import Array, Keyframe, Planes
+from plumb_vio.settings import Settings
+from plumb_vio.structure.flatten import flattened
+from plumb_vio.structure.grid import matches
+from plumb_vio.structure.landmarks import LandmarkMap
+from plumb_vio.structure.plane_map import PlaneMap
+from plumb_vio.structure.shapes import NO_PLANE, Landmarks, Mesh
+from plumb_vio.structure.surface import Surface, View
+
+
+class MeshDetector:
+    def __init__(self, rig: Rig, settings: Settings) -> None:
+        self.faults = FaultLog()
+        self._camera = rig.cameras[0]
+        self._finds_planes = settings.planes.enabled
+        self._surface = Surface(settings.mesh)
+        self._planes = PlaneMap(self._surface, settings.mesh.max_edge_m)
+        self._landmarks = LandmarkMap(settings.mesh.max_sigma_m)
+        self._stamp_ns = 0
+
+    def add(self, keyframe: Keyframe, labels: Array | None = None) -> Planes | None:
+        """Take in a keyframe and return the planes for the smoother, or None if they are switched off.
+
+        `labels` is an integer image of the left camera, at any size, with one positive value for each plane.
+        """
+        self._stamp_ns = keyframe.stamp_ns
+        self._landmarks.add(keyframe)
+        self._surface.vertices.follow(keyframe)
+        self._planes.follow(keyframe)
+        if keyframe.is_new_view:
+            self._add_view(keyframe, labels)
+        return self.planes() if self._finds_planes else None
+
+    def mesh(self) -> Mesh:
+        """The scene's mesh, flattened onto its planes."""
+        surface, planes = self._surface, self.planes()
+        rows, found = matches(surface.plane_ids, planes.ids)
+        places, plane_ids = np.full((2, len(surface.triangles)), NO_PLANE)
+        places[rows], plane_ids[rows] = found, planes.ids[found]
+        vertices = flattened(surface.vertices.table, surface.triangles, places, planes.planes)
+        return Mesh(vertices, surface.triangles.copy(), plane_ids)
+
+    def planes(self) -> Planes:
+        """The planes, with normals towards the side that was seen and areas of the triangles on them."""
+        return self._planes.record(self._stamp_ns)
+
+    def outlines(self) -> dict[int, Array]:
+        """By id, each plane's (k, 3) convex outline, counter-clockwise about its normal."""
+        return {plane_id: patch.outline for plane_id, patch in self._planes.confirmed().items()}
+
+    def landmarks(self) -> Landmarks:
+        return self._landmarks.landmarks()
+
+    def _add_view(self, keyframe: Keyframe, labels: Array | None) -> None:
+        sighting = self._surface.vertices.sight(keyframe)
+        view = self._surface.view(keyframe.world_T_camera, sighting)
+        if view is None:
+            self._planes.forget_members()
+        elif self._finds_planes:
+            plane_ids = self._planes.search(view, None if labels is None else self._regions(view, labels))
+            self._surface.merge(view, plane_ids, self._planes.planes_of)
+            self._planes.refine()
+            self._planes.choose_members(sighting, view.fresh, plane_ids)
+        else:
+            self._surface.merge(view, self._planes.planes_of(view.fresh), self._planes.planes_of)
+        self._surface.drop_unused_vertices()
+
+    def _regions(self, view: View, labels: Array) -> Array:
+        """The label of each fresh triangle, or 0 unless its corners all have the same."""
+        corners = view.points[view.fresh.triangles.ravel()]
+        pixels = self._camera.pixels(corners[:, :2] / corners[:, 2:])
+        size = np.array(labels.shape[::-1])
+        x, y = np.clip((pixels + 0.5) * size / (self._camera.width, self._camera.height), 0, size - 1).astype(int).T
+        found = labels[y, x].reshape(-1, 3).astype(np.int64)
+        return np.where((found == found[:, :1]).all(axis=1), found[:, 0], 0)

@@ -1,0 +1,212 @@
+"""The known planes: found, refined as the mesh grows on them, merged, and dropped when it leaves them."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from plumb_vio.records import Array, Keyframe, Planes
+from plumb_vio.structure.facets import Facets
+from plumb_vio.structure.plane_fit import Patch, deviations, is_flat, lying_on, refit
+from plumb_vio.structure.plane_search import MIN_SUPPORT, PlaneSearch, support
+from plumb_vio.structure.shapes import NO_PLANE
+from plumb_vio.structure.surface import Surface, View
+from plumb_vio.structure.vertices import Sighting
+
+_PARALLEL_COSINE = np.cos(np.radians(6.0))
+_SAME_BESIDE_M = 0.03  # planes side by side are one if they are this close
+_SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall after drift
+_REFIT_EVERY = 3  # views
+_MEMBER_GATE_M = 0.02
+_MEMBER_NEIGHBOURS_GATE_M = 0.012
+_MEMBER_MAX_DEVIATION_M = 0.03
+_NO_MEMBERS = np.zeros((0, 2), np.int64)
+
+
+@dataclass
+class _Plane:
+    patch: Patch
+    area_m2: float = 0.0  # of its triangles
+    doubts: int = 1  # a plane is told of only while it has none; three end it
+
+
+class PlaneMap:
+    """Owns the planes, and keeps the surface's `plane_ids` true to them."""
+
+    def __init__(self, surface: Surface, max_edge_m: float) -> None:
+        self._surface, self._max_edge_m = surface, max_edge_m
+        self._planes: dict[int, _Plane] = {}
+        self._estimated: set[int] = set()  # by the smoother
+        self._in_view: set[int] = set()
+        self._next_id = self._views = 0
+        self._random = np.random.default_rng(0)
+        self._point_members = self._line_members = _NO_MEMBERS
+        self._pack()
+
+    def follow(self, keyframe: Keyframe) -> None:
+        """Move planes to the smoother's estimates."""
+        self._estimated = set()
+        self._next_id = max(self._next_id, keyframe.plane_ids.max(initial=-1).item() + 1)  # after a restart
+        for plane_id, estimate in zip(keyframe.plane_ids.tolist(), keyframe.planes, strict=True):
+            if (known := self._planes.get(plane_id)) and np.isfinite(estimate).all():
+                self._estimated.add(plane_id)
+                estimate = estimate if estimate[:3] @ known.patch.normal > 0.0 else -estimate
+                known.patch = known.patch.moved_to(estimate)
+        if self._estimated:
+            self._pack()
+
+    def planes_of(self, facets: Facets) -> Array:
+        """The id of the plane that each triangle lies on."""
+        return self._ids[self._lying_on(facets)]
+
+    def search(self, view: View, labels: Array | None) -> Array:
+        """Look for new planes, one kind a view, and return the planes of the view's fresh triangles.
+
+        `labels` are those triangles' regions, where the user has a segmentation.
+        """
+        self._views += 1
+        facets = view.fresh + view.old
+        places = self._lying_on(facets)
+        free = (places == -1) & (facets.facing(view.eye) > 0.0)
+        search = PlaneSearch(self._surface.vertices, facets[free], view.eye, self._random)
+        kind = self._views % 3
+        found = search.horizontal() if kind == 1 else search.vertical() if kind == 2 else iter(())
+        if labels is not None:
+            found = chain(search.in_labelled_regions(np.pad(labels, (0, len(view.old)))[free]), found)
+        elif kind == 0:
+            found = search.in_grown_regions()
+        known = self._next_id
+        for patch in found:
+            if not any(_are_one(other.patch, patch) for other in self._planes.values()):
+                self._planes[self._next_id] = _Plane(patch)
+                self._next_id += 1
+        if self._next_id > known:
+            self._pack()
+            places = self._lying_on(facets)
+        fresh_planes, old_planes = np.split(self._ids[places], [len(view.fresh)])
+        # Drift moves a plane off its older triangles. They stay on it while they hover by it.
+        settled = places[len(view.fresh) :] != -2
+        self._surface.plane_ids[view.old_rows[settled]] = old_planes[settled]
+        self._in_view = set(self._ids[np.unique(places)].tolist()) - {NO_PLANE}
+        return fresh_planes
+
+    def refine(self) -> None:
+        """Fit some of the planes in view to their triangles again, and merge those that prove to be one."""
+        for plane_id, plane in list(self._planes.items()):
+            due = plane_id in self._in_view and (plane_id + self._views) % _REFIT_EVERY == 0
+            if plane_id in self._planes and (due or plane.doubts):
+                self._refit(plane_id)
+                if plane_id in self._planes:
+                    self._merge(plane_id)
+        self._pack()
+
+    def choose_members(self, sighting: Sighting, facets: Facets, plane_ids: Array) -> None:
+        """Name the landmarks that surely lie on a plane: they and the triangles around them are close to it."""
+        vertices = self._surface.vertices
+        table, stand_ins = vertices.table[sighting.rows], sighting.rows[sighting.stand_ins]
+        best, chosen = np.zeros(len(table)), np.full(len(table), NO_PLANE)
+        for plane_id in self._in_view:
+            if plane_id not in self._planes or self._planes[plane_id].doubts:
+                continue
+            plane, own = self._planes[plane_id].patch.plane, np.flatnonzero(plane_ids == plane_id)
+            corners = facets.triangles[own].ravel()
+            heights = np.repeat(facets.centres[own] @ plane[:3] - plane[3], 3)
+            counts = np.bincount(corners, minlength=len(vertices.table))[stand_ins]
+            sums = np.bincount(corners, heights, len(vertices.table))[stand_ins]
+            misfits, spreads = np.abs(table[:, :3] @ plane[:3] - plane[3]), deviations(table, plane[:3])
+            sure = (
+                (np.abs(sums) < _MEMBER_NEIGHBOURS_GATE_M * counts)
+                & (misfits < np.minimum(2.5 * spreads, _MEMBER_GATE_M))
+                & (spreads < _MEMBER_MAX_DEVIATION_M)
+                & (counts > np.maximum(best, 1))
+            )
+            best[sure], chosen[sure] = counts[sure], plane_id
+        self._point_members, self._line_members = _members(
+            vertices.point_ids[sighting.rows], vertices.line_ids[sighting.rows], chosen
+        )
+
+    def forget_members(self) -> None:
+        self._point_members = self._line_members = _NO_MEMBERS
+
+    def confirmed(self) -> dict[int, Patch]:
+        return {plane_id: plane.patch for plane_id, plane in self._planes.items() if not plane.doubts}
+
+    def record(self, stamp_ns: int) -> Planes:
+        patches = self.confirmed()
+        return Planes(
+            stamp_ns,
+            ids=np.array(list(patches), np.int64),
+            planes=np.array([patch.plane for patch in patches.values()]).reshape(-1, 4),
+            centres=np.array([patch.centre for patch in patches.values()]).reshape(-1, 3),
+            areas_m2=np.array([self._planes[plane_id].area_m2 for plane_id in patches]),
+            point_members=self._point_members,
+            line_members=self._line_members,
+        )
+
+    def _lying_on(self, facets: Facets) -> Array:
+        return lying_on(self._surface.vertices.table, facets.triangles, facets.measures, *self._packed)
+
+    def _pack(self) -> None:
+        """Lay the planes out for `lying_on`."""
+        patches = [plane.patch for plane in self._planes.values()]
+        self._ids = np.array([*self._planes, NO_PLANE, NO_PLANE], np.int64)  # its -2 and -1 both mean none
+        self._packed = (
+            np.array([patch.plane for patch in patches]).reshape(-1, 4),
+            np.array([patch.bounds for patch in patches]).reshape(-1, 8, 4),
+            np.array([(patch.reach_m, max(self._max_edge_m, 2.0 * patch.size_m)) for patch in patches]).reshape(-1, 2),
+        )
+
+    def _refit(self, plane_id: int) -> None:
+        known, vertices = self._planes[plane_id], self._surface.vertices
+        triangles = self._surface.triangles.compress(self._surface.plane_ids == plane_id, axis=0)
+        rows = np.flatnonzero(np.bincount(triangles.ravel()))
+        holds = len(rows) > 3
+        if holds:
+            plane = known.patch.plane
+            if plane_id not in self._estimated:
+                plane = refit(vertices.table, rows, plane)
+            known.patch = Patch.around(vertices.positions[rows], plane[:3], plane[3])
+            known.area_m2 = float(Facets.of(vertices.table, triangles).areas_m2.sum())
+            holds = support(vertices, rows, plane) >= MIN_SUPPORT * 0.8 and is_flat(vertices.table, rows, known.patch)
+        known.doubts = 0 if holds else known.doubts + 1
+        if known.doubts >= 3:
+            self._replace(plane_id, NO_PLANE)
+
+    def _merge(self, plane_id: int) -> None:
+        plane = self._planes[plane_id]
+        for other_id, other in self._planes.items():
+            if other_id != plane_id and _are_one(plane.patch, other.patch):
+                # The smoother's variable lives on, or else the older id.
+                kept, lost = sorted((plane_id, other_id), key=lambda i: (i not in self._estimated, i))
+                if kept not in self._estimated:
+                    self._planes[kept].patch = max(plane.patch, other.patch, key=lambda patch: patch.size_m)
+                self._replace(lost, kept)
+                self._refit(kept)
+                return
+
+    def _replace(self, plane_id: int, successor: int) -> None:
+        del self._planes[plane_id]
+        self._surface.plane_ids[self._surface.plane_ids == plane_id] = successor
+
+
+def _are_one(first: Patch, second: Patch) -> bool:
+    if first.normal @ second.normal < _PARALLEL_COSINE:
+        return False
+    large, small = (first, second) if first.size_m >= second.size_m else (second, first)
+    distance = abs((small.centre - large.centre) @ large.normal)
+    if distance > _SAME_OVER_M:
+        return False
+    return large.gap_m(small.centre[None]) < 0.0 or (
+        distance < _SAME_BESIDE_M and large.gap_m(small.outline) < large.reach_m
+    )
+
+
+def _members(point_ids: Array, line_ids: Array, plane_ids: Array) -> tuple[Array, Array]:
+    """From each seen vertex's plane to (landmark, plane) rows. All of a line's vertices must agree."""
+    points = np.column_stack([point_ids, plane_ids])[(point_ids >= 0) & (plane_ids != NO_PLANE)]
+    ids, first, inverse, counts = np.unique(line_ids, return_index=True, return_inverse=True, return_counts=True)
+    agreed = np.bincount(inverse, plane_ids == plane_ids[first][inverse], len(ids)) == counts
+    lines = np.column_stack([ids, plane_ids[first]])[
+        agreed & (ids >= 0) & (counts > 1) & (plane_ids[first] != NO_PLANE)
+    ]
+    return points[np.argsort(points[:, 0])], lines

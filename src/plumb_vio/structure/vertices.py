@@ -1,0 +1,129 @@
+"""The mesh's vertices. Each belongs to a landmark, and follows it for as long as the smoother refines it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plumb_vio.compiled import kernel
+from plumb_vio.records import Array, Keyframe
+from plumb_vio.structure.grid import matches
+from plumb_vio.structure.landmarks import trusted
+
+MIN_SPACING_M = 0.05
+NEAR_M = 0.1  # nothing closer to the camera's plane is projected
+_LINE_STEP_M = 0.4
+_MAX_LINE_STEPS = 12
+
+# Columns of the table, after the position's three.
+SIGHT = 3  # three for the unit vector along which the vertex was last seen
+SIGMA = 6  # its standard deviation along that vector
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """The vertices that a keyframe sees."""
+
+    rows: Array  # (n,) in the table
+    stand_ins: Array  # (n,) for each, the index of itself or of a better one too close to it for both to be meshed
+    edges: Array  # (e, 2) indices of stand-ins that a segment joins
+
+
+class Vertices:
+    def __init__(self, max_sigma_m: float) -> None:
+        self._max_sigma_m = max_sigma_m
+        self.table = np.zeros((0, 7))
+        self.point_ids = np.zeros(0, np.int64)  # -1 for a vertex on a line
+        self.line_ids = np.zeros(0, np.int64)  # -1 for a point's
+
+    @property
+    def positions(self) -> Array:
+        return self.table[:, :3]
+
+    def follow(self, keyframe: Keyframe) -> None:
+        """Move vertices to their landmarks' latest estimates. A line's vertices move only across it."""
+        points, lines = map(np.flatnonzero, trusted(keyframe, self._max_sigma_m))
+        rows, found = matches(self.point_ids, keyframe.point_ids[points])
+        self.table[rows, :3] = keyframe.points[points[found]]
+        self.table[rows, SIGMA] = keyframe.point_sigmas_m[points[found]]
+        rows, found = matches(self.line_ids, keyframe.line_ids[lines])
+        starts, ends = keyframe.lines[lines[found]].transpose(1, 0, 2)
+        spans = ends - starts
+        along = ((self.positions[rows] - starts) * spans).sum(axis=1) / (spans * spans).sum(axis=1)
+        self.table[rows, :3] = starts + along[:, None] * spans
+        self.table[rows, SIGMA] = keyframe.line_sigmas_m[lines[found]]
+
+    def sight(self, keyframe: Keyframe) -> Sighting:
+        """Find or make the vertices of the landmarks that this keyframe sees."""
+        points, lines = trusted(keyframe, self._max_sigma_m)
+        points = np.flatnonzero(points & np.isfinite(keyframe.point_rays[:, 0]))
+        lines = np.flatnonzero(lines & np.isfinite(keyframe.line_rays[:, 0, 0]))
+        line_rows = self._line_rows(keyframe, lines[np.argsort(keyframe.line_sigmas_m[lines], kind="stable")])
+        point_rows = self._point_rows(keyframe, points)
+        rows = np.concatenate([line_rows, point_rows[np.argsort(self.table[point_rows, SIGMA], kind="stable")]])
+        offsets = self.positions[rows] - keyframe.world_T_camera[:3, 3]
+        ahead = offsets @ keyframe.world_T_camera[:3, 2] > NEAR_M
+        rows, offsets = rows[ahead], offsets[ahead]
+        self.table[rows, SIGHT:SIGMA] = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+        stand_ins = _stand_ins(self.table[rows])
+        line_ids = self.line_ids[rows]
+        joined = np.flatnonzero((line_ids[:-1] == line_ids[1:]) & (line_ids[1:] >= 0))
+        return Sighting(rows, stand_ins, np.column_stack([stand_ins[joined], stand_ins[joined + 1]]))
+
+    def keep_only(self, triangles: Array) -> Array:
+        """Drop the vertices that no triangle uses, and return the triangles renumbered."""
+        used = np.zeros(len(self.table), bool)
+        used[triangles] = True
+        self.table = self.table.compress(used, axis=0)
+        self.point_ids, self.line_ids = self.point_ids[used], self.line_ids[used]
+        return (np.cumsum(used) - 1)[triangles]
+
+    def _point_rows(self, keyframe: Keyframe, points: Array) -> Array:
+        ids, rows = keyframe.point_ids[points], np.full(len(points), -1)
+        known, found = matches(self.point_ids, ids)
+        rows[found] = known
+        return self._complete(
+            rows, keyframe.points[points], keyframe.point_sigmas_m[points], ids, np.full_like(ids, -1)
+        )
+
+    def _line_rows(self, keyframe: Keyframe, lines: Array) -> Array:
+        """Vertices at even steps along each segment, in order. Those that the line already has are used again."""
+        if len(lines) == 0:
+            return np.zeros(0, np.int64)
+        starts, spans = keyframe.lines[lines, 0], keyframe.lines[lines, 1] - keyframe.lines[lines, 0]
+        lengths = np.linalg.norm(spans, axis=1)
+        steps = np.clip(np.round(lengths / _LINE_STEP_M), 1, _MAX_LINE_STEPS).astype(np.int64)
+        line, step = np.nonzero(np.arange(_MAX_LINE_STEPS + 1) <= steps[:, None])
+        positions = starts[line] + (step / steps[line])[:, None] * spans[line]
+        ids, rows = keyframe.line_ids[lines[line]], np.full(len(line), -1)
+        known = matches(self.line_ids, np.sort(keyframe.line_ids[lines]))[0]
+        station, other = np.nonzero(ids[:, None] == self.line_ids[known])
+        slack = np.where(step % steps[line] == 0, MIN_SPACING_M, 0.45 * (lengths / steps)[line])
+        close = np.linalg.norm(positions[station] - self.positions[known[other]], axis=1) < slack[station]
+        rows[station[close]] = known[other[close]]
+        return self._complete(rows, positions, keyframe.line_sigmas_m[lines[line]], np.full_like(ids, -1), ids)
+
+    def _complete(self, rows: Array, positions: Array, sigmas_m: Array, point_ids: Array, line_ids: Array) -> Array:
+        """Append a vertex wherever `rows` is -1."""
+        new = np.flatnonzero(rows < 0)
+        rows[new] = len(self.table) + np.arange(len(new))
+        added = np.zeros((len(new), 7))
+        added[:, :3], added[:, SIGMA] = positions[new], sigmas_m[new]
+        self.table = np.concatenate([self.table, added])
+        self.point_ids = np.concatenate([self.point_ids, point_ids[new]])
+        self.line_ids = np.concatenate([self.line_ids, line_ids[new]])
+        return rows
+
+
+@kernel
+def _stand_ins(table: Array) -> Array:
+    """Thin vertices, best first: a triangle no larger than its corners' noise faces anywhere."""
+    stand_ins = np.arange(len(table))
+    for i in range(len(table)):
+        spacing = MIN_SPACING_M + 2.0 * table[i, SIGMA]
+        for j in range(i):
+            x, y, z = table[i, 0] - table[j, 0], table[i, 1] - table[j, 1], table[i, 2] - table[j, 2]
+            along = x * table[i, SIGHT] + y * table[i, SIGHT + 1] + z * table[i, SIGHT + 2]
+            if x * x + y * y + z * z - 0.75 * along * along < spacing * spacing and stand_ins[j] == j:
+                stand_ins[i] = j
+                break
+    return stand_ins
