@@ -10,16 +10,15 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.tracking.lines.sampling import brightness, direction, station
+from plumb_vio.tracking.lines.sampling import direction, station
 
 MIN_LENGTH_PX = 24.0
 _MIN_CONTRAST = 2.0  # grey levels
-_FAINT = 10.0  # below this contrast an edge is measured in the half-size image, which has less noise
+_FAINT = 10.0  # below this contrast an edge is measured in a smaller image, which has less noise
 _SPACING_PX = 5.0  # the least distance between edge points
 _MIN_POINTS = 5
 _SIGMA_FLOOR_PX = 0.12
 _REACH = 7  # samples on each side of the line
-_SLOPE_TO_CONTRAST = 1.0 / 8.0
 
 # Columns of the table of edge points. Offsets are in pixels at the scale of the line's middle.
 _PLACE, _OFFSET, _CONTRAST, _BEFORE, _AFTER, _WEIGHT = range(6)
@@ -30,47 +29,66 @@ class View(NamedTuple):
 
     full: Array
     half: Array
+    quarter: Array
     mask: Array  # 0 where no edge may be measured
     lens: Array
 
 
 @kernel
-def _pitch_px(line: Any) -> float:
-    """The distance between samples across an edge: wider for a blurred or a faint one."""
-    return min(max(1.2 * line["blur_px"], 1.7 if line["contrast"] < _FAINT else 1.0), 5.0)
+def _pitch_px(line: Any) -> int:
+    """The pixel size of the pyramid level to measure an edge in: larger for a blurred or a faint one."""
+    if line["blur_px"] < 1.5 and line["contrast"] >= _FAINT:
+        return 1
+    return 2 if line["blur_px"] < (3.0 if line["contrast"] >= _FAINT else 2.3) else 4
 
 
 @kernel
-def _edge_point(view: View, ends: Array, along: float, pitch: float, work: Array, point: Array) -> bool:
-    """Find the brightening edge nearest to the line at one place. Its offset is given in rays."""
-    u, v, tu, tv, _, ray_per_px = station(view.lens, ends, along)
-    margin_u, margin_v = 2.0 + 3.0 * pitch * abs(tv), 2.0 + 3.0 * pitch * abs(tu)
-    height, width = view.full.shape
-    if not (margin_u <= u < width - 1 - margin_u and margin_v <= v < height - 1 - margin_v):
-        return False
-    if view.mask[int(v), int(u)] == 0:
-        return False
-    image, scale = (view.full, 1.0) if pitch < 1.6 else (view.half, 0.5)
+def _read_slopes(image: Array, u: int, v: int, du: int, dv: int, su: int, sv: int, slopes: Array) -> None:
+    """The smoothed gradient along steps (du, dv) through a pixel, summed with that at (su, sv) to either side."""
+    right, bottom = image.shape[1] - 1 - abs(su), image.shape[0] - 1 - abs(sv)
+    a = b = c = d = 0.0
     for k in range(2 * _REACH + 1):
-        cu, cv = scale * (u - (k - _REACH) * pitch * tv), scale * (v + (k - _REACH) * pitch * tu)
-        work[0, k] = brightness(image, cu - 0.8 * tu, cv - 0.8 * tv) + brightness(image, cu + 0.8 * tu, cv + 0.8 * tv)
-    slope = work[1]
-    for k in range(2, 2 * _REACH - 1):
-        slope[k] = work[0, k + 2] - work[0, k - 2] + 2.0 * (work[0, k + 1] - work[0, k - 1])
+        x, y = min(max(u + (k - _REACH) * du, abs(su)), right), min(max(v + (k - _REACH) * dv, abs(sv)), bottom)
+        e = float(
+            np.int64(image[np.uint64(y), np.uint64(x)])
+            + np.int64(image[np.uint64(y + sv), np.uint64(x + su)])
+            + np.int64(image[np.uint64(y - sv), np.uint64(x - su)])
+        )
+        slopes[max(k - 2, 0)] = (e - a + 2.0 * (d - b)) / 9.0  # a sharp step peaks at its own height
+        a, b, c, d = b, c, d, e
+
+
+@kernel
+def _edge_point(image: Array, mask: Array, place: Any, pitch: int, slopes: Array, point: Array) -> bool:
+    """Find the brightening edge nearest to a `station` of the line. Its offset is given in rays.
+
+    Whole pixels are read, down the column or along the row that crosses the line most squarely.
+    """
+    u, v, tu, tv, _, ray_per_px = place
+    flat = abs(tu) >= abs(tv)
+    margin_u, margin_v = (3, 3 * pitch + 1) if flat else (3 * pitch + 1, 3)
+    inside = margin_u <= u < mask.shape[1] - 1 - margin_u and margin_v <= v < mask.shape[0] - 1 - margin_v
+    if not inside or mask[int(v), int(u)] == 0:
+        return False
+    column, row = int(u / pitch + 0.5), int(v / pitch + 0.5)
+    aslant = 0 if min(abs(tu), abs(tv)) < 0.45 else (1 if tu * tv > 0.0 else -1)
+    du, dv = (0, 1 if tu > 0.0 else -1) if flat else (-1 if tv > 0.0 else 1, 0)
+    _read_slopes(image, column, row, du, dv, 1 if flat else aslant, aslant if flat else 1, slopes)
     peak, best = -1, 0.0
     for k in range(_REACH - 2, _REACH + 3):
-        score = slope[k] / (1.0 + 0.15 * (k - _REACH) ** 2)
-        if score > best and slope[k] >= slope[k - 1] and slope[k] > slope[k + 1]:
+        score = slopes[k] / (1.0 + 0.15 * (k - _REACH) ** 2)
+        if score > best and slopes[k] >= slopes[k - 1] and slopes[k] > slopes[k + 1]:
             peak, best = k, score
     if peak < 0:
         return False
-    shift = 0.5 * (slope[peak - 1] - slope[peak + 1]) / (slope[peak - 1] - 2.0 * slope[peak] + slope[peak + 1])
-    side = 1 if shift > 0.0 else -1
-    point[_PLACE] = along - 0.5
-    point[_OFFSET] = (peak - _REACH + shift) * pitch * ray_per_px
-    point[_CONTRAST] = _SLOPE_TO_CONTRAST * (slope[peak] - 0.25 * shift * (slope[peak - 1] - slope[peak + 1]))
-    point[_BEFORE] = _SLOPE_TO_CONTRAST * (slope[peak - 2] + abs(shift) * (slope[peak - 2 + side] - slope[peak - 2]))
-    point[_AFTER] = _SLOPE_TO_CONTRAST * (slope[peak + 2] + abs(shift) * (slope[peak + 2 + side] - slope[peak + 2]))
+    # The peak is nearly Gaussian. A parabola through its square roots is drawn far less to the pixel grid.
+    before, at, after = np.sqrt(max(slopes[peak - 1], 0.0)), np.sqrt(slopes[peak]), np.sqrt(max(slopes[peak + 1], 0.0))
+    shift = 0.5 * (after - before) / (2.0 * at - before - after)
+    side, steps = 1 if shift > 0.0 else -1, peak - _REACH + shift
+    point[_OFFSET] = ((pitch * (row + steps * dv) - v) * tu - (pitch * (column + steps * du) - u) * tv) * ray_per_px
+    point[_CONTRAST] = (at + 0.25 * shift * (after - before)) ** 2
+    point[_BEFORE] = slopes[peak - 2] + abs(shift) * (slopes[peak - 2 + side] - slopes[peak - 2])
+    point[_AFTER] = slopes[peak + 2] + abs(shift) * (slopes[peak + 2 + side] - slopes[peak + 2])
     return True
 
 
@@ -89,7 +107,7 @@ def _solve(points: Array) -> tuple[float, float, float]:
 
 
 @kernel
-def _fit_robustly(points: Array, contrast: float, pitch: float) -> tuple[float, float, float]:
+def _fit_robustly(points: Array, contrast: float, pitch: int) -> tuple[float, float, float]:
     """Reweighted least squares with a shrinking gate. Points that are off the edge are left with no weight."""
     middle = tilt = scatter = 0.0
     gate = 4.0 * pitch
@@ -130,7 +148,7 @@ def _sag(points: Array, middle: float, tilt: float) -> float:
 
 
 @kernel
-def _judge(line: Any, points: Array, scatter: float, sag: float, pitch: float) -> bool:
+def _judge(line: Any, points: Array, length_px: float, scatter: float, sag: float, pitch: int) -> bool:
     """Set the line's contrast, blur and uncertainty from its edge points; false if they are too few or too faint."""
     count = contrast = before = after = 0.0
     for i in range(len(points)):
@@ -141,15 +159,15 @@ def _judge(line: Any, points: Array, scatter: float, sag: float, pitch: float) -
         return False
     # The gradient's fall two samples from its peak gives its spread, less that of the filter and the pyramid.
     spread = -2.0 / np.log(min(max(0.5 * (before + after) / contrast, 0.05), 0.8))
-    line["blur_px"] = np.sqrt(max((spread - 0.9) * pitch**2 - (0.2 if pitch < 1.6 else 1.7), 0.1))
+    line["blur_px"] = np.sqrt(max((spread - 1.0) * pitch**2 - (pitch**2 - 1.0) / 3.0, 0.1))
     line["contrast"] = contrast / count
     # A lopsided gradient betrays a second edge nearby, which pushes the peak aside.
     crowding = pitch * abs(after - before) / contrast
     line["sigma_px"] = np.sqrt(
         _SIGMA_FLOOR_PX**2
-        + 6.0 * scatter**2 / count
+        + 6.0 * scatter**2 / min(count, length_px / (4.0 * pitch))
         + (0.5 * sag) ** 2
-        + (0.05 * line["blur_px"]) ** 2
+        + ((0.04 + 0.3 / line["contrast"]) * line["blur_px"]) ** 2
         + (0.5 * crowding) ** 2
     )
     return True
@@ -172,21 +190,23 @@ def fit(view: View, lines: Array, most_points: int) -> Array:
     Returns which lines have such an edge; the others are left where they were.
     """
     found = np.zeros(len(lines), np.bool_)
-    table, work = np.empty((most_points, 6)), np.empty((2, 2 * _REACH + 1))
+    table, slopes = np.empty((most_points, 6)), np.empty(2 * _REACH + 1)
     for index in range(len(lines)):
         line = lines[index]
         ends, pitch = line["ends"], _pitch_px(line)
+        image = view.full if pitch == 1 else (view.half if pitch == 2 else view.quarter)
         _, _, _, _, length_px, ray_per_px = station(view.lens, ends, 0.5)
         if not _SPACING_PX < length_px < 1e5:
             continue
         count = min(max(int(length_px / _SPACING_PX) + 1, _MIN_POINTS + 1), most_points)
         contrast = seen = 0.0
         for i in range(count):
-            if _edge_point(view, ends, i / (count - 1), pitch, work, table[i]):
+            table[i, _PLACE] = i / (count - 1) - 0.5
+            if _edge_point(image, view.mask, station(view.lens, ends, i / (count - 1)), pitch, slopes, table[i]):
                 table[i, _OFFSET] /= ray_per_px
                 contrast, seen = contrast + table[i, _CONTRAST], seen + 1.0
             else:
-                table[i, _PLACE] = table[i, _OFFSET] = table[i, _CONTRAST] = 0.0
+                table[i, _OFFSET] = table[i, _CONTRAST] = 0.0
         if seen < _MIN_POINTS:
             continue
         _fit_robustly(table[:count], contrast / seen, pitch)
@@ -199,7 +219,7 @@ def fit(view: View, lines: Array, most_points: int) -> Array:
         start, stop = points[0, _PLACE], points[-1, _PLACE]
         length_px *= stop - start
         straight = sag < 0.25 + 0.001 * length_px + 6.0 * scatter / np.sqrt(len(points))
-        if straight and length_px >= MIN_LENGTH_PX and _judge(line, points, scatter, sag, pitch):
+        if straight and length_px >= MIN_LENGTH_PX and _judge(line, points, length_px, scatter, sag, pitch):
             _move_ends(ends, start, stop, middle * ray_per_px, tilt * ray_per_px)
             line["length_px"], line["ray_per_px"] = length_px, ray_per_px
             found[index] = True
@@ -209,18 +229,21 @@ def fit(view: View, lines: Array, most_points: int) -> Array:
 @kernel
 def extend(view: View, lines: Array) -> None:
     """Lengthen fitted lines for as long as the edge goes straight on, by at most their own length at each end."""
-    point, work = np.empty(6), np.empty((2, 2 * _REACH + 1))
+    point, slopes = np.empty(6), np.empty(2 * _REACH + 1)
     for index in range(len(lines)):
         line = lines[index]
         ends, pitch = line["ends"], _pitch_px(line)
+        image = view.full if pitch == 1 else (view.half if pitch == 2 else view.quarter)
         gate = (0.2 * pitch + 1.5 * line["sigma_px"]) * line["ray_per_px"]
         first, last = -0.5, 0.5
         for sign in (-1.0, 1.0):
             place, debt = 0.5 * sign, 0
+            here = station(view.lens, ends, place + 0.5)
             while debt < 5 and abs(place) < 1.5:
-                place += sign * max(_SPACING_PX / station(view.lens, ends, place + 0.5)[4], 0.002)
+                place += sign * max(_SPACING_PX / here[4], 0.002)
+                here = station(view.lens, ends, place + 0.5)
                 if (
-                    _edge_point(view, ends, place + 0.5, pitch, work, point)
+                    _edge_point(image, view.mask, here, pitch, slopes, point)
                     and abs(point[_OFFSET]) < gate * (0.5 + abs(place))
                     and 0.4 < point[_CONTRAST] / line["contrast"] < 2.5
                 ):

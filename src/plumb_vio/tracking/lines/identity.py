@@ -8,7 +8,6 @@ from plumb_vio.tracking.lines import descriptor
 from plumb_vio.tracking.lines.sampling import direction
 from plumb_vio.tracking.lines.search import unlikeness
 
-_SAME_EDGE_PX = 1.2
 _TOUCHING_PX = 6.0
 _MAX_BITS = 0.2  # the share of descriptor bits in which a line may differ from its former self
 
@@ -37,7 +36,7 @@ def merge(lines: Array) -> Array:
             apart, start, stop, length = _relation(ends, other)
             if not (start < stop and start < length + _TOUCHING_PX * pixel and stop > -_TOUCHING_PX * pixel):
                 continue
-            if min(apart, _relation(other, ends)[0]) < _SAME_EDGE_PX * pixel:
+            if min(apart, _relation(other, ends)[0]) < (0.8 + 0.6 * lines[i]["blur_px"]) * pixel:
                 keep[j] = False
                 for axis in range(2):
                     ends[0, axis] = other[0, axis] if start < 0.0 else ends[0, axis]

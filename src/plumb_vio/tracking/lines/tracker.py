@@ -109,8 +109,8 @@ class LineTracker:
         return identity.lie_on(spots, self._lines.compress(self._lines["missed"] == 0), 3.0, 8.0)
 
     def _view(self, camera: int, pyramid: list[Array]) -> View:
-        full, half = (np.require(image, requirements=("C", "W")) for image in pyramid[:2])
-        return View(full, half, self._masks[camera], self._cameras[camera].lens)
+        full, half, quarter = (np.require(image, requirements=("C", "W")) for image in pyramid[:3])
+        return View(full, half, quarter, self._masks[camera], self._cameras[camera].lens)
 
     def _replenish(self, view: View, demand: _Demand) -> None:
         """Add the best new lines, if enough are wanted to be worth a detection."""
