@@ -58,7 +58,7 @@ class MeshDetector:
         return self._landmarks.landmarks()
 
     def _add_view(self, keyframe: Keyframe, labels: Array | None) -> None:
-        sighting = self._surface.vertices.sight(keyframe)
+        sighting = self._surface.sight(keyframe)
         view = self._surface.view(keyframe.world_T_camera, sighting)
         if view is None:
             self._planes.forget_members()

@@ -150,7 +150,7 @@ def lying_on(table: Array, triangles: Array, measures: Array, planes: Array, bou
             cosine = x * measures[t, 0] + y * measures[t, 1] + z * measures[t, 2]
             if cosine < 0.6 or measures[t, 7] > limits[p, 1]:
                 continue
-            misfit, gap = 0.0, np.inf
+            misfit, gap, overhang = 0.0, np.inf, 0.0
             for corner in range(3):
                 row, outside = triangles[t, corner], -np.inf
                 px, py, pz = table[row, 0], table[row, 1], table[row, 2]
@@ -159,8 +159,8 @@ def lying_on(table: Array, triangles: Array, measures: Array, planes: Array, bou
                 for k in range(bounds.shape[1]):
                     beyond = bounds[p, k, 0] * px + bounds[p, k, 1] * py + bounds[p, k, 2] * pz - bounds[p, k, 3]
                     outside = max(outside, beyond)
-                gap = min(gap, outside)
-            if gap < limits[p, 0] and misfit < 1.0 and misfit < least:
+                gap, overhang = min(gap, outside), max(overhang, outside)
+            if gap < limits[p, 0] and overhang < 1.5 * limits[p, 0] and misfit < 1.0 and misfit < least:
                 best[t], least = p, misfit
             elif gap < 0.0 and best[t] == -1:
                 best[t] = -2

@@ -103,7 +103,7 @@ class PlaneMap:
     def choose_members(self, sighting: Sighting, facets: Facets, plane_ids: Array) -> None:
         """Name the landmarks that surely lie on a plane: they and the triangles around them are close to it."""
         vertices = self._surface.vertices
-        table, stand_ins = vertices.table[sighting.rows], sighting.rows[sighting.stand_ins]
+        table, stand_ins = vertices.table[sighting.rows], sighting.stand_ins
         best, chosen = np.zeros(len(table)), np.full(len(table), NO_PLANE)
         for plane_id in self._in_view:
             if plane_id not in self._planes or self._planes[plane_id].doubts:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plumb_vio.records import Array
+from plumb_vio.records import Array, Keyframe
 from plumb_vio.settings.structure import MeshSettings
 from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.overlap import Overlaps, overlaps, seen_through, within_view
@@ -24,7 +24,7 @@ _MIN_ASPECT = 0.1  # width over length
 _MIN_SEAM_ASPECT = 0.03
 _MIN_WIDTH_M = 0.01
 _MAX_RAY = 6.0  # 80 degrees off the axis
-_SLIGHT_SHARE = 0.03
+_SLIGHT_SHARE = 0.003
 _MUST_BEAT = 0.9  # a margin, or equally good triangles would replace each other for ever
 _SAME_SURFACE_M, _SAME_SURFACE_PER_M = 0.15, 0.05
 _SEEN_THROUGH_M = 0.08
@@ -50,11 +50,16 @@ class Surface:
         self.triangles = np.zeros((0, 3), np.int64)
         self.plane_ids = np.zeros(0, np.int64)
 
+    def sight(self, keyframe: Keyframe) -> Sighting:
+        sighting = self.vertices.sight(keyframe)
+        self.triangles = sighting.successors[self.triangles]
+        return sighting
+
     def view(self, world_T_camera: Array, sighting: Sighting) -> View | None:
         """Triangulate what a keyframe sees, and keep what could be a surface. None if nothing could."""
         table, eye = self.vertices.table, world_T_camera[:3, 3]
         points = (self.vertices.positions - eye) @ world_T_camera[:3, :3]
-        triangles = _triangulate(points, sighting.rows[sighting.stand_ins], sighting.rows[sighting.edges])
+        triangles = _triangulate(points, sighting.stand_ins, sighting.edges)
         fresh = Facets.of(table, triangles)
         fresh = fresh[self._plausible(fresh, eye, _MIN_SEAM_ASPECT)]
         if len(fresh) == 0:
@@ -69,7 +74,7 @@ class Surface:
         fresh, fresh_planes = view.fresh[sound], fresh_planes[sound]
         old, old_planes = view.old, self.plane_ids[view.old_rows]
         witnesses = _distinct(fresh.triangles, len(view.points))
-        refuted = self._refuted(view, old, witnesses) | (old.longest_m > 1.5 * self._edge_limits(old_planes))
+        refuted = self._refuted(view, old, witnesses) | self._deformed(old, old_planes, view.eye)
         wins, beaten, hidden = _compete(view, fresh, fresh_planes, old_planes, refuted)
 
         keep = np.ones(len(self.triangles), bool)
@@ -126,8 +131,11 @@ class Surface:
             & (facets.facing(eye) > _MIN_FACING)
         )
 
-    def _edge_limits(self, planes: Array) -> Array:
-        return self._max_edge_m * np.where(planes == NO_PLANE, 1.0, _PLANE_EDGE_GAIN)
+    def _deformed(self, facets: Facets, planes: Array, eye: Array) -> Array:
+        """Which triangles have been stretched or folded over by their corners' moves, or outlived their plane."""
+        limits_m = self._max_edge_m * np.where(planes == NO_PLANE, 1.0, _PLANE_EDGE_GAIN)
+        thin = facets.widths_m < np.where(facets.facing(eye) < 0.0, 3.0, 0.5) * _MIN_WIDTH_M
+        return thin | (facets.longest_m > 1.25 * limits_m)
 
     def _refuted(self, view: View, facets: Facets, witnesses: Array) -> Array:
         margins_m = _SEEN_THROUGH_M + 3.0 * self.vertices.table[witnesses, SIGMA]

@@ -24,8 +24,9 @@ class Sighting:
     """The vertices that a keyframe sees."""
 
     rows: Array  # (n,) in the table
-    stand_ins: Array  # (n,) for each, the index of itself or of a better one too close to it for both to be meshed
-    edges: Array  # (e, 2) indices of stand-ins that a segment joins
+    stand_ins: Array  # (n,) for each, itself or one that is too close to it for both to be meshed
+    edges: Array  # (e, 2) stand-ins that a segment joins
+    successors: Array  # for every row of the table, itself or the vertex that takes its place in the mesh
 
 
 class Vertices:
@@ -54,6 +55,7 @@ class Vertices:
 
     def sight(self, keyframe: Keyframe) -> Sighting:
         """Find or make the vertices of the landmarks that this keyframe sees."""
+        first_new = len(self.table)
         points, lines = trusted(keyframe, self._max_sigma_m)
         points = np.flatnonzero(points & np.isfinite(keyframe.point_rays[:, 0]))
         lines = np.flatnonzero(lines & np.isfinite(keyframe.line_rays[:, 0, 0]))
@@ -64,10 +66,11 @@ class Vertices:
         ahead = offsets @ keyframe.world_T_camera[:3, 2] > NEAR_M
         rows, offsets = rows[ahead], offsets[ahead]
         self.table[rows, SIGHT:SIGMA] = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
-        stand_ins = _stand_ins(self.table[rows])
-        line_ids = self.line_ids[rows]
+        stand_ins = _stand_ins(self.table, rows, self._around(rows, first_new), first_new)
+        successors = self._successors(rows, stand_ins, first_new)
+        stand_ins, line_ids = successors[stand_ins], self.line_ids[rows]
         joined = np.flatnonzero((line_ids[:-1] == line_ids[1:]) & (line_ids[1:] >= 0))
-        return Sighting(rows, stand_ins, np.column_stack([stand_ins[joined], stand_ins[joined + 1]]))
+        return Sighting(rows, stand_ins, np.column_stack([stand_ins[joined], stand_ins[joined + 1]]), successors)
 
     def keep_only(self, triangles: Array) -> Array:
         """Drop the vertices that no triangle uses, and return the triangles renumbered."""
@@ -76,6 +79,23 @@ class Vertices:
         self.table = self.table.compress(used, axis=0)
         self.point_ids, self.line_ids = self.point_ids[used], self.line_ids[used]
         return (np.cumsum(used) - 1)[triangles]
+
+    def _around(self, rows: Array, count: int) -> Array:
+        """Those of the first `count` vertices that are in the box around the rows."""
+        positions, near = self.positions[rows], np.ones(count, bool)
+        for axis, values in enumerate(positions.T):
+            near &= self.table[:count, axis] > values.min(initial=np.inf) - 0.3
+            near &= self.table[:count, axis] < values.max(initial=-np.inf) + 0.3
+        return np.flatnonzero(near)
+
+    def _successors(self, rows: Array, stand_ins: Array, first_new: int) -> Array:
+        """A new vertex takes the place of the old one that crowds it if it is known better. Lines go before points."""
+        ranks = self.table[:, SIGMA] * np.where(self.line_ids < 0, 1.0, 0.3)
+        ranks[rows[rows < first_new]] *= 0.7  # two that are both in sight are not to take turns
+        better = (stand_ins < first_new) & (rows >= first_new) & (ranks[rows] <= ranks[stand_ins])
+        successors = np.arange(len(self.table))
+        successors[stand_ins[better][::-1]] = rows[better][::-1]
+        return successors
 
     def _point_rows(self, keyframe: Keyframe, points: Array) -> Array:
         ids, rows = keyframe.point_ids[points], np.full(len(points), -1)
@@ -115,15 +135,29 @@ class Vertices:
 
 
 @kernel
-def _stand_ins(table: Array) -> Array:
-    """Thin vertices, best first: a triangle no larger than its corners' noise faces anywhere."""
-    stand_ins = np.arange(len(table))
-    for i in range(len(table)):
-        spacing = MIN_SPACING_M + 2.0 * table[i, SIGMA]
-        for j in range(i):
-            x, y, z = table[i, 0] - table[j, 0], table[i, 1] - table[j, 1], table[i, 2] - table[j, 2]
-            along = x * table[i, SIGHT] + y * table[i, SIGHT + 1] + z * table[i, SIGHT + 2]
-            if x * x + y * y + z * z - 0.75 * along * along < spacing * spacing and stand_ins[j] == j:
-                stand_ins[i] = j
-                break
+def _stand_ins(table: Array, rows: Array, neighbours: Array, first_new: int) -> Array:
+    """For each row, the nearest of the neighbours or earlier rows that crowds it, or else itself.
+
+    The spacing grows with the noise, since a triangle no larger than its corners' errors faces anywhere.
+    """
+    stand_ins, placed = rows.copy(), np.empty(len(neighbours) + len(rows), np.int64)
+    count = len(neighbours)
+    for k in range(count):
+        placed[k] = neighbours[k]
+    for k in range(len(rows)):
+        i = rows[k]
+        if i < first_new:
+            continue
+        nearest = (MIN_SPACING_M + 1.5 * table[i, SIGMA]) ** 2
+        px, py, pz = table[i, 0], table[i, 1], table[i, 2]
+        sx, sy, sz = table[i, SIGHT], table[i, SIGHT + 1], table[i, SIGHT + 2]
+        for j in placed[:count]:
+            x, y, z = px - table[j, 0], py - table[j, 1], pz - table[j, 2]
+            distance = x * x + y * y + z * z - 0.75 * (x * sx + y * sy + z * sz) ** 2
+            # The two sides of a thin wall are seen from opposite ways.
+            if distance < nearest and sx * table[j, SIGHT] + sy * table[j, SIGHT + 1] + sz * table[j, SIGHT + 2] > -0.3:
+                stand_ins[k], nearest = j, distance
+        if stand_ins[k] == i:
+            placed[count] = i
+            count += 1
     return stand_ins
