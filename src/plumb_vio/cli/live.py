@@ -1,0 +1,20 @@
+"""`plumb-vio live`: the nodes on live topics."""
+
+import argparse
+
+from plumb_vio.cli import options
+from plumb_vio.outputs.collector import check_writable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_out(parser, required=False)
+    options.add_rig_and_settings(parser)
+
+
+def main(args: argparse.Namespace) -> None:
+    from plumb_vio.nodes.live import live  # here, so that --help needs no ROS
+
+    settings = options.settings_of(args)
+    if args.out:
+        check_writable(args.out)
+    live(settings, args.calibration, args.out, args.cameras)

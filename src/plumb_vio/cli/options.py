@@ -1,0 +1,65 @@
+"""The options that several verbs share."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+
+from numba.core import event
+
+from plumb_vio.recordings import Recording, open_recording
+from plumb_vio.settings import Settings
+from plumb_vio.settings.loading import load_settings
+
+
+def positive(text: str) -> float:
+    if not 0.0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a number above 0")
+    return float(text)
+
+
+def add_recording(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("recording", metavar="RECORDING", help="an ASL folder or its zip, a ROS 1 bag or a ROS 2 bag")
+    parser.add_argument("--start", type=float, default=0.0, metavar="S", help="seconds to skip from the first image")
+    parser.add_argument("--duration", type=positive, metavar="S", help="seconds to use (default: all)")
+    add_rig_and_settings(parser)
+
+
+def add_rig_and_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--calibration",
+        action="append",
+        default=[],
+        metavar="X",
+        help="a Kalibr, OpenVINS or ASL file or folder, euroc or d435i; repeatable (default: what the input carries)",
+    )
+    parser.add_argument("--cameras", choices=("stereo", "mono"), help="which cameras to use (default: all)")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="one setting; repeatable")
+
+
+def add_out(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--out", type=Path, required=required, metavar="DIR", help="the folder for the results")
+
+
+def settings_of(args: argparse.Namespace) -> Settings:
+    return load_settings(args.config, args.set)
+
+
+def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:
+    return open_recording(args.recording, args.calibration, args.cameras, args.start, args.duration, settings.topics)
+
+
+class CompileNotice(event.Listener):
+    """Explains the wait the first time that numba compiles a kernel instead of loading it."""
+
+    def __init__(self) -> None:
+        self._said = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self._said:
+            self._said = True
+            print("Compiling kernels for this machine. This happens once and takes a minute or two.", file=sys.stderr)
+
+    def on_end(self, event: event.Event) -> None:
+        """There is nothing to add when a kernel is done."""

@@ -1,0 +1,59 @@
+"""`plumb-vio run`: every stage in this process."""
+
+import argparse
+from collections.abc import Iterable
+
+from numba.core import event
+
+from plumb_vio.cli import options
+from plumb_vio.errors import InputError
+from plumb_vio.outputs.collector import Collector, collecting, deferred_interrupt
+from plumb_vio.pipeline import Pipeline, Step, warm_up
+from plumb_vio.recordings import Recording
+from plumb_vio.settings import Settings
+from plumb_vio.tracking.drawing import draw_tracks
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_out(parser)
+    options.add_recording(parser)
+
+
+def main(args: argparse.Namespace) -> None:
+    settings = options.settings_of(args)
+    recording = options.recording_of(args, settings)
+    with collecting(args.out, recording.rig, settings, recording) as collector:
+        with event.install_listener("numba:compile", options.CompileNotice()):
+            warm_up(recording.rig, settings, ("preintegrator", "tracker", "smoother", "mesh"))
+        estimate(recording, settings, collector)
+
+
+def estimate(recording: Recording, settings: Settings, collector: Collector) -> None:
+    pipeline = Pipeline(recording.rig, settings)
+
+    def collect(steps: Iterable[Step]) -> None:
+        for step in steps:
+            collector.add_frame(step.frame.stamp_ns)
+            if step.state:
+                collector.add_state(step.state)
+            if step.keyframe:
+                collector.add_keyframe(step.keyframe)
+            if step.features.is_keyframe and collector.wants_picture:
+                collector.add_picture(draw_tracks(step.frame.left, step.features, recording.rig.cameras[0]))
+        collector.add_faults(pipeline.drain_faults())
+
+    with deferred_interrupt() as interrupted:
+        ending: BaseException | None = None
+        try:
+            for item in recording.stream():
+                collect(pipeline.add(item))
+                if interrupted.is_set():
+                    raise KeyboardInterrupt
+        except (InputError, KeyboardInterrupt) as error:
+            ending = error
+        collect(pipeline.finish())
+        detector = pipeline.mesh_detector
+        collector.add_map(detector.mesh(), detector.planes(), detector.landmarks())
+        collector.add_cpu(pipeline.cpu_s)
+    if ending:
+        raise ending

@@ -1,0 +1,1 @@
+"""The files of a run, the same from `run`, `replay` and `live`."""

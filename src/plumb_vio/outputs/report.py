@@ -1,0 +1,127 @@
+"""report.html: one page that needs no network. Whatever came from a recording is escaped."""
+
+import base64
+import json
+from collections.abc import Mapping
+from html import escape
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import cv2
+import numpy as np
+
+from plumb_vio.evaluation.accuracy import Accuracy
+from plumb_vio.outputs.charts import line_chart
+from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.records import Array
+from plumb_vio.structure.shapes import Landmarks, Mesh, plane_colours
+
+_MAX_SHAPES = 150_000  # of each kind in the 3D view, which beyond this shows an even sample
+
+
+def report_page(
+    summary: Mapping[str, Any],
+    poses: Mapping[str, Trajectory],
+    scores: Mapping[str, Accuracy],
+    mesh: Mesh,
+    landmarks: Landmarks,
+    picture: Array | None,
+) -> str:
+    folder = files("plumb_vio.outputs")
+    return Template((folder / "report.html").read_text(encoding="utf-8")).substitute(
+        name=escape(summary["recording"]),
+        version=escape(summary["version"]),
+        cameras=escape(summary["cameras"]),
+        figures=_figures(summary),
+        warnings=_warnings(summary["warnings"]),
+        charts=_charts_against_truth(scores) if scores else _charts_alone(poses),
+        picture=_picture(picture),
+        stages=_stages(summary["cpu_ms_per_frame"]),
+        settings=escape(json.dumps(summary["settings"], indent=2)),
+        scene=_scene(mesh, landmarks, poses["trajectory"]),
+        viewer=(folder / "viewer.js").read_text(encoding="utf-8"),
+    )
+
+
+def _figures(summary: Mapping[str, Any]) -> str:
+    figures = {f"ATE of {name}.tum": f"{100 * score['ate_m']:.1f} cm" for name, score in summary["accuracy"].items()}
+    figures["poses / frames"] = f"{summary['poses']} / {summary['frames']}"
+    figures["first pose after"] = "never" if summary["first_pose_s"] is None else f"{summary['first_pose_s']:.2f} s"
+    figures["camera-IMU time shift"] = f"{1e3 * summary['time_shift_s']:.1f} ms"
+    figures |= {name: f"{summary[name]:,}" for name in ("resets", "triangles", "lines", "planes")}
+    return "".join(f"<div><b>{value}</b>{name}</div>" for name, value in figures.items())
+
+
+def _warnings(warnings: list[dict[str, Any]]) -> str:
+    items = [
+        f"<li><code>[{escape(warning['code'])}]</code> {escape(warning['message'])}"
+        + (f' <span class="quiet">({warning["count"]} times)</span>' if warning["count"] > 1 else "")
+        for warning in warnings
+    ]
+    return f'<ul class="warnings">{"".join(items)}</ul>' if items else '<p class="quiet">None.</p>'
+
+
+def _section(title: str, content: str) -> str:
+    return f"<section><h2>{title}</h2>{content}</section>"
+
+
+def _against_time(trajectory: Trajectory, values: Array) -> Array:
+    return np.c_[(trajectory.stamps_ns - trajectory.stamps_ns[:1]) / 1e9, values]
+
+
+def _from_above(paths: Mapping[str, Trajectory]) -> str:
+    return line_chart(
+        {name: path.world_T_body[:, :2, 3] for name, path in paths.items()}, "x (m)", "y (m)", same_scale=True
+    )
+
+
+def _charts_against_truth(scores: Mapping[str, Accuracy]) -> str:
+    paths = {"truth": scores["trajectory"].truth} | {name: score.aligned for name, score in scores.items()}
+    errors = {name: _against_time(score.aligned, 100 * score.errors_m) for name, score in scores.items()}
+    return _section("Path from above, aligned to the truth", _from_above(paths)) + _section(
+        "Position error", line_chart(errors, "time (s)", "error (cm)")
+    )
+
+
+def _charts_alone(poses: Mapping[str, Trajectory]) -> str:
+    heights = {name: _against_time(path, path.world_T_body[:, 2, 3]) for name, path in poses.items()}
+    return _section("Path from above (there is no truth to compare with)", _from_above(poses)) + _section(
+        "Height", line_chart(heights, "time (s)", "z (m)")
+    )
+
+
+def _picture(picture: Array | None) -> str:
+    if picture is None:
+        return '<p class="quiet">No image was kept.</p>'
+    jpeg = cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, 90])[1]
+    return f'<img alt="Tracked points and lines" src="data:image/jpeg;base64,{_base64(jpeg)}">'
+
+
+def _stages(cpu_ms: Mapping[str, float]) -> str:
+    total = sum(cpu_ms.values())
+    rows = [
+        f'<tr><td>{escape(stage)}<td class="bar"><div style="width:{ms / (total or 1):.1%}"></div><td>{ms:.2f} ms'
+        for stage, ms in (*cpu_ms.items(), ("all", total))
+    ]
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _scene(mesh: Mesh, landmarks: Landmarks, path: Trajectory) -> str:
+    """What viewer.js draws, as JSON of base64 arrays."""
+    arrays = {
+        "triangles": mesh.vertices[_sample(mesh.triangles)].astype("<f4"),
+        "colours": plane_colours(_sample(mesh.plane_ids)),
+        "points": _sample(landmarks.points).astype("<f4"),
+        "lines": _sample(landmarks.lines).astype("<f4"),
+        "path": _sample(path.world_T_body[:, :3, 3]).astype("<f4"),
+    }
+    return json.dumps({name: _base64(values) for name, values in arrays.items()})
+
+
+def _sample(rows: Array) -> Array:
+    return rows[:: len(rows) // _MAX_SHAPES + 1]
+
+
+def _base64(values: Array) -> str:
+    return base64.b64encode(values.tobytes()).decode()
