@@ -1,4 +1,4 @@
-"""Compiled rotation and pose arithmetic on single matrices. For batches and quaternions, use SciPy."""
+"""Compiled rotation and pose arithmetic for the hot path. For quaternions, use SciPy."""
 
 from typing import Any
 
@@ -84,4 +84,45 @@ def invert(a_T_b: Array) -> Array:
 def pose(rotation: Array, translation: Array) -> Array:
     out = np.eye(4)
     out[:3, :3], out[:3, 3] = rotation, translation
+    return out
+
+
+def skews(vectors: Array) -> Array:
+    """(n, 3, 3) cross-product matrices."""
+    return (vectors @ _GENERATORS).reshape(-1, 3, 3)
+
+
+_GENERATORS = np.array([[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0.0]])
+
+
+@kernel
+def logs(rotations: Array) -> Array:
+    out = np.empty((len(rotations), 3))
+    for n in range(len(rotations)):
+        out[n, 0], out[n, 1], out[n, 2] = log(rotations[n])
+    return out
+
+
+@kernel
+def steps(twists: Array) -> Array:
+    """(n, 4, 4) poses from (n, 6) rotation vectors and translations."""
+    out = np.zeros((len(twists), 4, 4))
+    for n in range(len(twists)):
+        rotation = exp(twists[n])
+        for i in range(3):
+            for j in range(3):
+                out[n, i, j] = rotation[i, j]
+            out[n, i, 3] = twists[n, 3 + i]
+        out[n, 3, 3] = 1.0
+    return out
+
+
+@kernel
+def differences(origins: Array, poses: Array) -> Array:
+    """The (n, 6) twists for which `origins @ steps(twists)` gives the poses."""
+    out = np.empty((len(poses), 6))
+    for n in range(len(poses)):
+        relative = product(invert(origins[n]), poses[n])
+        out[n, 0], out[n, 1], out[n, 2] = log(relative)
+        out[n, 3], out[n, 4], out[n, 5] = relative[0, 3], relative[1, 3], relative[2, 3]
     return out

@@ -1,0 +1,121 @@
+"""The first stage: cleans the raw IMU stream and turns it into Runge-Kutta increments."""
+
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.compiled import kernel
+from plumb_vio.errors import FaultLog
+from plumb_vio.inertial.buffer import GAP_ACCEL, GAP_GYRO
+from plumb_vio.records import Array, ImuSamples, Increments
+from plumb_vio.settings import Settings
+
+JUMP_NS = 1_500_000_000  # stamps further apart than this are a jump of the clock, not a gap
+GAP_S = 0.05
+VIBRATION_MEMORY_S = 0.5
+VIBRATION_SHARE = 0.15  # vibration mostly integrates away; this much of it acts as white noise
+
+
+class Preintegrator:
+    """After a jump of the clock the next increment does not start where the last one ended."""
+
+    def __init__(self, rig: Rig, settings: Settings) -> None:
+        self.faults = FaultLog()
+        self._rest_noise = settings.imu.noise_scale * np.array([rig.imu.gyro_density, rig.imu.accel_density])
+        self._last: tuple[int, Array] | None = None
+        self._stray: tuple[int, Array] | None = None  # far from the last sample: the next one tells which is right
+        self._slope = np.zeros(6)
+        self._vibration = np.zeros(2)
+        self._dropped = 0
+
+    def add(self, samples: ImuSamples) -> Increments:
+        values = np.concatenate((samples.gyro, samples.accel), axis=1, dtype=np.float64)
+        usable = (np.abs(values) < 1e4).all(axis=1)
+        pairs = []
+        for stamp_ns, value, is_usable in zip(samples.stamps_ns.tolist(), values, usable.tolist(), strict=True):
+            if not is_usable:
+                self._drop(stamp_ns, "imu_values", "not a finite, plausible number; check the IMU's driver")
+            elif (before := self._accept(stamp_ns, value)) is not None:
+                pairs.append((before[0], stamp_ns, before[1], value))
+        start_ns, end_ns = (np.array([pair[i] for pair in pairs], dtype=np.int64) for i in (0, 1))
+        ends = np.array([pair[2:] for pair in pairs]).reshape(-1, 2, 6)
+        dt = (end_ns - start_ns) * 1e-9
+        rotation, velocity = _runge_kutta(dt, ends)
+        noise = _noise(dt, ends, self._rest_noise, self._slope, self._vibration)
+        return Increments(start_ns, end_ns, rotation, velocity, noise)
+
+    def _accept(self, stamp_ns: int, value: Array) -> tuple[int, Array] | None:
+        """Take a sample into the stream, and return the one that it follows."""
+        before, stray, self._stray = self._last, self._stray, None
+        if before is not None and abs(stamp_ns - before[0]) > JUMP_NS:
+            if stray is None or not 0 < stamp_ns - stray[0] < JUMP_NS:
+                self._stray = (stamp_ns, value)
+                return None
+            seconds = (stray[0] - before[0]) * 1e-9
+            self.faults.report(
+                stamp_ns,
+                "time_jump",
+                f"the IMU's stamps jumped by {seconds:+.1f} s, so the estimator starts again; "
+                "unless a bag was looped, check the driver and the clock",
+            )
+            before = stray
+        elif stray is not None:
+            self._drop(stamp_ns, "imu_stamps", "stamped far from its neighbours; check the driver's clock")
+        if before is not None and stamp_ns <= before[0]:
+            self._drop(stamp_ns, "imu_stamps", "repeated or out of order; check that one driver publishes them")
+            return None
+        if before is not None and (gap_s := (stamp_ns - before[0]) * 1e-9) > GAP_S:
+            self.faults.report(
+                stamp_ns, "imu_gap", f"no IMU samples for {gap_s:.2f} s; check the cable and the computer's load"
+            )
+        self._last = (stamp_ns, value)
+        return before
+
+    def _drop(self, stamp_ns: int, code: str, reason: str) -> None:
+        self._dropped += 1
+        self.faults.report(stamp_ns, code, f"dropped IMU samples ({self._dropped} so far): {reason}")
+
+
+@kernel
+def _runge_kutta(dt: Array, ends: Array) -> tuple[Array, Array]:
+    """Classical fourth-order steps of rotation vector and velocity, with the signals linear between samples."""
+    rotation, velocity = np.zeros((len(dt), 3)), np.zeros((len(dt), 3))
+    signal, angle, rate = np.empty(6), np.empty(3), np.empty(6)
+    for n in range(len(dt)):
+        for i in range(6):
+            rate[i] = 0.0
+        for stage in range(4):
+            at, weight = (0.0, 0.5, 0.5, 1.0)[stage], (1.0, 2.0, 2.0, 1.0)[stage] * dt[n] / 6.0
+            for i in range(6):
+                signal[i] = ends[n, 0, i] + at * (ends[n, 1, i] - ends[n, 0, i])
+            for i in range(3):
+                angle[i] = at * dt[n] * rate[i]
+            # To second order in the angle a: a' = w + a x w / 2 + a x a x w / 12, v' = f + a x f + a x a x f / 2.
+            for base, once, twice in ((0, 0.5, 1.0 / 12.0), (3, 1.0, 0.5)):
+                along = angle[0] * signal[base] + angle[1] * signal[base + 1] + angle[2] * signal[base + 2]
+                squared = angle[0] ** 2 + angle[1] ** 2 + angle[2] ** 2
+                for i in range(3):
+                    j, k = (i + 1) % 3, (i + 2) % 3
+                    cross = angle[j] * signal[base + k] - angle[k] * signal[base + j]
+                    own = signal[base + i]
+                    rate[base + i] = own + once * cross + twice * (along * angle[i] - squared * own)
+            for i in range(3):
+                rotation[n, i] += weight * rate[i]
+                velocity[n, i] += weight * rate[3 + i]
+    return rotation, velocity
+
+
+@kernel
+def _noise(dt: Array, ends: Array, rest_noise: Array, slope: Array, vibration: Array) -> Array:
+    """Noise densities, raised by vibration (seen in second differences) and over gaps. Updates its last two inputs."""
+    noise = np.empty((len(dt), 2))
+    for n in range(len(dt)):
+        for sensor in range(2):
+            power = 0.0
+            for i in range(3 * sensor, 3 * sensor + 3):
+                change = ends[n, 1, i] - ends[n, 0, i]
+                power += (change - slope[i]) ** 2 / 18.0 * min(dt[n], GAP_S)
+                slope[i] = change
+            vibration[sensor] += (power - vibration[sensor]) * min(dt[n], GAP_S) / VIBRATION_MEMORY_S
+            unseen = (GAP_GYRO, GAP_ACCEL)[sensor] ** 2 * dt[n] if dt[n] > GAP_S else 0.0
+            noise[n, sensor] = np.sqrt(rest_noise[sensor] ** 2 + VIBRATION_SHARE**2 * vibration[sensor] + unseen)
+    return noise

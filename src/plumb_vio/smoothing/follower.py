@@ -1,0 +1,137 @@
+"""The pose of every frame between keyframes: a Kalman filter against the points of the last keyframe."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from plumb_vio.calibration.rig import ImuNoise
+from plumb_vio.compiled import kernel
+from plumb_vio.geometry.matrices import invert_definite
+from plumb_vio.geometry.rotations import exp, invert, product, steps
+from plumb_vio.geometry.vectors import axis, blend, cross, dot
+from plumb_vio.inertial.propagation import propagate
+from plumb_vio.records import Array, Features, State
+from plumb_vio.smoothing.points import reproject
+from plumb_vio.smoothing.variables import EXTRINSIC, SHIFT
+from plumb_vio.smoothing.window import Window
+
+VARIANCE_GAIN = 4.0  # both ends of a track are noisy, and successive frames share their errors
+
+
+class Follower:
+    """Works relative to the keyframe: each point lies on the ray where it was seen there, at its estimated depth."""
+
+    def __init__(self, window: Window, keyframe: State, noise: ImuNoise) -> None:
+        scene, self._noise = window.scene, noise
+        self._extrinsic, self._shift_s = window.values[EXTRINSIC], window.values[SHIFT][0]
+        self._base = np.zeros((15, 15))
+        self._base[:6, :6] = keyframe.covariance[:6, :6]
+        relative = np.eye(15) * 1e-10
+        relative[6:, 6:] = keyframe.covariance[6:, 6:]
+        self._state = replace(keyframe, covariance=relative)
+
+        cameras = scene.mounts().cameras(window.values)
+        seen = scene.points.seen_in(len(cameras) - 1)
+        owners = scene.points.owners[seen]
+        marks = scene.points.marks.take(owners)
+        points = scene.points.homogeneous(owners, (invert(cameras[-1]) @ cameras)[marks["host"]])
+        rays = np.column_stack((scene.points.sights["data"][seen, :2], np.ones(len(seen))))
+        inverse_depths = points[:, 3] / np.maximum(points[:, 2], 1e-2)
+        sigmas = np.minimum(marks["sigma"], scene.inverse_depth)
+        self._ids = marks["id"].copy()
+        self._points = np.column_stack((rays @ cameras[-1, :3, :3].T, inverse_depths, sigmas))
+        self._origin = cameras[-1:]
+
+    @property
+    def stamp_ns(self) -> int:
+        return self._state.stamp_ns
+
+    def follow(self, stamp_ns: int, rows: Array, features: Features) -> State:
+        state = propagate(self._state, stamp_ns, rows, self._noise)
+        twist = np.concatenate((state.angular_velocity, state.velocity @ state.world_T_body[:3, :3]))
+        late_s = self._shift_s - (stamp_ns - features.stamp_ns) * 1e-9
+        body_T_camera = steps(twist[None] * late_s)[0] @ self._extrinsic
+        data = np.concatenate((features.point_rays[:, 0], features.point_weights[:, 0].reshape(-1, 4)), axis=1)
+        points = _matched(self._ids, self._points, np.array(features.point_ids))
+        covariance = state.covariance
+        information = covariance[:6, :6].copy()
+        invert_definite(information)
+        pose, step, posterior = _locate(state.world_T_body, body_T_camera, self._origin, points, data, information)
+        gain = covariance[:, :6] @ information
+        change = gain @ step
+        covariance = covariance + gain @ (posterior - covariance[:6, :6]) @ gain.T
+        velocity, gyro_bias = state.velocity + change[6:9], state.gyro_bias + change[12:]
+        self._state = State(stamp_ns, pose, velocity, state.accel_bias, gyro_bias, state.angular_velocity, covariance)
+        return replace(self._state, covariance=covariance + self._base)
+
+
+@kernel
+def _matched(known_ids: Array, known: Array, ids: Array) -> Array:
+    """The rows of `known` for these ids, NaN for those it lacks. Both lists of ids ascend."""
+    out, k = np.empty((len(ids), known.shape[1])), 0
+    for n in range(len(ids)):
+        while k < len(known_ids) and known_ids[k] < ids[n]:
+            k += 1
+        for i in range(known.shape[1]):
+            out[n, i] = known[k, i] if k < len(known_ids) and known_ids[k] == ids[n] else np.nan
+    return out
+
+
+@kernel
+def _locate(
+    predicted: Array, body_T_camera: Array, origin: Array, points: Array, data: Array, information: Array
+) -> tuple[Array, Array, Array]:
+    """The pose that fits both prediction and points, the step to it in world axes, and its covariance."""
+    step, pose = np.zeros(6), predicted.copy()
+    rows, hessian, gradient = np.empty((len(points), 2, 7)), np.empty((6, 6)), np.empty(6)
+    for _ in range(8):
+        typical = _rows(pose, product(pose, body_T_camera).reshape(1, 4, 4), origin, points, data, rows)
+        for i in range(6):
+            gradient[i] = 0.0
+            for j in range(6):
+                hessian[i, j] = information[i, j]
+                gradient[i] += information[i, j] * step[j]
+        for n in range(len(points)):
+            # The loss is as wide as the typical error, so that a poor prediction does not look like outliers.
+            weight = 1.0 / (1.0 + (rows[n, 0, 6] ** 2 + rows[n, 1, 6] ** 2) / typical)
+            for k in range(2):
+                for i in range(6):
+                    gradient[i] += weight * rows[n, k, i] * rows[n, k, 6]
+                    for j in range(6):
+                        hessian[i, j] += weight * rows[n, k, i] * rows[n, k, j]
+        invert_definite(hessian)
+        gained = 0.0
+        for i in range(6):
+            for j in range(6):
+                step[i] -= hessian[i, j] * gradient[j]
+                gained += gradient[i] * hessian[i, j] * gradient[j]
+        turned = product(exp(step), predicted[:3, :3].copy())
+        for i in range(3):
+            pose[i, 0], pose[i, 1], pose[i, 2] = turned[i, 0], turned[i, 1], turned[i, 2]
+            pose[i, 3] = predicted[i, 3] + step[3 + i]
+        if gained < 2.0:
+            break
+    return pose, step, hessian
+
+
+@kernel
+def _rows(pose: Array, camera: Array, origin: Array, points: Array, data: Array, rows: Array) -> float:
+    """Fill each point's derivatives by the body's pose and its errors. Returns the typical squared error, over 1."""
+    baseline = blend(1.0, axis(origin, 0, 3), -1.0, axis(camera, 0, 3))
+    from_body = blend(1.0, axis(origin, 0, 3), -1.0, (pose[0, 3], pose[1, 3], pose[2, 3]))
+    total, count = 0.0, 1
+    for n in range(len(points)):
+        ray, rho = (points[n, 0], points[n, 1], points[n, 2]), points[n, 3]
+        e0, e1, j0, j1 = reproject(camera, 0, blend(1.0, ray, rho, baseline), data[n])
+        weight = (VARIANCE_GAIN + points[n, 4] ** 2 * (dot(j0, baseline) ** 2 + dot(j1, baseline) ** 2)) ** -0.5
+        for k in range(2):
+            j = blend(weight * (1 - k), j0, weight * k, j1)
+            rows[n, k, 0], rows[n, k, 1], rows[n, k, 2] = cross(j, blend(1.0, ray, rho, from_body))
+            rows[n, k, 3], rows[n, k, 4], rows[n, k, 5] = -rho * j[0], -rho * j[1], -rho * j[2]
+            rows[n, k, 6] = weight * (e1 if k else e0)
+            if np.isnan(e0 + e1):
+                for i in range(7):
+                    rows[n, k, i] = 0.0
+        if not np.isnan(e0 + e1):
+            total, count = total + np.log(1.0 + rows[n, 0, 6] ** 2 + rows[n, 1, 6] ** 2), count + 1
+    return np.exp(total / count)

@@ -1,0 +1,59 @@
+"""GTSAM's IMU factor between two keyframes, with first-estimate Jacobians."""
+
+import gtsam
+import numpy as np
+
+from plumb_vio.calibration.rig import GRAVITY, ImuNoise
+from plumb_vio.records import Array
+from plumb_vio.smoothing.linear import Quadratic
+from plumb_vio.smoothing.variables import MOTION, POSE, Values
+
+# GTSAM corrects for a change of bias to first order; beyond this the increments are integrated again.
+REINTEGRATE_GYRO = 0.01  # rad/s
+# Where GTSAM's Jacobians (pose, velocity, pose, velocity, bias, bias) go among ours (pose, motion, pose, motion).
+_BLOCKS = (slice(0, 6), slice(6, 9), slice(15, 21), slice(21, 24), slice(9, 15), slice(24, 30))
+
+
+class InertialFactor:
+    def __init__(self, first: int, second: int, rows: Array, noise: ImuNoise, motion: Array) -> None:
+        """`rows` come from the increment buffer; `motion` holds the biases to integrate them with."""
+        self.keys = ((POSE, first), (MOTION, first), (POSE, second), (MOTION, second))
+        self._rows = rows
+        self._params = gtsam.PreintegrationCombinedParams.MakeSharedU(GRAVITY)
+        gyro, accel = rows[:, 0] @ rows[:, 7:9] ** 2 / rows[:, 0].sum()
+        identity = np.eye(3)
+        self._params.setGyroscopeCovariance(gyro * identity)
+        self._params.setAccelerometerCovariance(accel * identity)
+        self._params.setIntegrationCovariance(accel * float(rows[:, 0].max()) ** 2 / 12 * identity)
+        self._params.setBiasOmegaCovariance(noise.gyro_walk**2 * identity)
+        self._params.setBiasAccCovariance(noise.accel_walk**2 * identity)
+        self._integrate(motion)
+
+    def _integrate(self, motion: Array) -> None:
+        self._gyro_bias = motion[6:]
+        integrated = gtsam.PreintegratedCombinedMeasurements(self._params, _bias(motion))
+        for dt, gyro, accel in zip(self._rows[:, 0].tolist(), self._rows[:, 1:4], self._rows[:, 4:7], strict=True):
+            integrated.integrateMeasurement(accel, gyro, dt)
+        self._factor = gtsam.CombinedImuFactor(0, 1, 2, 3, 4, 5, integrated)
+        self._whitening = self._factor.noiseModel().R()
+
+    def linearize(self, values: Values, frozen: Values) -> Quadratic:
+        if np.abs(values[self.keys[1]][6:] - self._gyro_bias).max() > REINTEGRATE_GYRO:
+            self._integrate(values[self.keys[1]])
+        # Biases play no part in what cannot be observed, so they are never frozen.
+        biases = _bias(values[self.keys[1]]), _bias(values[self.keys[3]])
+        jacobian = np.zeros((15, 30), order="F")
+        residual = self._factor.evaluateError(
+            *self._states(frozen), *biases, *(jacobian[:, block] for block in _BLOCKS)
+        )
+        if any(values[key] is not frozen[key] for key in self.keys):
+            residual = self._factor.evaluateError(*self._states(values), *biases)
+        return Quadratic.of_rows(self.keys, self._whitening @ jacobian, self._whitening @ residual)
+
+    def _states(self, values: Values) -> tuple[gtsam.Pose3, Array, gtsam.Pose3, Array]:
+        first_pose, first_motion, second_pose, second_motion = (values[key] for key in self.keys)
+        return gtsam.Pose3(first_pose), first_motion[:3], gtsam.Pose3(second_pose), second_motion[:3]
+
+
+def _bias(motion: Array) -> gtsam.imuBias.ConstantBias:
+    return gtsam.imuBias.ConstantBias(motion[3:6], motion[6:])

@@ -1,0 +1,70 @@
+"""What is assumed before any measurement: where the world is, the first motion, and the calibration."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from plumb_vio.geometry.rotations import log
+from plumb_vio.records import Array
+from plumb_vio.smoothing.linear import Quadratic
+from plumb_vio.smoothing.variables import CALIBRATION, Key, Values, local
+
+GAUGE_SIGMA = 1e-4  # rad and m
+
+# Standard deviations of rotation (rad), translation (m) and time offset (s): if the given value is right, and if not.
+RIGHT = np.array([0.001, 0.002, 0.0005])
+WRONG = np.array([0.05, 0.05, 0.03])
+DOUBT = np.array([12.0, 12.0, 6.0])  # log odds that the data must overcome before a given value counts as wrong
+_PARTS = np.array([0, 0, 0, 1, 1, 1, 2])
+
+
+@dataclass(frozen=True)
+class GaugePrior:
+    """Pins the position and heading of one pose, which no measurement can tell. Tilt is left nearly free."""
+
+    keys: tuple[Key]
+    world_T_body: Array
+
+    def linearize(self, values: Values, frozen: Values) -> Quadratic:
+        pose = values[self.keys[0]]
+        weights = np.array([1.0, 1.0, *[1 / GAUGE_SIGMA] * 4])
+        residual = np.append(log(pose[:3, :3] @ self.world_T_body[:3, :3].T), (pose - self.world_T_body)[:3, 3])
+        jacobian = np.zeros((6, 6))
+        jacobian[:3, :3] = jacobian[3:, 3:] = frozen[self.keys[0]][:3, :3]
+        return Quadratic.of_rows(self.keys, weights[:, None] * jacobian, weights * residual)
+
+
+@dataclass(frozen=True)
+class VectorPrior:
+    keys: tuple[Key]
+    mean: Array
+    sigmas: Array
+
+    def linearize(self, values: Values, frozen: Values) -> Quadratic:
+        return Quadratic.of_rows(self.keys, np.diag(1 / self.sigmas), (values[self.keys[0]] - self.mean) / self.sigmas)
+
+
+class CalibrationPrior:
+    """Holds a calibration that is right, and lets go of one that is wrong.
+
+    One Gaussian cannot do both. So each of rotation, translation and time offset has a narrow and a wide one, and
+    every solve takes the combination under which the data are likeliest. It never enters the marginalization prior.
+    """
+
+    def __init__(self, given: Values, refine: bool) -> None:
+        self._given = given
+        wrong = np.array(list(product((False, True), repeat=3)) if refine else [(False,) * 3])
+        self._information = np.where(wrong, WRONG, RIGHT if refine else 1e-4 * RIGHT)[:, _PARTS] ** -2.0
+        self._log_odds = 0.5 * np.log(self._information).sum(axis=1) - wrong @ DOUBT
+
+    def choose(self, marginal: Quadratic, values: Values) -> Quadratic:
+        """The prior to add to a marginal whose last keys are the calibration."""
+        offset = local(CALIBRATION, self._given, values)
+        h, g = marginal.hessian, marginal.gradient
+        gain = np.linalg.solve(h[:-7, :-7], h[:-7, -7:]).T
+        data = Quadratic(CALIBRATION, h[-7:, -7:] - gain @ h[:-7, -7:], g[-7:] - gain @ g[:-7]).moved(-offset)
+        posteriors = data.hessian + self._information[:, :, None] * np.eye(7)
+        fit = np.linalg.inv(posteriors) @ data.gradient @ data.gradient
+        information = self._information[np.argmax(self._log_odds + 0.5 * (fit - np.linalg.slogdet(posteriors)[1]))]
+        return Quadratic(CALIBRATION, np.diag(information), np.zeros(7)).moved(offset)

@@ -1,0 +1,158 @@
+"""The visual side of the window: its views, the landmarks seen in them, and the factor that they make."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plumb_vio.geometry.rotations import invert
+from plumb_vio.records import Array, Features
+from plumb_vio.smoothing.landmarks import Landmarks, Stage
+from plumb_vio.smoothing.points import Points
+from plumb_vio.smoothing.variables import POSE, Key, Values
+from plumb_vio.smoothing.visual_factor import Mounts, VisualFactor
+
+USUAL_INVERSE_DEPTH = 0.3  # 1/m, assumed until depths are known
+SOME_PARALLAX = 0.02  # rad; with less, one camera cannot tell depths apart
+NEW_VIEW_PARALLAX = 0.015  # rad
+NEW_VIEW_TURN = 0.15  # rad
+NEW_VIEW_OVERLAP = 0.6
+
+
+@dataclass
+class View:
+    number: int
+    stamp_ns: int  # of its state, on the IMU's clock
+    shift_s: float  # the time offset that gave this stamp
+    twist: Array  # angular and linear velocity in the body's axes, from the stamp to the exposure
+    has_moved: bool = True  # from the last view worth keeping
+    is_worth_keeping: bool = True
+
+    @property
+    def pose(self) -> Key:
+        return (POSE, self.number)
+
+
+class Scene:
+    def __init__(self, right_T_left: Array | None, coplanar: bool) -> None:
+        self.views: list[View] = []
+        self.points = Points(coplanar)
+        self.kinds: list[Landmarks] = [self.points]
+        self.planes: list[Key] = []
+        self.is_mono = right_T_left is None
+        self.inverse_depth = USUAL_INVERSE_DEPTH  # the median in view
+        self.is_starting = True
+        self._rig = np.array([np.eye(4), np.eye(4) if right_T_left is None else invert(right_T_left)])
+
+    def add(self, view: View, features: Features, values: Values) -> None:
+        self.views.append(view)
+        data = np.concatenate((features.point_rays, features.point_weights.reshape(-1, 2, 4)), axis=2)
+        if self.is_mono:
+            data[:, 1] = np.nan
+        self.points.observe(len(self.views) - 1, features.point_ids, data)
+        self.place(values)
+
+    def place(self, values: Values) -> None:
+        stage = self.stage(values)
+        for kind in self.kinds:
+            kind.place(stage)
+            kind.refine(stage)
+
+    def mounts(self) -> Mounts:
+        shifts, twists = np.array([view.shift_s for view in self.views]), np.array([view.twist for view in self.views])
+        return Mounts(tuple(view.pose for view in self.views), shifts, twists)
+
+    def stage(self, values: Values) -> Stage:
+        left = self.mounts().cameras(values)
+        planes = np.array([values[key] for key in self.planes]).reshape(-1, 4, 4)
+        # One camera at rest needs an assumed depth to tell that it is at rest; once it moves, the IMU gives the scale.
+        sigma = 0.5 if self.is_mono and self.parallax(left) < SOME_PARALLAX else 3.0
+        return Stage((left[:, None] @ self._rig).reshape(-1, 4, 4), planes, self.inverse_depth, sigma)
+
+    def parallax(self, cameras: Array) -> float:
+        """The angle that the cameras' path subtends at a typical landmark."""
+        return float(np.linalg.norm(np.ptp(cameras[:, :3, 3], axis=0))) * self.inverse_depth
+
+    def factor(self, stage: Stage, kinds: list[Landmarks] | None = None) -> VisualFactor:
+        """All landmarks, or the given ones, linearized and eliminated."""
+        kinds = self.kinds if kinds is None else kinds
+        n = len(self.views)
+        system = np.zeros((6 * n + 3 * len(self.planes) + 1,) * 2)
+        cost = sum(kind.reduce(stage, system) for kind in kinds)
+        seen = 1 + max(int(kind.sights["view"].max(initial=0)) for kind in kinds)
+        hessian, gradient = _symmetric(system, np.r_[: 6 * seen, 6 * n : len(system) - 1])
+        cameras = stage.cameras[: 2 * seen : 2]
+        scale_free = self.is_mono and not self.is_starting and self.parallax(cameras) > SOME_PARALLAX
+        frames = np.concatenate((cameras, stage.planes))
+        return VisualFactor(self.mounts().first(seen), tuple(self.planes), frames, hessian, gradient, cost, scale_free)
+
+    def follow(self, before: Stage, after: Stage) -> list[Array]:
+        """Move the landmarks after the cameras. Returns each kind's squared errors."""
+        if self.is_mono and self.parallax(before.cameras) > SOME_PARALLAX:
+            was, now = (np.linalg.norm(stage.cameras[:, :3, 3].std(axis=0)) for stage in (before, after))
+            for kind in self.kinds:
+                kind.rescale(float(now / was))
+        return [kind.refine(after)[0].errors for kind in self.kinds]
+
+    def review(self, stage: Stage, errors: list[Array]) -> None:
+        """After a solve: drop outliers, and judge whether the newest view adds anything."""
+        for kind, squared in zip(self.kinds, errors, strict=True):
+            kind.reject(squared)
+        newest = len(self.views) - 1
+        marks = self.points.marks[self.points.last_views == newest]
+        known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]
+        if len(known) >= 5 and not (self.is_mono and self.is_starting):
+            self.inverse_depth = max(float(np.median(known)), 0.02)
+        if newest > 0:
+            self._judge(stage.cameras)
+
+    def _judge(self, cameras: Array) -> None:
+        view, newest = self.views[-1], len(self.views) - 1
+        keepers = np.array([other.is_worth_keeping for other in self.views[:-1]] + [False])
+        motion = invert(cameras[2 * np.flatnonzero(keepers)[-1]]) @ cameras[-2]
+        turned = np.trace(motion[:3, :3]) < 1 + 2 * np.cos(NEW_VIEW_TURN)
+        view.has_moved = turned or np.linalg.norm(motion[:3, 3]) * self.inverse_depth > NEW_VIEW_PARALLAX
+        anchored = in_view = 0
+        for kind in self.kinds:
+            visible = kind.last_views == newest
+            anchored += np.count_nonzero(np.bincount(kind.owners, keepers[kind.sights["view"]])[visible])
+            in_view += np.count_nonzero(visible)
+        view.is_worth_keeping = bool(view.has_moved or anchored < NEW_VIEW_OVERLAP * in_view)
+
+    def followed(self) -> int:
+        """How many landmarks tie the newest view to earlier ones."""
+        newest = len(self.views) - 1
+        return sum(
+            np.count_nonzero((kind.last_views == newest) & (kind.first_views < newest) & (kind.marks["placed"] > 0))
+            for kind in self.kinds
+        )
+
+    def remove(self, index: int, values: Values) -> VisualFactor | None:
+        """Take a view out. If it was worth keeping, the landmarks first seen in it leave too, as a factor."""
+        stage, factor = self.stage(values), None
+        if self.views[index].is_worth_keeping:
+            leaving = [kind.take(self._leaving(kind, index)) for kind in self.kinds]
+            if any(len(kind.marks) for kind in leaving):
+                factor = self.factor(stage, leaving)
+        for kind in self.kinds:
+            kind.remove_view(index, stage.cameras)
+        del self.views[index]
+        return factor
+
+    def _leaving(self, kind: Landmarks, index: int) -> Array:
+        """Which observations leave with a view. Each is used once, so a track that goes on is split in two.
+
+        It keeps every other one of its latest observations: the two parts overlap in time, and neither the chain of
+        views nor the landmark's depth is broken.
+        """
+        age = len(self.views) - 1 - kind.sights["view"]
+        goes_on = (kind.last_views == len(self.views) - 1)[kind.owners] & (age % 2 == 0) & (age < 6)
+        hosted = (kind.first_views == index) & (kind.marks["placed"] > 0)
+        return hosted[kind.owners] & ~goes_on
+
+
+def _symmetric(system: Array, index: Array) -> tuple[Array, Array]:
+    """The Hessian and gradient of some variables, from an upper triangle with the gradient as its last column."""
+    upper = np.triu(system.take(index, 0).take(index, 1))
+    hessian = upper + upper.T
+    np.fill_diagonal(hessian, upper.diagonal())
+    return hessian, system[index, -1]

@@ -1,0 +1,151 @@
+"""The sliding window: keyframes come in, Gauss-Newton fits them, and old ones are marginalized."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.records import Array, Features, State
+from plumb_vio.settings import Settings
+from plumb_vio.smoothing.delayed import Marginalizer
+from plumb_vio.smoothing.inertial_factor import InertialFactor
+from plumb_vio.smoothing.landmarks import Stage
+from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
+from plumb_vio.smoothing.marginalization import Elimination
+from plumb_vio.smoothing.priors import CalibrationPrior
+from plumb_vio.smoothing.scene import Scene, View
+from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, retract
+
+RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
+MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
+CONVERGED = 30.0  # a step that gains less cost than this needs no second one
+TURN_SPAN_NS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Fit:
+    cost: float  # before the last step
+    covariance: Array  # of the newest state, as `State` holds it
+    scale_sigma: float  # relative, of the distance across the window
+
+
+class Window:
+    def __init__(self, rig: Rig, settings: Settings, increments: IncrementBuffer) -> None:
+        self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
+        self.factors: list[Factor] = []
+        self.scene = Scene(rig.right_T_left if rig.is_stereo else None, False)
+        self.marginalizer = Marginalizer(settings.smoother.delay)
+        self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate)
+        self._capacity = settings.smoother.keyframes
+        self._noise = rig.imu
+        self._increments = increments
+        self._errors: list[Array] = []
+
+    def add(self, guess: State, features: Features) -> None:
+        views = self.scene.views
+        number = views[-1].number + 1 if views else 0
+        motion = np.concatenate((guess.velocity, guess.accel_bias, guess.gyro_bias))
+        view = View(number, guess.stamp_ns, (guess.stamp_ns - features.stamp_ns) * 1e-9, np.zeros(6))
+        self.values[view.pose], self.values[MOTION, number] = guess.world_T_body, motion
+        if views:
+            rows = self._increments.between(views[-1].stamp_ns, view.stamp_ns)
+            self.factors.append(InertialFactor(number - 1, number, rows, self._noise, motion))
+        self._update_twists([*views, view])
+        self.scene.add(view, features, self.values)
+
+    def optimize(self, iterations: int) -> Fit:
+        stage = self.scene.stage(self.values)
+        for _ in range(iterations):
+            system = self.linearize(stage)
+            step, covariance = self._solve(system)
+            self.values = self.values | retract(system.keys, self.values, step)
+            before, stage = stage, self.scene.stage(self.values)
+            self._errors = self.scene.follow(before, stage)
+            if 0.5 * step @ system.hessian @ step < CONVERGED:
+                break
+        return self._fit(system, covariance)
+
+    def review(self) -> None:
+        self.scene.review(self.scene.stage(self.values), self._errors)
+
+    def linearize(self, stage: Stage) -> Quadratic:
+        """Everything but the calibration's prior. The last keys are those whose covariance is wanted."""
+        prior, newest = self.marginalizer.prior, self.scene.views[-1]
+        frozen = prior.first_estimates(self.values)
+        terms = [factor.linearize(self.values, frozen) for factor in (*self.factors, self.scene.factor(stage))]
+        centres = stage.cameras[:-2:2, :3, 3] - stage.cameras[-2, :3, 3]
+        furthest = self.scene.views[np.argmax((centres**2).sum(axis=1))]
+        last = (furthest.pose, newest.pose, (MOTION, newest.number), *CALIBRATION)
+        return total([prior.at(self.values), *terms], [*sorted(self.values.keys() - last), *last])
+
+    def _solve(self, system: Quadratic) -> tuple[Array, Array]:
+        conditional, marginal = eliminate(system, len(system.keys) - 5)
+        try:
+            marginal = total([marginal, self._calibration.choose(marginal, self.values)], marginal.keys)
+            covariance = np.linalg.inv(marginal.hessian)
+        except np.linalg.LinAlgError as error:
+            raise SolveError("the newest state is not determined") from error
+        last = -covariance @ marginal.gradient
+        step = np.concatenate((conditional.solve(last), last))
+        if not (np.isfinite(step).all() and (covariance.diagonal() > 0).all()):
+            raise SolveError("the step is not finite")
+        return step, covariance
+
+    def _fit(self, system: Quadratic, covariance: Array) -> Fit:
+        frozen = self.marginalizer.prior.first_estimates(self.values)
+        far, near = (frozen[key] for key in system.keys[-5:-3])
+        to_world = np.eye(21)
+        for offset, pose in ((3, far), (6, near), (9, near)):
+            to_world[offset : offset + 3, offset : offset + 3] = pose[:3, :3]
+        covariance = to_world @ covariance[:21, :21] @ to_world.T
+        span = (self.values[system.keys[-4]] - self.values[system.keys[-5]])[:3, 3]
+        stretch = np.concatenate((-span, np.zeros(3), span)) / max(span @ span, 1e-12)
+        return Fit(
+            system.cost, covariance[6:, 6:].copy(), float(np.sqrt(abs(stretch @ covariance[3:12, 3:12] @ stretch)))
+        )
+
+    def newest(self, covariance: Array) -> State:
+        view = self.scene.views[-1]
+        motion = self.values[MOTION, view.number]
+        pose = self.values[view.pose]
+        return State(view.stamp_ns, pose, motion[:3], motion[3:6], motion[6:], view.twist[:3], covariance)
+
+    def slide(self) -> None:
+        """Marginalize: the motion of the keyframe that stops being recent, and a view if there is one too many."""
+        views = self.scene.views
+        while len(moving := [view for view in views if (MOTION, view.number) in self.values]) > RECENT:
+            gone: list[Key] = [(MOTION, moving[0].number)]
+            leaving: list[Factor] = []
+            if (index := self._spare_view(views.index(moving[0]))) is not None:
+                gone.append(views[index].pose)
+                if (factor := self.scene.remove(index, self.values)) is not None:
+                    leaving.append(factor)
+            self._eliminate(gone, leaving)
+        self.marginalizer.rebuild_if_stale(self.values)
+
+    def _spare_view(self, settled: int) -> int | None:
+        """Which view should leave, given the newest that is not recent."""
+        views = self.scene.views
+        if not views[settled].is_worth_keeping:
+            return settled
+        unmoved = [index for index, view in enumerate(views[: settled + 1]) if not view.has_moved]
+        if len(unmoved) > MOST_UNMOVED:
+            return unmoved[0]
+        return 0 if settled + RECENT >= self._capacity + len(unmoved) else None
+
+    def _eliminate(self, gone: list[Key], leaving: list[Factor]) -> None:
+        leaving += [factor for factor in self.factors if not set(gone).isdisjoint(factor.keys)]
+        self.factors = [factor for factor in self.factors if set(gone).isdisjoint(factor.keys)]
+        self.marginalizer.eliminate(Elimination(tuple(gone), tuple(leaving)), self.values)
+        for key in gone:
+            del self.values[key]
+
+    def _update_twists(self, views: list[View]) -> None:
+        """The mean velocities between each recent state's stamp and its exposure, as now estimated."""
+        for view in views:
+            if (motion := self.values.get((MOTION, view.number))) is not None:
+                late_ns = round((self.values[SHIFT][0] - view.shift_s) * 1e9)
+                middle_ns, half_ns = view.stamp_ns + late_ns // 2, max(abs(late_ns) // 2, TURN_SPAN_NS)
+                turning = self._increments.mean_rates(middle_ns - half_ns, middle_ns + half_ns)[:3] - motion[6:]
+                view.twist = np.concatenate((turning, motion[:3] @ self.values[view.pose][:3, :3]))

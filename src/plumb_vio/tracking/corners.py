@@ -1,0 +1,94 @@
+"""Evenly spread Shi-Tomasi corners."""
+
+import cv2
+import numpy as np
+
+from plumb_vio.compiled import kernel
+from plumb_vio.records import Array
+
+_CELL = 4  # each such square of the half-size image offers its best corner
+_MARGIN = 5
+_ROUNDNESS = 0.08  # least ratio of the structure tensor's eigenvalues: below it the spot is an edge
+_ABOVE_NOISE = 3.0
+_CLOSEST_PX = 12.0
+
+
+def candidates(half: Array) -> Array:
+    """Pixels of the full image, strongest first, of the corners that stand out of the half-size image's noise."""
+    found, scores, weakest = _best_in_cells(half)
+    # The flattest tenth of the image shows how strong a corner noise alone can make.
+    lit = weakest[weakest > 0]
+    noise = np.partition(lit, len(lit) // 10)[len(lit) // 10] if len(lit) else 0.0
+    keep = np.flatnonzero(scores > min(max(_ABOVE_NOISE * 4.0 * noise, 0.3), 8.0))
+    return 2.0 * found[keep[np.argsort(-scores[keep], kind="stable")]]
+
+
+def choose(image: Array, offered: Array, taken: Array, budget: int) -> Array:
+    """Sub-pixel corners that fill the gaps between the taken pixels, up to `budget` in all."""
+    spacing = max(0.7 * np.sqrt(image.size / budget), _CLOSEST_PX)
+    chosen = _spread(offered, np.ascontiguousarray(taken), budget, spacing).astype(np.float32)
+    if len(chosen):
+        cv2.cornerSubPix(image, chosen, (3, 3), (-1, -1), (cv2.TERM_CRITERIA_COUNT, 2, 0.0))
+    return chosen
+
+
+@kernel
+def _best_in_cells(image: Array) -> tuple[Array, Array, Array]:
+    """For each cell its best pixel, that pixel's smaller eigenvalue (0 on an edge), and the cell's lowest one."""
+    height, width = image.shape
+    columns = width // _CELL + 1
+    cells = (height // _CELL + 1) * columns
+    found, scores, weakest = np.zeros((cells, 2)), np.zeros(cells), np.zeros(cells)
+    products, sums = np.zeros((5, 3, width), np.float32), np.zeros((3, width), np.float32)
+    eigen, largest = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)
+    half = np.float32(0.5)
+    for y in range(1, height - 1):
+        above, here, below, ring = image[y - 1], image[y], image[y + 1], products[y % 5]
+        for x in range(width - 2):
+            gx = half * (np.float32(here[x + 2]) - np.float32(here[x]))
+            gy = half * (np.float32(below[x + 1]) - np.float32(above[x + 1]))
+            ring[0, x + 1], ring[1, x + 1], ring[2, x + 1] = gx * gx, gx * gy, gy * gy
+        for k in range(3):
+            for x in range(width):
+                upper = products[0, k, x] + products[1, k, x] + products[2, k, x]
+                sums[k, x] = (upper + products[3, k, x] + products[4, k, x]) * np.float32(0.04)
+        small, large = eigen[y % 3], largest[y % 3]  # of row y - 2
+        for x in range(width - 4):
+            xx = sums[0, x] + sums[0, x + 1] + sums[0, x + 2] + sums[0, x + 3] + sums[0, x + 4]
+            xy = sums[1, x] + sums[1, x + 1] + sums[1, x + 2] + sums[1, x + 3] + sums[1, x + 4]
+            yy = sums[2, x] + sums[2, x + 1] + sums[2, x + 2] + sums[2, x + 3] + sums[2, x + 4]
+            root = np.sqrt(half * half * (xx - yy) * (xx - yy) + xy * xy)
+            small[x + 2], large[x + 2] = half * (xx + yy) - root, half * (xx + yy) + root
+        row = y - 3
+        if _MARGIN <= row < height - _MARGIN:
+            before, middle, large = eigen[(y + 1) % 3], eigen[(y + 2) % 3], largest[(y + 2) % 3]
+            for x in range(_MARGIN, width - _MARGIN):
+                score = middle[x]
+                peak = (score > middle[x - 1]) & (score >= middle[x + 1]) & (score > before[x]) & (score >= small[x])
+                if peak:
+                    cell = row // _CELL * columns + x // _CELL
+                    weakest[cell] = score if weakest[cell] == 0.0 else min(weakest[cell], score)
+                    if score > scores[cell] and score > _ROUNDNESS * large[x]:
+                        found[cell, 0], found[cell, 1], scores[cell] = x, row, score
+    return found, scores, weakest
+
+
+@kernel
+def _spread(offered: Array, taken: Array, budget: int, spacing: float) -> Array:
+    """Take the strongest corners that keep the spacing; then, if corners are few, those that keep less."""
+    room = np.empty(len(offered))
+    for i in range(len(offered)):
+        room[i] = 1e12
+    chosen, count = np.empty((max(budget - len(taken), 0), 2)), 0
+    us, vs = offered[:, 0].copy(), offered[:, 1].copy()
+    for j in range(len(taken)):
+        for i in range(len(us)):
+            room[i] = min(room[i], (us[i] - taken[j, 0]) ** 2 + (vs[i] - taken[j, 1]) ** 2)
+    for distance in (spacing, 0.5 * (spacing + _CLOSEST_PX), _CLOSEST_PX):
+        for j in range(len(us)):
+            if count < len(chosen) and room[j] >= distance**2:
+                chosen[count, 0], chosen[count, 1] = us[j], vs[j]
+                count += 1
+                for i in range(len(us)):
+                    room[i] = min(room[i], (us[i] - us[j]) ** 2 + (vs[i] - vs[j]) ** 2)
+    return chosen[:count]

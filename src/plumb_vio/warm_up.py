@@ -1,0 +1,57 @@
+"""Runs the stages on made-up input, so that their kernels are compiled or loaded before real input arrives."""
+
+from collections.abc import Iterable
+
+import cv2
+import numpy as np
+
+from plumb_vio.calibration.rig import GRAVITY, Rig
+from plumb_vio.inertial.odometry import ImuOdometry
+from plumb_vio.inertial.preintegrator import Preintegrator
+from plumb_vio.records import Features, Frame, ImuSamples, Increments, State
+from plumb_vio.settings import Settings
+from plumb_vio.smoothing.smoother import Smoother
+from plumb_vio.structure.warm_up import warm_up as warm_up_mesh
+from plumb_vio.tracking.tracker import Tracker
+
+STAGES = ("preintegrator", "tracker", "smoother", "mesh")
+_TICK_NS = 100_000_000
+
+
+def warm_up(rig: Rig, settings: Settings, stages: Iterable[str] = STAGES) -> None:
+    stages = set(stages)
+    if stages & {"preintegrator", "tracker", "smoother"}:
+        stamps_ns = np.arange(100) * _TICK_NS // 4
+        at_rest = ImuSamples(stamps_ns, np.zeros((100, 3)), np.tile([0.0, 0.0, GRAVITY], (100, 1)))
+        increments = Preintegrator(rig, settings).add(at_rest)
+        for stage, run in (("preintegrator", _odometry), ("tracker", _tracker), ("smoother", _smoother)):
+            if stage in stages:
+                run(rig, settings, increments)
+    if "mesh" in stages:
+        warm_up_mesh(rig, settings)
+
+
+def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
+    odometry, zero = ImuOdometry(rig, settings), np.zeros(3)
+    odometry.advance(increments)
+    for tick in range(2):
+        odometry.correct(State(tick * _TICK_NS, np.eye(4), zero, zero, zero, zero, np.eye(15)))
+
+
+def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
+    tracker = Tracker(rig, settings)
+    tracker.add_increments(increments)
+    tiles = np.random.default_rng(0).integers(0, 256, (5, 6), np.uint8)
+    images = [cv2.resize(tiles, (c.width, c.height), interpolation=cv2.INTER_NEAREST) for c in rig.cameras]
+    for tick in range(1, 5):
+        tracker.track(Frame(2 * tick * _TICK_NS, *images))
+
+
+def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
+    smoother = Smoother(rig, settings)
+    smoother.add_increments(increments)
+    left = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (24, 3))
+    both = np.stack((left, left @ rig.right_T_left[:3, :3].T + rig.right_T_left[:3, 3]), axis=1)
+    rays, weights = both[..., :2] / both[..., 2:], np.tile(1000.0 * np.eye(2), (24, 2, 1, 1))
+    for tick in range(2, 16):
+        smoother.update(Features(tick * _TICK_NS, tick % 2 == 0, np.arange(24), rays, weights))
