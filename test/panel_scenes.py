@@ -99,12 +99,13 @@ class Flight:
     with_lines: bool = False
     noise: float = 0.002  # the depth's standard deviation at 1 m; it grows with the square
     seed: int = 0
+    first_id: int = 0
 
     def __post_init__(self):
         self.random = np.random.default_rng(self.seed)
         self.points = scatter(self.panels, self.per_m2, self.random)
         self.lines = edges_of(self.panels if self.with_lines else self.panels[:0])
-        self.stamp_ns, self._next_id, self._tracks = 0, 0, {}
+        self.stamp_ns, self._next_id, self._tracks = 0, self.first_id, {}
 
     def keyframe(self, pose, drift=(0.0, 0.0, 0.0)):
         self.stamp_ns += 200_000_000

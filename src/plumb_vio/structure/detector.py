@@ -1,5 +1,7 @@
 """The mesh detector: keyframes in; the scene's mesh, planes and landmarks out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
@@ -9,6 +11,7 @@ from plumb_vio.settings import Settings
 from plumb_vio.structure.flatten import flattened
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import LandmarkMap
+from plumb_vio.structure.members import NO_MEMBERS, members
 from plumb_vio.structure.plane_map import PlaneMap
 from plumb_vio.structure.shapes import NO_PLANE, Landmarks, Mesh
 from plumb_vio.structure.surface import Surface, View
@@ -22,6 +25,7 @@ class MeshDetector:
         self._surface = Surface(settings.mesh)
         self._planes = PlaneMap(self._surface, settings.mesh.max_edge_m)
         self._landmarks = LandmarkMap(settings.mesh.max_sigma_m)
+        self._members = NO_MEMBERS, NO_MEMBERS
         self._stamp_ns = 0
 
     def add(self, keyframe: Keyframe, labels: Array | None = None) -> Planes | None:
@@ -48,7 +52,8 @@ class MeshDetector:
 
     def planes(self) -> Planes:
         """The planes, with normals towards the side that was seen and areas of the triangles on them."""
-        return self._planes.record(self._stamp_ns)
+        points, lines = self._members
+        return replace(self._planes.record(self._stamp_ns), point_members=points, line_members=lines)
 
     def outlines(self) -> dict[int, Array]:
         """By id, each plane's (k, 3) convex outline, counter-clockwise about its normal."""
@@ -60,14 +65,14 @@ class MeshDetector:
     def _add_view(self, keyframe: Keyframe, labels: Array | None) -> None:
         sighting = self._surface.sight(keyframe)
         view = self._surface.view(keyframe.world_T_camera, sighting)
-        if view is None:
-            self._planes.forget_members()
-        elif self._finds_planes:
+        self._members = NO_MEMBERS, NO_MEMBERS
+        if view is not None and self._finds_planes:
             plane_ids = self._planes.search(view, None if labels is None else self._regions(view, labels))
             self._surface.merge(view, plane_ids, self._planes.planes_of)
             self._planes.refine()
-            self._planes.choose_members(sighting, view.fresh, plane_ids)
-        else:
+            known = self._planes.record(keyframe.stamp_ns)
+            self._members = members(self._surface.vertices, sighting, view.fresh, plane_ids, known.ids, known.planes)
+        elif view is not None:
             self._surface.merge(view, self._planes.planes_of(view.fresh), self._planes.planes_of)
         self._surface.drop_unused_vertices()
 

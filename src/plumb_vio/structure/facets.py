@@ -14,11 +14,11 @@ class Facets:
     """Triangles with their measurements. Index it as an array to choose some."""
 
     triangles: Array  # (t, 3) rows of the vertex table
-    measures: Array  # (t, 10)
+    measures: Array  # (t, 11)
 
     @staticmethod
-    def of(table: Array, triangles: Array) -> "Facets":
-        return Facets(triangles, _measure(table, triangles))
+    def of(table: Array, triangles: Array, eye: Array) -> "Facets":
+        return Facets(triangles, _measure(table, triangles, eye))
 
     def __len__(self) -> int:
         return len(self.triangles)
@@ -59,15 +59,15 @@ class Facets:
         """The mean of the corners'."""
         return self.measures[:, 9]
 
-    def facing(self, eye: Array) -> Array:
+    @property
+    def facing(self) -> Array:
         """The cosine between each normal and the way to the eye: 0 is edge-on, and below that from behind."""
-        to_eye = eye - self.centres
-        return np.einsum("ij,ij->i", to_eye, self.normals) / np.sqrt(np.einsum("ij,ij->i", to_eye, to_eye) + 1e-12)
+        return self.measures[:, 10]
 
 
 @kernel
-def _measure(table: Array, triangles: Array) -> Array:
-    measures = np.empty((len(triangles), 10))
+def _measure(table: Array, triangles: Array, eye: Array) -> Array:
+    measures = np.empty((len(triangles), 11))
     for t in range(len(triangles)):
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         ux, uy, uz = table[b, 0] - table[a, 0], table[b, 1] - table[a, 1], table[b, 2] - table[a, 2]
@@ -81,4 +81,6 @@ def _measure(table: Array, triangles: Array) -> Array:
             measures[t, 3 + k] = (table[a, k] + table[b, k] + table[c, k]) / 3.0
         measures[t, 6], measures[t, 7], measures[t, 8] = 0.5 * size, longest, size / longest
         measures[t, 9] = (table[a, SIGMA] + table[b, SIGMA] + table[c, SIGMA]) / 3.0
+        x, y, z = eye[0] - measures[t, 3], eye[1] - measures[t, 4], eye[2] - measures[t, 5]
+        measures[t, 10] = (x * nx + y * ny + z * nz) / (size * np.sqrt(x * x + y * y + z * z + 1e-12))
     return measures

@@ -8,6 +8,9 @@ from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.structure.vertices import NEAR_M
 
+# Depths along one ray that differ by less are taken for one surface.
+SAME_SURFACE_M, SAME_SURFACE_PER_M = 0.15, 0.05
+
 _CELLS = 16
 _MAX_PAIRS_EACH = 32  # on average; room for far more than a mesh in one layer gives
 
@@ -31,10 +34,10 @@ def overlaps(points: Array, first: Array, second: Array) -> Overlaps:
     return Overlaps(pairs[rows, 0], pairs[rows, 1], *shared.take(rows, axis=1))
 
 
-def seen_through(points: Array, triangles: Array, targets: Array, margins_m: Array) -> Array:
-    """Which triangles stand in the way to a target vertex, by more than that target's margin."""
+def contradicted(points: Array, triangles: Array, facing: Array, targets: Array, margins_m: Array) -> Array:
+    """Which triangles miss a target vertex by more than its margin: it is seen through them, or just before them."""
     pairs = _candidates(_boxes(points, np.repeat(targets, 3).reshape(-1, 3)), _boxes(points, triangles))
-    return _pierced(points, triangles, targets, margins_m, pairs)
+    return _pierced(points, triangles, facing, targets, margins_m, pairs)
 
 
 @kernel
@@ -164,7 +167,7 @@ def _clip(polygon: Array) -> int:
 
 
 @kernel
-def _pierced(points: Array, triangles: Array, targets: Array, margins_m: Array, pairs: Array) -> Array:
+def _pierced(points: Array, triangles: Array, facing: Array, targets: Array, margins_m: Array, pairs: Array) -> Array:
     pierced = np.zeros(len(triangles), np.bool_)
     for k in range(len(pairs)):
         p, t = targets[pairs[k, 0]], pairs[k, 1]
@@ -173,6 +176,9 @@ def _pierced(points: Array, triangles: Array, targets: Array, margins_m: Array, 
         u, v, w = scale * _volume(points, p, b, c), scale * _volume(points, p, c, a), scale * _volume(points, p, a, b)
         ratio = u + v + w
         # A target at the very rim says little: it may be just past an outline.
-        if ratio > 1.0 and min(u, v, w) > 0.05 * ratio and points[p, 2] * (1.0 - 1.0 / ratio) > margins_m[pairs[k, 0]]:
-            pierced[t] = True
+        if ratio > 0.0 and min(u, v, w) > 0.05 * ratio:
+            behind_m = points[p, 2] * (1.0 - 1.0 / ratio)
+            missed = abs(behind_m) * max(abs(facing[t]), 0.3) > margins_m[pairs[k, 0]]
+            before = facing[t] > 0.0 and -behind_m < SAME_SURFACE_M + SAME_SURFACE_PER_M * points[p, 2]
+            pierced[t] |= missed and (behind_m > 0.0 or before)
     return pierced

@@ -14,6 +14,11 @@ _ROUGHNESS_M = 0.005  # of real walls, and of the path between the views that sa
 _SIDEWAYS = 0.15  # a vertex's standard deviation across its line of sight, over that along it
 _PLUMB_WITHIN = np.radians(4.0)
 _PLUMB_SIGMA = np.radians(0.4)
+_MIN_SPREAD_M = 0.08  # a standard deviation: a strip 30 cm wide
+_MAX_NORMAL_SIGMA = np.radians(1.5)
+_FLAT_RADIUS_M = 8.0
+_SIGNIFICANT = 12.0  # chi-squared for the three terms of curvature
+_MIN_VARIANCE = 0.5  # of weighted heights: a bow within a wall's roughness is none
 _ANGLES = np.arange(8) * np.pi / 4.0
 _COMPASS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 
@@ -106,7 +111,7 @@ def is_flat(table: Array, rows: Array, patch: Patch) -> bool:
     moments = _moments(table, rows, patch.centre, axes_of(patch.normal))
     spread = moments[1:3, 1:3] - np.outer(moments[0, 1:3], moments[0, 1:3]) / moments[0, 0]
     narrowest = np.linalg.eigvalsh(spread)[0]
-    if narrowest < moments[0, 0] * 0.08**2 or narrowest < np.radians(1.5) ** -2:
+    if narrowest < moments[0, 0] * _MIN_SPREAD_M**2 or narrowest < _MAX_NORMAL_SIGMA**-2:
         return False
     information = moments[:6, :6] + 1e-3 * np.eye(6)
     quadric = np.linalg.solve(information, moments[:6, 6])
@@ -114,7 +119,8 @@ def is_flat(table: Array, rows: Array, patch: Patch) -> bool:
     gain = moments[6, 6] - np.linalg.solve(information[:3, :3], moments[:3, 6]) @ moments[:3, 6] - left
     uu, uv, vv = quadric[3:]
     curvature = abs(uu + vv) + np.hypot(uu - vv, uv)
-    return not (curvature > 1.0 / 8.0 and gain > 12.0 * max(left / max(len(rows) - 6, 1), 0.05))
+    variance = max(left / max(len(rows) - 6, 1), _MIN_VARIANCE)
+    return bool(curvature < 1.0 / _FLAT_RADIUS_M or gain < _SIGNIFICANT * variance)
 
 
 @kernel

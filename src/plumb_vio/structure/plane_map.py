@@ -7,20 +7,16 @@ import numpy as np
 
 from plumb_vio.records import Array, Keyframe, Planes
 from plumb_vio.structure.facets import Facets
-from plumb_vio.structure.plane_fit import Patch, deviations, is_flat, lying_on, refit
+from plumb_vio.structure.members import NO_MEMBERS
+from plumb_vio.structure.plane_fit import Patch, is_flat, lying_on, refit
 from plumb_vio.structure.plane_search import MIN_SUPPORT, PlaneSearch, support
 from plumb_vio.structure.shapes import NO_PLANE
 from plumb_vio.structure.surface import Surface, View
-from plumb_vio.structure.vertices import Sighting
 
 _PARALLEL_COSINE = np.cos(np.radians(6.0))
 _SAME_BESIDE_M = 0.03  # planes side by side are one if they are this close
 _SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall after drift
 _REFIT_EVERY = 3  # views
-_MEMBER_GATE_M = 0.02
-_MEMBER_NEIGHBOURS_GATE_M = 0.012
-_MEMBER_MAX_DEVIATION_M = 0.03
-_NO_MEMBERS = np.zeros((0, 2), np.int64)
 
 
 @dataclass
@@ -40,7 +36,6 @@ class PlaneMap:
         self._in_view: set[int] = set()
         self._next_id = self._views = 0
         self._random = np.random.default_rng(0)
-        self._point_members = self._line_members = _NO_MEMBERS
         self._pack()
 
     def follow(self, keyframe: Keyframe) -> None:
@@ -67,7 +62,7 @@ class PlaneMap:
         self._views += 1
         facets = view.fresh + view.old
         places = self._lying_on(facets)
-        free = (places == -1) & (facets.facing(view.eye) > 0.0)
+        free = (places == -1) & (facets.facing > 0.0)
         search = PlaneSearch(self._surface.vertices, facets[free], view.eye, self._random)
         kind = self._views % 3
         found = search.horizontal() if kind == 1 else search.vertical() if kind == 2 else iter(())
@@ -100,38 +95,11 @@ class PlaneMap:
                     self._merge(plane_id)
         self._pack()
 
-    def choose_members(self, sighting: Sighting, facets: Facets, plane_ids: Array) -> None:
-        """Name the landmarks that surely lie on a plane: they and the triangles around them are close to it."""
-        vertices = self._surface.vertices
-        table, stand_ins = vertices.table[sighting.rows], sighting.stand_ins
-        best, chosen = np.zeros(len(table)), np.full(len(table), NO_PLANE)
-        for plane_id in self._in_view:
-            if plane_id not in self._planes or self._planes[plane_id].doubts:
-                continue
-            plane, own = self._planes[plane_id].patch.plane, np.flatnonzero(plane_ids == plane_id)
-            corners = facets.triangles[own].ravel()
-            heights = np.repeat(facets.centres[own] @ plane[:3] - plane[3], 3)
-            counts = np.bincount(corners, minlength=len(vertices.table))[stand_ins]
-            sums = np.bincount(corners, heights, len(vertices.table))[stand_ins]
-            misfits, spreads = np.abs(table[:, :3] @ plane[:3] - plane[3]), deviations(table, plane[:3])
-            sure = (
-                (np.abs(sums) < _MEMBER_NEIGHBOURS_GATE_M * counts)
-                & (misfits < np.minimum(2.5 * spreads, _MEMBER_GATE_M))
-                & (spreads < _MEMBER_MAX_DEVIATION_M)
-                & (counts > np.maximum(best, 1))
-            )
-            best[sure], chosen[sure] = counts[sure], plane_id
-        self._point_members, self._line_members = _members(
-            vertices.point_ids[sighting.rows], vertices.line_ids[sighting.rows], chosen
-        )
-
-    def forget_members(self) -> None:
-        self._point_members = self._line_members = _NO_MEMBERS
-
     def confirmed(self) -> dict[int, Patch]:
         return {plane_id: plane.patch for plane_id, plane in self._planes.items() if not plane.doubts}
 
     def record(self, stamp_ns: int) -> Planes:
+        """The confirmed planes, by ascending id, without members."""
         patches = self.confirmed()
         return Planes(
             stamp_ns,
@@ -139,8 +107,8 @@ class PlaneMap:
             planes=np.array([patch.plane for patch in patches.values()]).reshape(-1, 4),
             centres=np.array([patch.centre for patch in patches.values()]).reshape(-1, 3),
             areas_m2=np.array([self._planes[plane_id].area_m2 for plane_id in patches]),
-            point_members=self._point_members,
-            line_members=self._line_members,
+            point_members=NO_MEMBERS,
+            line_members=NO_MEMBERS,
         )
 
     def _lying_on(self, facets: Facets) -> Array:
@@ -166,7 +134,7 @@ class PlaneMap:
             if plane_id not in self._estimated:
                 plane = refit(vertices.table, rows, plane)
             known.patch = Patch.around(vertices.positions[rows], plane[:3], plane[3])
-            known.area_m2 = float(Facets.of(vertices.table, triangles).areas_m2.sum())
+            known.area_m2 = float(Facets.of(vertices.table, triangles, known.patch.centre).areas_m2.sum())
             holds = support(vertices, rows, plane) >= MIN_SUPPORT * 0.8 and is_flat(vertices.table, rows, known.patch)
         known.doubts = 0 if holds else known.doubts + 1
         if known.doubts >= 3:
@@ -199,14 +167,3 @@ def _are_one(first: Patch, second: Patch) -> bool:
     return large.gap_m(small.centre[None]) < 0.0 or (
         distance < _SAME_BESIDE_M and large.gap_m(small.outline) < large.reach_m
     )
-
-
-def _members(point_ids: Array, line_ids: Array, plane_ids: Array) -> tuple[Array, Array]:
-    """From each seen vertex's plane to (landmark, plane) rows. All of a line's vertices must agree."""
-    points = np.column_stack([point_ids, plane_ids])[(point_ids >= 0) & (plane_ids != NO_PLANE)]
-    ids, first, inverse, counts = np.unique(line_ids, return_index=True, return_inverse=True, return_counts=True)
-    agreed = np.bincount(inverse, plane_ids == plane_ids[first][inverse], len(ids)) == counts
-    lines = np.column_stack([ids, plane_ids[first]])[
-        agreed & (ids >= 0) & (counts > 1) & (plane_ids[first] != NO_PLANE)
-    ]
-    return points[np.argsort(points[:, 0])], lines

@@ -87,17 +87,15 @@ class PlaneSearch:
                 yield from self._test(plane[:3], voters, min_support, None if everywhere else within)
 
     def _ransac(self, region: Facets) -> Array:
-        positions = self._vertices.positions[np.unique(region.triangles)]
-        samples = positions[self._random.integers(len(positions), size=(_RANSAC_TRIALS, 3))]
-        trials = Facets.of(
-            np.pad(samples.reshape(-1, 3), ((0, 0), (0, 4))), np.arange(3 * _RANSAC_TRIALS).reshape(-1, 3)
-        )
-        trials += region[np.argsort(region.areas_m2)[-1:]]  # so that at least one is not degenerate
+        rows = np.unique(region.triangles)
+        samples = rows[self._random.integers(len(rows), size=(_RANSAC_TRIALS, 3))]
+        samples[0] = region.triangles[region.widths_m.argmax()]  # so that at least one is not degenerate
+        trials, positions = Facets.of(self._vertices.table, samples, self._eye), self._vertices.positions[rows]
         offsets = np.einsum("ij,ij->i", trials.normals, trials.centres)
         costs = np.minimum(np.abs(positions @ trials.normals.T - offsets), 0.03).sum(axis=0)
         best = np.where(trials.widths_m > 0.005, costs, np.inf).argmin()
         plane = np.append(trials.normals[best], offsets[best])
-        return plane if plane[:3] @ self._eye > plane[3] else -plane
+        return plane if trials.facing[best] > 0.0 else -plane
 
     def _lying_on(self, plane: Array) -> Array:
         facets = self._facets
@@ -119,6 +117,9 @@ class PlaneSearch:
             piece = np.flatnonzero(free & self._lying_on(plane))
             if len(piece) < _MIN_TRIANGLES:
                 return
+            # Triangles far longer than the rest span gaps, such as that between two tables.
+            lengths = self._facets.longest_m[piece]
+            piece = piece[lengths < 3.0 * np.sort(lengths)[len(piece) // 2]]
             roots = components(len(table), triangles[piece][:, [0, 1, 0, 2]].reshape(-1, 2))[triangles[piece, 0]]
             piece = piece[roots == np.bincount(roots).argmax()]
             rows = np.unique(triangles[piece])

@@ -12,7 +12,14 @@ import numpy as np
 from plumb_vio.records import Array, Keyframe
 from plumb_vio.settings.structure import MeshSettings
 from plumb_vio.structure.facets import Facets
-from plumb_vio.structure.overlap import Overlaps, overlaps, seen_through, within_view
+from plumb_vio.structure.overlap import (
+    SAME_SURFACE_M,
+    SAME_SURFACE_PER_M,
+    Overlaps,
+    contradicted,
+    overlaps,
+    within_view,
+)
 from plumb_vio.structure.shapes import NO_PLANE
 from plumb_vio.structure.triangulation import border_edges, outside_borders, triangulate
 from plumb_vio.structure.vertices import NEAR_M, SIGMA, Sighting, Vertices
@@ -26,9 +33,9 @@ _MIN_WIDTH_M = 0.01
 _MAX_RAY = 6.0  # 80 degrees off the axis
 _SLIGHT_SHARE = 0.003
 _MUST_BEAT = 0.9  # a margin, or equally good triangles would replace each other for ever
-_SAME_SURFACE_M, _SAME_SURFACE_PER_M = 0.15, 0.05
-_SEEN_THROUGH_M = 0.08
+_REFUTED_M = 0.05
 _ERROR_PER_EDGE, _ERROR_PER_EDGE_ON_PLANE = 0.1, 0.01
+_FINE_M, _FINE_ON_PLANE_M = 0.2, 0.6  # shorter edges are no better, or every visit would refine the mesh further
 
 
 @dataclass(frozen=True)
@@ -57,24 +64,24 @@ class Surface:
 
     def view(self, world_T_camera: Array, sighting: Sighting) -> View | None:
         """Triangulate what a keyframe sees, and keep what could be a surface. None if nothing could."""
-        table, eye = self.vertices.table, world_T_camera[:3, 3]
+        table, eye = self.vertices.table, world_T_camera[:3, 3].copy()
         points = (self.vertices.positions - eye) @ world_T_camera[:3, :3]
         triangles = _triangulate(points, sighting.stand_ins, sighting.edges)
-        fresh = Facets.of(table, triangles)
-        fresh = fresh[self._plausible(fresh, eye, _MIN_SEAM_ASPECT)]
+        fresh = Facets.of(table, triangles, eye)
+        fresh = fresh[self._plausible(fresh)]
         if len(fresh) == 0:
             return None
         extent = _extent(points[sighting.rows])
         rows = np.flatnonzero(within_view(points, self.triangles, *extent))
-        return View(eye, points, extent, fresh, Facets.of(table, self.triangles.take(rows, axis=0)), rows)
+        return View(eye, points, extent, fresh, Facets.of(table, self.triangles.take(rows, axis=0), eye), rows)
 
     def merge(self, view: View, fresh_planes: Array, planes_of: Callable[[Facets], Array]) -> None:
         """Take in a view. `planes_of` tells on which plane each of some further triangles lies."""
-        sound = self._sound(view.fresh, fresh_planes, view.eye, _MIN_ASPECT)
+        sound = self._sound(view.fresh, fresh_planes, _MIN_ASPECT)
         fresh, fresh_planes = view.fresh[sound], fresh_planes[sound]
         old, old_planes = view.old, self.plane_ids[view.old_rows]
         witnesses = _distinct(fresh.triangles, len(view.points))
-        refuted = self._refuted(view, old, witnesses) | self._deformed(old, old_planes, view.eye)
+        refuted = self._refuted(view, old, witnesses) | self._deformed(old, old_planes)
         wins, beaten, hidden = _compete(view, fresh, fresh_planes, old_planes, refuted)
 
         keep = np.ones(len(self.triangles), bool)
@@ -85,7 +92,7 @@ class Surface:
         front = np.concatenate([old.triangles[~(beaten | refuted | hidden)], fresh.triangles[wins]])
         seams = self._seams(view, front, np.concatenate([old.triangles[beaten].ravel(), witnesses]))
         planes = planes_of(seams)
-        sound = self._sound(seams, planes, view.eye, _MIN_SEAM_ASPECT) & ~self._refuted(view, seams, witnesses)
+        sound = self._sound(seams, planes, _MIN_SEAM_ASPECT) & ~self._refuted(view, seams, witnesses)
         self._append_where_bare(view, seams[sound], planes[sound])
 
     def drop_unused_vertices(self) -> None:
@@ -102,44 +109,44 @@ class Surface:
         unattached[front] = False
         triangles = _triangulate(view.points, np.concatenate([edges.ravel(), loose[unattached[loose]]]), edges)
         triangles = triangles[outside_borders(triangles, edges) & within_view(view.points, triangles, *view.extent)]
-        seams = Facets.of(self.vertices.table, triangles)
-        return seams[self._plausible(seams, view.eye, _MIN_SEAM_ASPECT)]
+        seams = Facets.of(self.vertices.table, triangles, view.eye)
+        return seams[self._plausible(seams)]
 
     def _append_where_bare(self, view: View, seams: Facets, planes: Array) -> None:
         if len(seams) == 0:
             return
         rows = np.flatnonzero(within_view(view.points, self.triangles, *_extent(view.points[seams.triangles.ravel()])))
-        others = Facets.of(self.vertices.table, self.triangles.take(rows, axis=0))
+        others = Facets.of(self.vertices.table, self.triangles.take(rows, axis=0), view.eye)
         pairs = overlaps(view.points, seams.triangles, others.triangles)
         bare = np.ones(len(seams), bool)
         bare[pairs.first[_rivals(pairs, seams, planes, others, self.plane_ids[rows])]] = False
         self._append(seams.triangles[bare], planes[bare])
 
-    def _plausible(self, facets: Facets, eye: Array, min_aspect: float) -> Array:
+    def _plausible(self, facets: Facets) -> Array:
         """Which triangles would do if they lay on a plane."""
         return (
             (facets.longest_m < _PLANE_EDGE_GAIN * self._max_edge_m)
-            & (facets.widths_m > np.maximum(min_aspect * facets.longest_m, _MIN_WIDTH_M))
-            & (facets.facing(eye) > _MIN_FACING_ON_PLANE)
+            & (facets.widths_m > np.maximum(_MIN_SEAM_ASPECT * facets.longest_m, _MIN_WIDTH_M))
+            & (facets.facing > _MIN_FACING_ON_PLANE)
         )
 
-    def _sound(self, facets: Facets, planes: Array, eye: Array, min_aspect: float) -> Array:
+    def _sound(self, facets: Facets, planes: Array, min_aspect: float) -> Array:
         """Which plausible triangles will do. Those that span a jump in depth are long, sharp and seen edge-on."""
         return (planes != NO_PLANE) | (
             (facets.longest_m < self._max_edge_m)
             & (facets.widths_m > min_aspect * facets.longest_m)
-            & (facets.facing(eye) > _MIN_FACING)
+            & (facets.facing > _MIN_FACING)
         )
 
-    def _deformed(self, facets: Facets, planes: Array, eye: Array) -> Array:
+    def _deformed(self, facets: Facets, planes: Array) -> Array:
         """Which triangles have been stretched or folded over by their corners' moves, or outlived their plane."""
         limits_m = self._max_edge_m * np.where(planes == NO_PLANE, 1.0, _PLANE_EDGE_GAIN)
-        thin = facets.widths_m < np.where(facets.facing(eye) < 0.0, 3.0, 0.5) * _MIN_WIDTH_M
+        thin = facets.widths_m < np.where(facets.facing < 0.0, 3.0, 0.5) * _MIN_WIDTH_M
         return thin | (facets.longest_m > 1.25 * limits_m)
 
     def _refuted(self, view: View, facets: Facets, witnesses: Array) -> Array:
-        margins_m = _SEEN_THROUGH_M + 3.0 * self.vertices.table[witnesses, SIGMA]
-        return seen_through(view.points, facets.triangles, witnesses, margins_m)
+        margins_m = _REFUTED_M + 3.0 * self.vertices.table[witnesses, SIGMA]
+        return contradicted(view.points, facets.triangles, facets.facing.copy(), witnesses, margins_m)
 
 
 def _compete(
@@ -157,7 +164,7 @@ def _compete(
     wins = np.bincount(i, gains, len(fresh)) >= 0.0
     beaten = np.zeros(len(old), bool)
     beaten[j[wins[i]]] = True
-    hidden = old.facing(view.eye) < 0.0
+    hidden = old.facing < 0.0
     hidden[pairs.second[(pairs.gaps_m > 0.0) & (pairs.shares > _SLIGHT_SHARE)]] = True
     hidden[j] = False
     return wins, beaten, hidden
@@ -190,8 +197,10 @@ def _triangulate(points: Array, rows: Array, edges: Array) -> Array:
 
 def _expected_errors(facets: Facets, planes: Array) -> Array:
     """How far a triangle is likely to be from the truth: its corners' noise, and the shape that it cuts across."""
-    on_plane = 0.25 * facets.sigmas_m + _ERROR_PER_EDGE_ON_PLANE * facets.longest_m
-    return np.where(planes == NO_PLANE, facets.sigmas_m + _ERROR_PER_EDGE * facets.longest_m, on_plane)
+    on_plane = 0.25 * facets.sigmas_m + _ERROR_PER_EDGE_ON_PLANE * np.maximum(facets.longest_m, _FINE_ON_PLANE_M)
+    return np.where(
+        planes == NO_PLANE, facets.sigmas_m + _ERROR_PER_EDGE * np.maximum(facets.longest_m, _FINE_M), on_plane
+    )
 
 
 def _rivals(pairs: Overlaps, first: Facets, first_planes: Array, second: Facets, second_planes: Array) -> Array:
@@ -200,7 +209,7 @@ def _rivals(pairs: Overlaps, first: Facets, first_planes: Array, second: Facets,
     cosines = np.einsum("ij,ij->i", first.normals[i], second.normals[j])
     both_on_planes = (first_planes[i] != NO_PLANE) & (second_planes[j] != NO_PLANE)
     return (
-        (np.abs(pairs.gaps_m) < _SAME_SURFACE_M + _SAME_SURFACE_PER_M * pairs.depths_m)
+        (np.abs(pairs.gaps_m) < SAME_SURFACE_M + SAME_SURFACE_PER_M * pairs.depths_m)
         & (cosines > np.where(both_on_planes, 0.5, -0.5))
         & (pairs.shares * first.areas_m2[i] > _SLIGHT_SHARE * np.minimum(first.areas_m2[i], second.areas_m2[j]))
     )

@@ -1,0 +1,55 @@
+"""Which landmarks the smoother may tie to a plane. A wrong one bends the path, so the doubtful are left out."""
+
+import numpy as np
+
+from plumb_vio.records import Array
+from plumb_vio.structure.facets import Facets
+from plumb_vio.structure.grid import matches
+from plumb_vio.structure.plane_fit import deviations
+from plumb_vio.structure.shapes import NO_PLANE
+from plumb_vio.structure.vertices import Sighting, Vertices
+
+NO_MEMBERS = np.zeros((0, 2), np.int64)
+
+_GATE_M = 0.02
+_NEIGHBOURS_GATE_M = 0.012  # noise averages out over the triangles around a landmark; a poster's offset does not
+_MAX_DEVIATION_M = 0.03
+
+
+def members(
+    vertices: Vertices, sighting: Sighting, facets: Facets, facet_planes: Array, ids: Array, planes: Array
+) -> tuple[Array, Array]:
+    """(landmark id, plane id) rows of the points and of the lines in sight, among the planes of ascending `ids`."""
+    on_plane, places = matches(facet_planes, ids)
+    if len(on_plane) == 0:
+        return NO_MEMBERS, NO_MEMBERS
+    heights = np.einsum("ij,ij->i", facets.centres[on_plane], planes[places, :3]) - planes[places, 3]
+    # Tables by seen vertex and plane: how many of its triangles are on the plane, and how high in all.
+    slots = np.zeros(len(vertices.table), np.int64)
+    slots[sighting.stand_ins] = np.arange(len(sighting.rows))
+    cells = (slots[facets.triangles[on_plane]] * len(ids) + places[:, None]).ravel()
+    size, own = len(sighting.rows) * len(ids), slots[sighting.stand_ins]
+    counts = np.bincount(cells, minlength=size).reshape(-1, len(ids))
+    sums = np.bincount(cells, np.repeat(heights, 3), size).reshape(-1, len(ids))
+
+    best = counts.argmax(axis=1)[own]
+    table, normals = vertices.table.take(sighting.rows, axis=0), planes[best, :3]
+    misfits, spreads = np.einsum("ij,ij->i", table[:, :3], normals) - planes[best, 3], deviations(table, normals)
+    sure = (
+        (counts[own, best] > 1)
+        & (np.abs(sums[own, best]) < _NEIGHBOURS_GATE_M * counts[own, best])
+        & (np.abs(misfits) < np.minimum(2.5 * spreads, _GATE_M))
+        & (spreads < _MAX_DEVIATION_M)
+    )
+    chosen, point_ids = np.where(sure, ids[best], NO_PLANE), vertices.point_ids[sighting.rows]
+    points = np.column_stack([point_ids, chosen])[sure & (point_ids >= 0)]
+    lines = _unanimous(vertices.line_ids[sighting.rows], chosen)
+    return points[np.argsort(points[:, 0])], lines[np.argsort(lines[:, 0])]
+
+
+def _unanimous(line_ids: Array, plane_ids: Array) -> Array:
+    """The lines whose vertices, which follow each other, all chose one plane."""
+    plane_ids, line_ids = plane_ids[line_ids >= 0], line_ids[line_ids >= 0]
+    starts = np.flatnonzero(np.diff(line_ids, prepend=-1))
+    lowest, highest = np.minimum.reduceat(plane_ids, starts), np.maximum.reduceat(plane_ids, starts)
+    return np.column_stack([line_ids[starts], lowest])[(lowest == highest) & (lowest != NO_PLANE)]
