@@ -1,0 +1,1 @@
+"""Scenes, motions and sensors, with their truth."""

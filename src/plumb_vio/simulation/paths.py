@@ -1,0 +1,97 @@
+"""Smooth, seeded paths above a floor at z = 0. All are periodic, so that any of them can be run in laps.
+
+A path gives the position, yaw, pitch and roll of a carrier whose x is the way the camera looks and whose z is up.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from plumb_vio.calibration.rig import GRAVITY
+from plumb_vio.records import Array
+
+CarrierPath = Callable[[Array], tuple[Array, Array]]
+
+
+class _Waves:
+    """Sums of sines with seeded phases, each of which fits a whole number of times into the period."""
+
+    def __init__(self, generator: np.random.Generator, period_s: float) -> None:
+        self._generator, self._period_s = generator, period_s
+
+    def rate(self, frequency_hz: float) -> float:
+        """The nearest angular frequency that fits."""
+        return 2.0 * np.pi * max(round(frequency_hz * self._period_s), 1) / self._period_s
+
+    def sway(self, *terms: tuple[float, list[float]]) -> Callable[..., Array]:
+        """Terms are a frequency in hertz and an amplitude for each axis. The result takes times and a derivative."""
+        amplitudes = np.array([amplitude for _, amplitude in terms])
+        wanted_hz = np.array([[hz] for hz, _ in terms]) * self._generator.uniform(0.8, 1.25, amplitudes.shape)
+        rates = np.vectorize(self.rate)(wanted_hz)
+        amplitudes = amplitudes * np.minimum(2.0 * np.pi * wanted_hz / rates, 1.0)  # a short lap is small, not violent
+        phases = self._generator.uniform(0.0, 2.0 * np.pi, amplitudes.shape)
+
+        def value(times_s: Array, derivative: int = 0) -> Array:
+            angles = times_s[:, None, None] * rates + phases + derivative * np.pi / 2
+            return np.sum(amplitudes * rates**derivative * np.sin(angles), axis=1)
+
+        return value
+
+
+def make_path(name: str, generator: np.random.Generator, period_s: float) -> CarrierPath:
+    waves = _Waves(generator, period_s)
+    if name == "flight":
+        return _flight(waves)
+    if name == "rest":
+        shake, rattle = waves.sway((23.0, [1e-5] * 3)), waves.sway((17.0, [5e-5] * 3))
+        return lambda times_s: (shake(times_s) + np.array([0.0, 0.0, 1.0]), rattle(times_s) + np.array([0.0, 0.2, 0.0]))
+    if name == "walk":
+        bob = waves.sway((0.15, [0.1, 0.1, 0.08]), (0.9, [0.02, 0.02, 0.0]), (1.8, [0.003, 0.003, 0.018]))
+        look = waves.sway((0.13, [0.5, 0.15, 0.05]), (0.5, [0.08, 0.04, 0.03]), (1.8, [0.008] * 3), (6.0, [0.0007] * 3))
+        return _circuit(waves, 0.8, 2.4, 1.4, 0.15, bob, look)
+    if name == "loop":
+        drift = waves.sway((0.15, [0.25, 0.25, 0.3]), (0.5, [0.04] * 3))
+        return _circuit(waves, 0.7, 2.0, 1.4, 0.2, drift, waves.sway((0.15, [0.4, 0.1, 0.1]), (0.6, [0.04] * 3)))
+    still = waves.sway((1.0, [0.0] * 3))
+    if name == "creep":
+        return _circuit(waves, 0.01, 1.0, 1.0, 0.2, still, still)
+    return _circuit(waves, 0.5, 2.4, 0.35, 0.0, still, waves.sway((2.5, [0.0, 0.001, 0.001]), (9.0, [0.0, 3e-4, 3e-4])))
+
+
+def _flight(waves: _Waves) -> CarrierPath:
+    """A multirotor, which leans into its acceleration."""
+    position = waves.sway((0.06, [1.4, 1.4, 0.3]), (0.16, [0.6, 0.6, 0.2]), (0.42, [0.1, 0.1, 0.05]))
+    attitude = waves.sway((0.03, [2.0, 0.0, 0.0]), (0.14, [0.45, 0.05, 0.03]), (0.7, [0.04, 0.015, 0.015]))
+
+    def path(times_s: Array) -> tuple[Array, Array]:
+        (yaw, pitch, roll), (x, y, _) = attitude(times_s).T, position(times_s, 2).T / GRAVITY
+        ahead, left = np.cos(yaw) * x + np.sin(yaw) * y, np.cos(yaw) * y - np.sin(yaw) * x
+        return position(times_s) + np.array([0.0, 0.0, 1.5]), np.column_stack([yaw, pitch + ahead + 0.2, roll - left])
+
+    return path
+
+
+def _circuit(
+    waves: _Waves,
+    speed_m_s: float,
+    radius_m: float,
+    height_m: float,
+    pitch: float,
+    offset: Callable[..., Array],
+    look: Callable[..., Array],
+) -> CarrierPath:
+    """Round a bent oval at a changing pace, facing the way ahead."""
+    rate = waves.rate(speed_m_s / radius_m / (2.0 * np.pi))
+    pace = waves.sway((0.11, [0.35]), (0.3, [0.05]))
+
+    def path(times_s: Array) -> tuple[Array, Array]:
+        turn = np.exp(1j * rate * (times_s + pace(times_s)[:, 0]))
+        place = speed_m_s / rate * (turn + 0.2 / turn + 0.08 / turn**2)
+        heading = np.angle(1j * (turn - 0.2 / turn - 0.16 / turn**2))
+        ones = np.ones(len(times_s))
+        return (
+            np.column_stack([place.real, place.imag, height_m * ones]) + offset(times_s),
+            np.column_stack([heading, pitch * ones, 0.0 * ones]) + look(times_s),
+        )
+
+    return path

@@ -1,0 +1,74 @@
+"""Everything that decides a simulated recording."""
+
+import math
+from dataclasses import dataclass, replace
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.presets import D435I, EUROC
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import InputError
+
+MOTIONS = ("flight", "walk", "drive", "rest", "creep", "loop")
+SCENES = ("rich", "bare", "curved")
+FRAME_RATES_HZ = {"euroc": 20, "d435i": 30, "fisheye": 20}
+
+_FISHEYE = Camera(640, 480, (320.0, 319.5, 317.3, 242.1), "equidistant", (0.004, 0.002, -0.003, 0.0004))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    motion: str = "flight"  # one of MOTIONS, or an ASL folder whose IMU and true motion are used
+    scene: str = "rich"
+    rig: str = "euroc"
+    duration_s: float = 20.0  # of one lap
+    start_s: float = 0.0  # into the motion
+    rest_s: float = 0.0  # standing still before the motion begins
+    laps: int = 1  # above one the path closes, and every lap shows the same images
+    seed: int = 0
+    stereo: bool = True
+    time_shift_s: float = 0.0  # t_imu = t_camera + shift; the calibration does not tell of it
+    exposure_s: float = 0.006  # sets the motion blur
+    image_noise: float = 2.0  # standard deviation at mid-grey, in grey levels
+    imu_noise: float = 1.0  # scales the simulated IMU's noise and biases; zero gives a perfect one
+    projector: bool = False
+
+    def __post_init__(self) -> None:
+        for name, known in ("scene", SCENES), ("rig", FRAME_RATES_HZ):
+            if getattr(self, name) not in known:
+                raise InputError(f"There is no {name} '{getattr(self, name)}'. Choose from {', '.join(known)}.")
+        limits = {"duration_s": (0.1, 86400), "laps": (1, 10000), "time_shift_s": (-0.5, 0.5), "exposure_s": (0, 0.03)}
+        for name in (*limits, "start_s", "rest_s", "seed", "image_noise", "imu_noise"):
+            (low, high), value = limits.get(name, (0, math.inf)), getattr(self, name)
+            if not (low <= value <= high and math.isfinite(value)):
+                words = name.removesuffix("_s").replace("_", " ")
+                raise InputError(f"The {words} cannot be {value}. Give a number from {low} to {high}.")
+        if self.is_recorded and (self.laps > 1 or self.rest_s > 0.0 or self.rig == "d435i"):
+            raise InputError(
+                f"Laps, a rest and the d435i rig need a simulated motion, not '{self.motion}'. "
+                f"Choose from {', '.join(MOTIONS)}."
+            )
+        if self.is_closed and self.rest_s > 0.0:
+            raise InputError("A closed path cannot begin at rest. Leave out the rest, or the laps and the loop.")
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.motion not in MOTIONS
+
+    @property
+    def is_closed(self) -> bool:
+        return self.laps > 1 or self.motion == "loop"
+
+    @property
+    def frames_per_lap(self) -> int:
+        return round(self.duration_s * FRAME_RATES_HZ[self.rig])
+
+    @property
+    def lap_s(self) -> float:
+        """The duration, as a whole number of frames."""
+        return self.frames_per_lap / FRAME_RATES_HZ[self.rig]
+
+    def make_rig(self) -> Rig:
+        rig = (D435I if self.rig == "d435i" else EUROC).rig()
+        if self.rig == "fisheye":
+            rig = replace(rig, cameras=(_FISHEYE, _FISHEYE))
+        return rig if self.stereo else rig.mono()
