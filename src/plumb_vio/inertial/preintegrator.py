@@ -29,7 +29,7 @@ class Preintegrator:
 
     def add(self, samples: ImuSamples) -> Increments:
         values = np.concatenate((samples.gyro, samples.accel), axis=1, dtype=np.float64)
-        usable = (np.abs(values) < 1e4).all(axis=1)
+        usable = np.abs(values).max(axis=1) < 1e4
         pairs = []
         for stamp_ns, value, is_usable in zip(samples.stamps_ns.tolist(), values, usable.tolist(), strict=True):
             if not is_usable:

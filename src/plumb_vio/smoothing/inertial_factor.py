@@ -1,5 +1,7 @@
 """GTSAM's IMU factor between two keyframes, with first-estimate Jacobians."""
 
+from typing import cast
+
 import gtsam
 import numpy as np
 
@@ -35,7 +37,7 @@ class InertialFactor:
         for dt, gyro, accel in zip(self._rows[:, 0].tolist(), self._rows[:, 1:4], self._rows[:, 4:7], strict=True):
             integrated.integrateMeasurement(accel, gyro, dt)
         self._factor = gtsam.CombinedImuFactor(0, 1, 2, 3, 4, 5, integrated)
-        self._whitening = self._factor.noiseModel().R()
+        self._whitening = cast(gtsam.noiseModel.Gaussian, self._factor.noiseModel()).R()
 
     def linearize(self, values: Values, frozen: Values) -> Quadratic:
         if np.abs(values[self.keys[1]][6:] - self._gyro_bias).max() > REINTEGRATE_GYRO:

@@ -73,7 +73,7 @@ class Landmarks(ABC):
 
     def observe(self, view: int, ids: Array, data: Array) -> None:
         """Add the newest view's (n, camera, 6) observations, of which those with NaN are missing."""
-        seen = np.isfinite(data).all(axis=2)
+        seen = np.isfinite(data.sum(axis=2))
         seen[:, 1] &= seen[:, 0]
         track, camera = np.nonzero(seen)
         sights = np.zeros(len(track), SIGHT)

@@ -114,15 +114,15 @@ class Scene:
         anchored = in_view = 0
         for kind in self.kinds:
             visible = kind.last_views == newest
-            anchored += np.count_nonzero(np.bincount(kind.owners, keepers[kind.sights["view"]])[visible])
-            in_view += np.count_nonzero(visible)
+            anchored += int((np.bincount(kind.owners, keepers[kind.sights["view"]])[visible] > 0).sum())
+            in_view += int(visible.sum())
         view.is_worth_keeping = bool(view.has_moved or anchored < NEW_VIEW_OVERLAP * in_view)
 
     def followed(self) -> int:
         """How many landmarks tie the newest view to earlier ones."""
         newest = len(self.views) - 1
         return sum(
-            np.count_nonzero((kind.last_views == newest) & (kind.first_views < newest) & (kind.marks["placed"] > 0))
+            int(kind.marks["placed"][(kind.last_views == newest) & (kind.first_views < newest)].sum())
             for kind in self.kinds
         )
 
