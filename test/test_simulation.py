@@ -78,7 +78,9 @@ def test_images_show_each_point_where_the_truth_puts_it(scene, rig):
     shared = cv2.erode((there[:, :, 0] >= 0).astype(np.uint8), np.ones((25, 25)))
     warped = cv2.remap(other, there, None, cv2.INTER_CUBIC)
     corners = cv2.goodFeaturesToTrack(left, 300, 0.01, 10, mask=shared)
-    left, warped = ((128 + 2.0 * (image - cv2.blur(1.0 * image, (9, 9)))).clip(0, 255).astype(np.uint8) for image in (left, warped))
+    left, warped = (
+        (128 + 2.0 * (image - cv2.blur(1.0 * image, (9, 9)))).clip(0, 255).astype(np.uint8) for image in (left, warped)
+    )
     errors_px = (cv2.calcOpticalFlowPyrLK(left, warped, corners, None, maxLevel=0)[0] - corners)[:, 0]
     assert len(errors_px) > 150
     assert np.abs(np.median(errors_px, axis=0)).max() < 0.01

@@ -69,7 +69,10 @@ def read_text(source: Source, limit: int) -> str:
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{source} is not a text file. Check that it is the right one.")
-    return re.sub("\r+\n?", "\n", text.translate(_PLAIN))
+    if not text:
+        raise InputError(f"{source} is empty. Save or copy it again.")
+    text = re.sub("\r+\n?", "\n", text.translate(_PLAIN))
+    return re.sub(r"(?m)^```\w*$", "", text)  # the fence that comes along with a pasted example
 
 
 class _Loader(yaml.SafeLoader):
@@ -94,12 +97,13 @@ _Loader.yaml_constructors = {**_Loader.yaml_constructors, "tag:yaml.org,2002:ope
 
 
 def parse_yaml(text: str, origin: object) -> Any:
+    fix = "Indent with spaces, not tabs" if re.search(r"(?m)^ *\t", text) else "Correct the YAML there"
     text = re.sub(r"(?m)^%YAML:.*$", "", text).expandtabs(4)
     try:
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{origin}{line}: {one_line(error.problem)}. Correct the YAML there.") from error
+        raise InputError(f"{origin}{line}: {one_line(error.problem)}. {fix}.") from error
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"{origin} is not valid YAML ({one_line(error)}). Is it the right file?") from error
     if len(documents) > 1:

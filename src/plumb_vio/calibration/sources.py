@@ -45,11 +45,13 @@ def load_calibration(sources: Sequence[str | Path], carried: Calibration = _NOTH
 
 def read_folder(folder: Source) -> Calibration:
     """All that a folder says: its ASL sensor files, or where it has none, its Kalibr and OpenVINS files."""
-    sensors = [root / name / "sensor.yaml" for root in (folder, folder / "mav0") for name in SENSORS]
+    root = folder / "mav0" if (folder / "mav0").is_dir() else folder
+    left, right, imu = (root / name / "sensor.yaml" for name in SENSORS)
+    sensors = (left, right, imu) if left.is_file() else (imu,)  # the right camera alone would pass for the left
     calibration = read_asl([_load(path) for path in sensors if path.is_file()])
     if calibration.cameras:
         return calibration
-    paths = [path for root in (folder, folder / "dso") if root.is_dir() for path in root.iterdir()]  # dso is TUM-VI's
+    paths = [path for each in (folder, folder / "dso") if each.is_dir() for path in each.iterdir()]  # dso is TUM-VI's
     files = [_load(path) for path in sorted(paths, key=str) if _may_be_calibration(path.name)]
     parts = [read_kalibr(file) for file in files if is_kalibr(file)]
     # Kalibr leaves the chain from before the IMU's calibration beside the one from after it.

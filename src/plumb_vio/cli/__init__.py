@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ModuleNotFoundError as error:
         return _fail(_missing_module(error), InputError.exit_status)
     except KeyboardInterrupt:
-        return _fail("Interrupted before there was anything to keep.", _INTERRUPTED)
+        return _fail("Interrupted.", _INTERRUPTED)
     return 0
 
 

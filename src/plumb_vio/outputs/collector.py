@@ -176,6 +176,8 @@ def collecting(out: Path, rig: Rig, settings: Settings, recording: Recording | N
             raise
         if isinstance(error, InputError):
             collector.add_faults([Fault("input_broken", str(error))], echo=False)
+        elif isinstance(error, KeyboardInterrupt):
+            print("Interrupted. Keeping what was computed.", file=sys.stderr)
         _write(collector, out)
         if not isinstance(error, KeyboardInterrupt):
             raise

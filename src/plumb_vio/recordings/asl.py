@@ -22,6 +22,7 @@ from plumb_vio.recordings.trajectory import Trajectory, read_trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
 
 TRUTH_FOLDERS = ("state_groundtruth_estimate0", "mocap0")
+_IMU_HEADINGS = [rf"({sensor})[a-z_. ]*?{axis}\b" for sensor in ("w|g|omega|ang", "a(?!ng)|lin") for axis in "xyz"]
 _JUMP_NS = 1_000_000_000
 
 
@@ -30,9 +31,13 @@ def open_asl(root: Source, name: str, selection: Selection) -> Recording:
     if not (root / "imu0").is_dir():
         raise no_imu(root, "imu0/data.csv")
     cameras = selection.cameras_of(root, has_right=(root / "cam1").is_dir() and _has_images(root / "cam1"))
-    rig = _calibration(root, selection).rig(cameras)
-    tables = [read_table(root / folder / "data.csv", 1) for folder in ("cam0", "cam1")[: len(rig.cameras)]]
-    reader = _Reader(root, rig, tables, read_table(root / "imu0" / "data.csv", 6), selection)
+    calibration = _calibration(root, selection)
+    known = len(calibration.cameras or ())
+    if known < (1 if cameras == "mono" else 2) and not selection.calibrations:
+        raise InputError(f"{root / f'cam{known}' / 'sensor.yaml'} is missing. Copy it again, or give --calibration.")
+    rig = calibration.rig(cameras)
+    tables = [read_table(root / folder / "data.csv", 1, ["file"]) for folder in ("cam0", "cam1")[: len(rig.cameras)]]
+    reader = _Reader(root, rig, tables, read_table(root / "imu0" / "data.csv", 6, _IMU_HEADINGS), selection)
     faults: tuple[Fault, ...] = ()
     try:
         truth = read_asl_truth(root)
@@ -47,14 +52,11 @@ def read_asl_truth(root: Source) -> Trajectory | None:
 
 
 def read_imu(source: Source) -> ImuSamples:
-    return _imu_samples(read_table(source, 6))
+    return _imu_samples(read_table(source, 6, _IMU_HEADINGS))
 
 
 def _imu_samples(table: Table) -> ImuSamples:
     numbers = table.numbers()
-    # ASL has the gyro first. A header that names the accelerometer first is believed.
-    if table.header and re.match(r"a_|acc|a[xyz]\b|linear", table.header[0].lower()):
-        numbers = np.roll(numbers, 3, axis=1)
     return ImuSamples(table.stamps_ns, np.ascontiguousarray(numbers[:, :3]), np.ascontiguousarray(numbers[:, 3:]))
 
 
@@ -81,7 +83,8 @@ def _timeline(stamps_ns: Array) -> Array:
 
     The samples themselves keep their stamps and order, so that the estimator sees and reports what was recorded.
     """
-    steady = np.sort(np.lib.stride_tricks.sliding_window_view(np.pad(stamps_ns, 2, "edge"), 5))[:, 2]
+    usual = np.sort(np.lib.stride_tricks.sliding_window_view(np.pad(stamps_ns, 2, "edge"), 5))[:, 2]
+    steady = np.where(np.abs(stamps_ns - usual) > _JUMP_NS, usual, stamps_ns)
     steps = np.diff(steady, prepend=steady[0])
     steps[steps < -_JUMP_NS] = max(int(np.median(steps)), 0)
     return np.maximum.accumulate(steady[0] + np.cumsum(steps))

@@ -1,7 +1,8 @@
 """The messages of a ROS 1 or ROS 2 bag, with every way in which reading can fail turned into an InputError."""
 
+import weakref
 from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -36,9 +37,12 @@ class BagFile:
         self._ros1 = path.is_file() and path.suffix not in (".mcap", ".db3")
         self.types: dict[str, str] = {}
         self.counts: dict[str, int] = {}
-        with self._opened() as reader:
-            self.end_ns: int = reader.end_time
-            for connection in reader.connections:
+        with self._as_input_error():
+            self._reader: Any = (rosbag1.Reader if self._ros1 else rosbag2.Reader)(path)
+            self._reader.open()  # once, since this reads the index, and may have to decompress the whole bag
+            weakref.finalize(self, self._reader.close)
+            self.end_ns: int = self._reader.end_time
+            for connection in self._reader.connections:
                 if connection.msgcount:
                     topic = absolute(connection.topic)
                     self.types[topic] = connection.msgtype
@@ -50,11 +54,10 @@ class BagFile:
         """Topic, time of recording and message, in the order of recording."""
         store = message_types(self._ros1)
         decode = store.deserialize_ros1 if self._ros1 else store.deserialize_cdr
-        with self._opened() as reader:
-            if connections := [each for each in reader.connections if absolute(each.topic) in topics]:
-                with closing(reader.messages(connections, start_ns, end_ns)) as messages:
-                    for connection, recorded_ns, data in messages:
-                        yield absolute(connection.topic), recorded_ns, decode(data, connection.msgtype)
+        if connections := [each for each in self._reader.connections if absolute(each.topic) in topics]:
+            with self._as_input_error():
+                for connection, recorded_ns, data in self._reader.messages(connections, start_ns, end_ns):
+                    yield absolute(connection.topic), recorded_ns, decode(data, connection.msgtype)
 
     def firsts(self, topics: Collection[str]) -> dict[str, tuple[int, Any]]:
         """The time of recording and the first message of each of these topics that the bag has."""
@@ -69,10 +72,9 @@ class BagFile:
         return found
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _as_input_error(self) -> Iterator[None]:
         try:
-            with (rosbag1.Reader if self._ros1 else rosbag2.Reader)(self.path) as reader:
-                yield reader
+            yield
         except Exception as error:  # a damaged bag fails anywhere in the library, its database or its decompressors
             repair = "rosbag reindex" if self._ros1 else "ros2 bag reindex"
             raise InputError(

@@ -18,7 +18,7 @@ from plumb_vio.recordings import recording
 from plumb_vio.recordings.bagfile import BagFile, stamp_of
 from plumb_vio.recordings.images import check_size, grey_from_compressed, grey_from_raw
 from plumb_vio.recordings.recording import Recording, Selection
-from plumb_vio.recordings.topics import Topics, find_topics
+from plumb_vio.recordings.topics import CAMERA_INFO, TRANSFORMS, Topics, find_topics
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
 
@@ -42,7 +42,11 @@ def open_bag(path: Path, selection: Selection) -> Recording:
         if not load_calibration(selection.calibrations, beside).cameras:
             raise
         carried = beside
-    rig = load_calibration(selection.calibrations, carried).rig(cameras)
+    calibration = load_calibration(selection.calibrations, carried)
+    try:
+        rig = calibration.rig(cameras)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
     topics = replace(topics, images=topics.images[: len(rig.cameras)])
     reader = _Reader(bag, topics, rig, selection, firsts)
     truth = read_bag_truth(bag)
@@ -66,10 +70,12 @@ def read_bag_truth(bag: BagFile) -> Trajectory | None:
 
 
 def _carried(bag: BagFile, topics: Topics, firsts: dict[str, Any]) -> Calibration:
-    infos = [firsts[topic] for topic in topics.infos if topic in firsts]
+    has_infos = all(bag.types.get(topic) == CAMERA_INFO for topic in topics.infos)
+    infos = [firsts[topic] for topic in topics.infos] if has_infos else []
     if not infos and topics.imu == EUROC.imu_topic and topics.images[0].startswith("/cam0/image_raw"):
         return EUROC if _grey(firsts[topics.images[0]]).shape == (480, 752) else Calibration()
-    transforms = [each for _, _, message in bag.messages(["/tf_static"]) for each in message.transforms]
+    static = [topic for topic, kind in bag.types.items() if kind == TRANSFORMS and topic.endswith("/tf_static")]
+    transforms = [each for _, _, message in bag.messages(static) for each in message.transforms]
     frames = [firsts[topic].header.frame_id for topic in (topics.imu, *topics.images)]
     return calibration_from_driver(infos, transforms, frames[0], frames[1:], topics.is_realsense, topics.is_rectified)
 

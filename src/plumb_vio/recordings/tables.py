@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 
@@ -12,18 +13,19 @@ from plumb_vio.files import Source, one_line, read_text
 from plumb_vio.records import Array
 
 MAX_TABLE_BYTES = 2**29
-_MAX_TITLE_LINES = 20
-_DATA_ROW = re.compile(r"""[\s,;|"']*[-+]?\d[\d.eE+-]*["']?(\s*[,;\t|]|\s+["']?[-+]?\.?\d|\s+\S+\.\w+\s*$)""")
+_COMMENT = re.compile(r"""[\s"]*#(?!N/A|[A-Z/0]+[!?])""")  # but not a spreadsheet's error value
+_NUMBER = re.compile(r"[-+]?\d[\d.eE+-]*")
+_STAMP_OR_IMAGE = re.compile(r"\d{15}|\d\.(png|jpe?g|pgm|bmp|tiff?)\b")
 
 
 @dataclass(frozen=True)
 class Table:
     source: Source
-    header: list[str]  # of the columns after the stamp; empty if the file has none
     line_numbers: list[int]
     stamps_ns: Array
     cells: list[list[str]]  # the columns after the stamp
     in_seconds: bool  # how the stamps were written
+    by_name: bool  # whether the headings said which column is which
     cut_off: InputError | None  # if the file ends inside a row, which was left out
 
     def numbers(self) -> Array:
@@ -38,28 +40,60 @@ class Table:
         return numbers
 
 
-def read_table(source: Source, columns: int) -> Table:
-    """Each row's stamp and the next `columns` cells. Stamps are nanoseconds, or seconds if they are that small."""
-    lines = [(number, line) for number, line in enumerate(read_text(source, MAX_TABLE_BYTES).split("\n"), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(" \t,;|\"'")]
-    titles = next((index for index, (_, line) in enumerate(lines) if _DATA_ROW.match(line)), len(lines))
-    body = [(number, line) for number, line in lines[titles:] if not line.lstrip(' "').startswith("#")]
-    if not body or sum(not line.startswith("#") for _, line in lines[:titles]) > _MAX_TITLE_LINES:
-        raise InputError(f"{source} has no rows that begin with a time stamp. Check the file, or copy it again.")
+def read_table(source: Source, columns: int, names: Sequence[str] = ()) -> Table:
+    """Each row's stamp and the next `columns` cells. Stamps are nanoseconds, or seconds if they are that small.
+
+    `names` are patterns for those columns' headings. Where the file has them all, they say which column is which.
+    """
+    heading, body = _heading_and_body(source)
     delimiter = next((mark for mark in ";\t|," if mark in body[0][1].strip()), " ")
-    header = _split(lines[titles - 1][1], delimiter) if titles else []
-    margin = next(index for index, cell in enumerate([*_split(body[0][1], delimiter), "end"]) if cell)
-    rows = [_split(line, delimiter)[margin:] for _, line in body]
-    width, cut_off = max(len(rows[0]), columns + 1), None
+    line_numbers, rows = [number for number, _ in body], [_split(line, delimiter) for _, line in body]
+    margin = min(next((index for index, cell in enumerate(row) if cell), 0) for row in rows[:10])
+    headings = _split(heading.replace("#", ""), delimiter)
+    named = _named_columns(headings, names) if len(headings) == len(rows[0]) else None
+    picked = named or range(margin, margin + columns + 1)
+    needed, cut_off = max(picked) + 1, None
+    width = max(len(rows[0]), needed)
     if len(rows) > 1 and len(rows[-1]) < width:
-        cut_off = InputError(f"{source} is cut off in line {body[-1][0]}. Copy it again, or remove that row.")
-        del rows[-1], body[-1]
-    for (number, _), row in zip(body, rows, strict=True):
-        if len(row) <= columns or len(row) > width:
+        cut_off = InputError(f"{source} is cut off in line {line_numbers.pop()}. Copy it again, or remove that row.")
+        rows.pop()
+    for number, row in zip(line_numbers, rows, strict=True):
+        if not needed <= len(row) <= width:
             raise InputError(f"{source}, line {number}: {len(row)} columns, not {width}. Mend or remove that row.")
-    stamps_ns, in_seconds = _stamps(source, [(number, row[0]) for (number, _), row in zip(body, rows, strict=True)])
-    cells = [row[1 : columns + 1] for row in rows]
-    return Table(source, header[margin + 1 :], [number for number, _ in body], stamps_ns, cells, in_seconds, cut_off)
+    stamps_ns, in_seconds = _stamps(source, zip(line_numbers, (row[picked[0]] for row in rows), strict=True))
+    cells = [[row[index] for index in picked[1:]] for row in rows]
+    return Table(source, line_numbers, stamps_ns, cells, in_seconds, bool(named), cut_off)
+
+
+def _heading_and_body(source: Source) -> tuple[str, list[tuple[int, str]]]:
+    """The last line above the data, and the data's lines with their numbers."""
+    lines = enumerate(read_text(source, MAX_TABLE_BYTES).split("\n"), 1)
+    heading = ""
+    body: list[tuple[int, str]] = []
+    for number, line in lines:
+        if not line.strip(" \t,;|\"'"):
+            continue
+        if not _COMMENT.match(line) and (body or _is_data(line)):
+            body.append((number, line))
+        elif not body:
+            heading = line
+    if not body:
+        raise InputError(f"{source} has no rows that begin with a time stamp. Check the file, or copy it again.")
+    return heading, body
+
+
+def _is_data(line: str) -> bool:
+    """Unlike a title or a heading, a row of data has a long stamp, an image's name or several numbers."""
+    numbers = [word for word in re.split(r"""[\s,;|"']+""", line) if _NUMBER.fullmatch(word)]
+    return len(numbers) >= 5 or bool(_STAMP_OR_IMAGE.search(line))
+
+
+def _named_columns(headings: list[str], names: Sequence[str]) -> list[int] | None:
+    matches = [
+        [index for index, heading in enumerate(headings) if re.match(name, heading, re.IGNORECASE)]
+        for name in (r"t$|time|stamp", *names)
+    ]
+    return [found[0] for found in matches] if names and all(len(found) == 1 for found in matches) else None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -75,7 +109,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _stamps(source: Source, cells: list[tuple[int, str]]) -> tuple[Array, bool]:
+def _stamps(source: Source, cells: Iterable[tuple[int, str]]) -> tuple[Array, bool]:
     values = []
     for number, cell in cells:
         try:

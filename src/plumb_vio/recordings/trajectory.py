@@ -12,6 +12,8 @@ from plumb_vio.files import Source, atomic_write
 from plumb_vio.recordings.tables import read_table
 from plumb_vio.records import Array
 
+_HEADINGS = [rf"(p[a-z_.]*?|t_?)?{axis}\b" for axis in "xyz"] + [rf"q[a-z_.]*?{axis}\b" for axis in "xyzw"]
+
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -38,12 +40,13 @@ class Trajectory:
 
 
 def read_trajectory(source: Source) -> Trajectory:
-    """TUM's form has seconds and the quaternion's w last; ASL's has nanoseconds and w first."""
-    table = read_table(source, 7)
+    """TUM's form has seconds and the quaternion's w last; ASL's has nanoseconds and w first. Headings overrule both."""
+    table = read_table(source, 7, _HEADINGS)
     if table.cut_off:
         raise table.cut_off
     rows = table.numbers()
-    trajectory = Trajectory.from_rows(table.stamps_ns, rows if table.in_seconds else rows[:, [0, 1, 2, 4, 5, 6, 3]])
+    w_is_last = table.in_seconds or table.by_name
+    trajectory = Trajectory.from_rows(table.stamps_ns, rows if w_is_last else rows[:, [0, 1, 2, 4, 5, 6, 3]])
     if len(trajectory.stamps_ns) < len(rows) / 2:
         raise InputError(f"{source} holds no poses. Each row needs a stamp, a position and a unit quaternion.")
     return trajectory

@@ -1,0 +1,169 @@
+"""Files as people save them give the clean file's result, and damaged ones only results or clear errors."""
+
+import re
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from plumb_vio.calibration.kalibr import kalibr_text
+from plumb_vio.calibration.sources import load_rig
+from plumb_vio.errors import InputError
+from plumb_vio.recordings import open_recording
+from plumb_vio.recordings.asl import read_imu
+from plumb_vio.recordings.trajectory import read_trajectory, write_tum
+from plumb_vio.recordings.writers import write_asl, write_bag
+from plumb_vio.settings.loading import load_settings
+from tiny_recordings import RIG, START_NS, assert_same_rig, contents, tiny_stream, tiny_truth
+
+
+def each_row(change):
+    return lambda text: "".join(change(line.split(",")) + "\n" for line in text.splitlines()).encode()
+
+
+ANY_TEXT = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "code page": lambda text: f"# calibré à 20°\n{text}".encode("cp1252"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "blank rows": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "pasted": lambda text: ("```\n" + text.replace(", ", ",\u00a0") + "```\n").encode(),
+}
+TABLES = {
+    "semicolons": each_row(";".join),
+    "decimal commas": each_row(lambda cells: ";".join(re.sub(r"\.(?=\d)", ",", cell) for cell in cells)),
+    "tabs": each_row("\t".join),
+    "spaces": each_row(" , ".join),
+    "quotes": each_row(lambda cells: ",".join(f'"{cell}"' for cell in cells)),
+    "empty margins": each_row(lambda cells: "," + ",".join(cells) + ",,"),
+    "columns reversed": each_row(lambda cells: ",".join(cells[::-1])),
+    "title": lambda text: ("Flight 3, 2024-05-01 10:30\n,,,\n" + text.lstrip("#")).encode(),
+    "no heading": lambda text: text.partition("\n")[2].encode(),
+}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    write_asl(tmp_path / "flight", RIG, tiny_stream(3), tiny_truth())
+    return tmp_path / "flight"
+
+
+@pytest.mark.parametrize("way", ANY_TEXT | TABLES)
+def test_a_folder_saved_another_way_reads_the_same(folder, way):
+    for path in [*folder.rglob("*.csv"), *(folder.rglob("*.yaml") if way in ANY_TEXT else ())]:
+        path.write_bytes((ANY_TEXT | TABLES)[way](path.read_text()))
+    recording = open_recording(folder)
+    assert contents(recording.stream()) == contents(tiny_stream(3))
+    assert_same_rig(recording.rig, RIG)
+    np.testing.assert_allclose(recording.truth.world_T_body, tiny_truth().world_T_body, atol=1e-12)
+
+
+@pytest.mark.parametrize("way", ANY_TEXT)
+def test_a_tum_file_keeps_its_nanoseconds(tmp_path, way):
+    path = tmp_path / "poses.tum"
+    write_tum(path, tiny_truth())
+    assert path.read_text().startswith("1403636579.763555584 ")
+    path.write_bytes(ANY_TEXT[way](path.read_text()))
+    np.testing.assert_array_equal(read_trajectory(path).stamps_ns, tiny_truth().stamps_ns)
+    np.testing.assert_allclose(read_trajectory(path).world_T_body, tiny_truth().world_T_body, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1.40364E+18,0,0,0,0,0,9.8", "line 2: the stamp 1.40364E.18 was rounded"),
+        ("#VALUE!,0,0,0,0,0,9.8", "line 2: '#VALUE!' is no time stamp"),
+        (f"{START_NS},0,n/a,0,0,0,9.8", "line 2: .*'n/a'"),
+        (f"{START_NS},0,0,0", "line 2: 4 columns, not 7"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, row, message):
+    (tmp_path / "imu.csv").write_text(f"#heading\n{row}\n{START_NS + 1},0,0,0,0,0,9.8\n")
+    with pytest.raises(InputError, match=message):
+        read_imu(tmp_path / "imu.csv")
+
+
+def test_yaml_runs_no_code_and_cannot_explode(tmp_path):
+    nested = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *a{k}]\n" for k in range(40))
+    texts = {
+        f"cam0: !!python/object/apply:os.mkdir ['{tmp_path / 'made'}']": "constructor",
+        nested + "cam0: {T_cam_imu: *a40}": "T_cam_imu",
+        "[" * 5000: "not valid YAML",
+        "#" * 2**21: "limit of 1 MB",
+    }
+    for text, message in texts.items():
+        (tmp_path / "rig.yaml").write_text(text)
+        with pytest.raises(InputError, match=message):
+            load_rig([tmp_path / "rig.yaml"])
+    assert not (tmp_path / "made").exists()
+
+
+TOKENS = [
+    b"nan",
+    b".inf",
+    b"-1",
+    b"0",
+    b"1e999",
+    b"9" * 30,
+    b"[]",
+    b"{}",
+    b"null",
+    b"true",
+    b'"',
+    b"\n",
+    b"*a",
+    b"\xff",
+]
+
+
+def damaged(data, generator):
+    start = generator.integers(len(data))
+    words = list(re.finditer(rb"[\w.+-]+", data[:20000]))
+    word = words[generator.integers(len(words))]
+    return [
+        data[:start],
+        data[:start] + data[start + generator.integers(1, 40) :],
+        data[:start] + generator.bytes(4) + data[start + 4 :],
+        data[: word.start()] + TOKENS[generator.integers(len(TOKENS))] + data[word.end() :],
+    ][generator.integers(4)]
+
+
+def fuzz(paths, read, rounds):
+    """Damages one file at a time. Anything but a result or an InputError fails, and some of each must come."""
+    generator, refused = np.random.default_rng(7), 0
+    for index in range(rounds):
+        path = paths[index % len(paths)]
+        sound = path.read_bytes()
+        path.write_bytes(damaged(sound, generator))
+        refused += 1
+        with suppress(InputError):
+            read()
+            refused -= 1
+        path.write_bytes(sound)
+    assert 0 < refused < rounds
+
+
+def test_fuzzed_calibrations_and_settings(tmp_path):
+    def read():
+        rig = load_rig([tmp_path / "rig.yaml"])
+        assert np.isfinite(rig.body_T_cameras).all() and np.isfinite(rig.cameras[-1].lens).all()
+
+    (tmp_path / "rig.yaml").write_text(kalibr_text(RIG))
+    fuzz([tmp_path / "rig.yaml"], read, 300)
+    (tmp_path / "settings.yaml").write_text("tracker:\n  max_points: 150\nlines: {enabled: no}\nsmoother.delay: 0\n")
+    fuzz([tmp_path / "settings.yaml"], lambda: load_settings(tmp_path / "settings.yaml"), 200)
+
+
+@pytest.mark.parametrize("form", ["asl", "zip", "ros1", "sqlite3", "mcap"])
+def test_fuzzed_recordings(folder, form):
+    path = folder.with_name("flight.bag" if form == "ros1" else "bag")
+    if form in ("asl", "zip"):
+        path = folder if form == "asl" else Path(shutil.make_archive(folder, "zip", folder))
+    else:
+        write_bag(path, RIG, tiny_stream(3), tiny_truth(), form)
+    files = [path] if path.is_file() else sorted(file for file in path.rglob("*") if file.is_file())
+    fuzz(files, lambda: list(open_recording(path).stream()), 120)
