@@ -8,10 +8,11 @@ from numba.core import event
 from plumb_vio.cli import options
 from plumb_vio.errors import InputError
 from plumb_vio.outputs.collector import Collector, collecting, deferred_interrupt
-from plumb_vio.pipeline import Pipeline, Step, warm_up
+from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import Recording
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.drawing import draw_tracks
+from plumb_vio.warm_up import STAGES, warm_up
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +25,7 @@ def main(args: argparse.Namespace) -> None:
     recording = options.recording_of(args, settings)
     with collecting(args.out, recording.rig, settings, recording) as collector:
         with event.install_listener("numba:compile", options.CompileNotice()):
-            warm_up(recording.rig, settings, ("preintegrator", "tracker", "smoother", "mesh"))
+            warm_up(recording.rig, settings, STAGES)
         estimate(recording, settings, collector)
 
 

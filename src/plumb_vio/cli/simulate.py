@@ -5,13 +5,11 @@ import argparse
 from numba.core import event
 
 from plumb_vio.cli.options import CompileNotice
-from plumb_vio.simulation import command
+from plumb_vio.simulation.command import add_arguments, simulate
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    command.add_arguments(parser)
+__all__ = ["add_arguments", "main"]
 
 
 def main(args: argparse.Namespace) -> None:
     with event.install_listener("numba:compile", CompileNotice()):
-        command.simulate(args)
+        simulate(args)
