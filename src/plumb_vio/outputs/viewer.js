@@ -20,7 +20,7 @@ function reset() {
     return ends.length ? [Math.min(...ends), Math.max(...ends)] : [0, 0];
   });
   const size = Math.max(Math.hypot(...ranges.map(([low, high]) => high - low)), 1);
-  view = { centre: ranges.map(([low, high]) => (low + high) / 2), distance: 1.35 * size, yaw: bestYaw(), pitch: 0.7 };
+  view = { centre: ranges.map(([low, high]) => (low + high) / 2), distance: 1.45 * size, yaw: bestYaw(), pitch: 0.7 };
 }
 
 // The side from which most of the mesh shows its front.
@@ -105,8 +105,11 @@ function draw() {
     pen.fillStyle = "#8ee6a0";
     for (let i = 0; i < p.length; i += 3) pen.fillRect(p[i], p[i + 1], side, side);
   }
-  if (element("lines").checked) drawSegments(lines, 6, "rgba(255, 255, 255, 0.8)", 1);
-  if (element("path").checked) drawSegments(path, 3, "#ff4d4d", 2.5);
+  if (element("lines").checked) drawSegments(lines, 6, "#ffe66d", 1);
+  if (element("path").checked) {
+    drawSegments(path, 3, "#000", 4); // an outline, since a plane can have any colour
+    drawSegments(path, 3, "#fff", 2);
+  }
 }
 
 function redraw() {

@@ -1,0 +1,130 @@
+"""The files of a run, read back with other people's readers."""
+
+import json
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from evo.tools.file_interface import read_tum_trajectory_file
+from plyfile import PlyData
+
+from plumb_vio.calibration.sources import load_rig
+from plumb_vio.errors import Fault, InputError, NoPoseError
+from plumb_vio.geometry.rotations import pose
+from plumb_vio.outputs.collector import collecting
+from plumb_vio.recordings import Recording
+from plumb_vio.records import Keyframe, Planes, State
+from plumb_vio.settings import Settings
+from plumb_vio.structure.shapes import Landmarks, Mesh, plane_colours
+from tiny_recordings import RIG, START_NS, assert_same_rig, tiny_truth
+
+TRUTH = tiny_truth()
+CORNERS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
+MESH = Mesh(CORNERS, np.array([[0, 1, 2], [0, 3, 1]]), np.array([4, -1]))
+PLANES = Planes(0, np.array([4]), np.array([[0.0, 0, 1, 0]]), np.array([[0.3, 0.3, 0]]), np.array([0.5]), None, None)
+LANDMARKS = Landmarks(CORNERS[:1], CORNERS.reshape(2, 2, 3))
+RECORDING = Recording("flight", RIG, 10, START_NS, list, TRUTH)
+
+
+def state(index):
+    return State(int(TRUTH.stamps_ns[index]), TRUTH.world_T_body[index], *np.zeros((4, 3)), np.eye(15))
+
+
+def keyframe(moves):
+    """Revises the poses of these indices, by moving each."""
+    poses = np.array([move @ TRUTH.world_T_body[index] for index, move in moves.items()])
+    stamps_ns = TRUTH.stamps_ns[list(moves)]
+    return Keyframe(stamps_ns[-1], np.eye(4), True, *[None] * 4, stamps_ns, poses, RIG.body_T_cameras[0], 0.0)
+
+
+def fill(collector):
+    for index in range(10):
+        collector.add_frame(int(TRUTH.stamps_ns[index]))
+        if index >= 2:
+            collector.add_state(state(index))
+    collector.add_map(MESH, PLANES, LANDMARKS)
+    collector.add_cpu({"tracker": 0.05})
+
+
+def test_the_trajectory_follows_revised_keyframes_and_the_odometry_does_not(tmp_path):
+    turn, lift = pose(TRUTH.world_T_body[0, :3, :3], [1.0, 0, 0]), pose(np.eye(3), [0, 0, 1.0])
+    with collecting(tmp_path, RIG, Settings()) as collector:
+        collector.add_keyframe(keyframe({3: lift}))  # before its state, as can happen over topics
+        fill(collector)
+        collector.add_keyframe(keyframe({3: turn, 7: lift}))
+    moves = np.array([np.eye(4), *[turn] * 4, *[lift] * 3])
+    for name, expected in ("odometry", TRUTH.world_T_body[2:]), ("trajectory", moves @ TRUTH.world_T_body[2:]):
+        read = read_tum_trajectory_file(tmp_path / f"{name}.tum")
+        np.testing.assert_allclose(read.poses_se3, expected, atol=1e-8)
+        np.testing.assert_allclose(read.timestamps, TRUTH.stamps_ns[2:] / 1e9, rtol=0, atol=1e-6)
+
+
+def test_the_map_calibration_and_summary(tmp_path):
+    body_T_left = pose(np.eye(3), [0.01, 0, 0]) @ RIG.body_T_cameras[0]
+    with collecting(tmp_path, RIG, Settings(), RECORDING) as collector:
+        fill(collector)
+        collector.add_keyframe(
+            replace(keyframe({3: np.eye(4)}), body_T_camera=body_T_left, time_shift_s=0.02, resets=1)
+        )
+        collector.add_faults(Fault("imu_gap", f"Gap {index}.") for index in range(3))
+    mesh, landmarks = (PlyData.read(tmp_path / name) for name in ("mesh.ply", "landmarks.ply"))
+    assert mesh["vertex"].data[["x", "y", "z"]].tolist() == list(map(tuple, CORNERS))
+    assert [face.tolist() for face in mesh["face"]["vertex_indices"]] == MESH.triangles.tolist()
+    assert mesh["vertex"]["red"].tolist() == plane_colours([4, 4, 4, -1])[:, 0].tolist()
+    ends = np.array(landmarks["vertex"].data.tolist())[np.array(landmarks["edge"].data.tolist())]
+    assert (len(landmarks["vertex"]), ends.tolist()) == (5, LANDMARKS.lines.tolist())
+    plane = {"id": 4, "normal": [0, 0, 1], "offset": 0, "centre": [0.3, 0.3, 0], "area": 0.5}
+    assert json.loads((tmp_path / "planes.json").read_text()) == [plane]
+    assert_same_rig(load_rig([tmp_path / "calibration.yaml"]), RIG.refined(body_T_left, 0.02))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert [summary[key] for key in ("frames", "poses", "first_pose_s", "resets")] == [10, 8, 0.1, 1]
+    assert summary["warnings"] == [{"code": "imu_gap", "message": "Gap 0.", "count": 3}]
+    assert summary["cpu_ms_per_frame"] == {"tracker": 5.0}
+    assert summary["accuracy"]["odometry"]["ate_m"] < 1e-9
+    assert Settings.model_validate(summary["settings"]) == Settings()
+
+
+def test_the_report_is_offline_and_text_stays_text(tmp_path):
+    markup = "</title><img src=x onerror=alert(1)>$name"
+    with collecting(tmp_path, RIG, Settings(), replace(RECORDING, name=markup)) as collector:
+        fill(collector)
+        collector.add_faults([Fault(markup, markup)])
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("&lt;img src=x onerror=alert(1)&gt;$name") == 4
+    assert not re.search(r"<img src=x|https?:|href=", page)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_a_browser_draws_the_mesh(tmp_path):
+    with collecting(tmp_path, RIG, Settings(), RECORDING) as collector:
+        fill(collector)
+    count = "pen.getImageData(0, 0, canvas.width, canvas.height).data.filter((v, i) => i % 4 == 3 && v).length"
+    probe = (
+        f"<script>element('path').checked = element('lines').checked = false; draw(); document.title = {count}</script>"
+    )
+    (tmp_path / "probe.html").write_text((tmp_path / "report.html").read_text() + probe)
+    flags = ["--headless", "--no-sandbox", "--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
+    command = ["chromium", *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert int(re.search(r"<title>(\d+)</title>", page)[1]) > 1000
+
+
+def test_a_run_without_a_pose_gives_the_reason(tmp_path):
+    with (
+        pytest.raises(NoPoseError, match=r"1 frames\. \[dark\] Too dark"),
+        collecting(tmp_path, RIG, Settings()) as run,
+    ):
+        run.add_frame(START_NS)
+        run.add_faults([Fault("dark", "Too dark.")])
+    assert json.loads((tmp_path / "summary.json").read_text())["first_pose_s"] is None
+
+
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, InputError])
+def test_earlier_files_survive_a_run_that_ends_before_its_first_pose(tmp_path, ending):
+    (tmp_path / "trajectory.tum").write_text("earlier")
+    with pytest.raises(ending), collecting(tmp_path, RIG, Settings()):
+        raise ending
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("trajectory.tum", "earlier")]
