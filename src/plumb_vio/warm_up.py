@@ -53,5 +53,7 @@ def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
     left = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (24, 3))
     both = np.stack((left, left @ rig.right_T_left[:3, :3].T + rig.right_T_left[:3, 3]), axis=1)
     rays, weights = both[..., :2] / both[..., 2:], np.tile(1000.0 * np.eye(2), (24, 2, 1, 1))
+    segments, line_weights = np.stack((rays[:12], rays[12:]), axis=2), np.full((12, 2), 1000.0)
     for tick in range(2, 16):
-        smoother.update(Features(tick * _TICK_NS, tick % 2 == 0, np.arange(24), rays, weights))
+        points, lines = (np.arange(24), rays, weights), (np.arange(12), segments, line_weights)
+        smoother.update(Features(tick * _TICK_NS, tick % 2 == 0, *points, *lines))

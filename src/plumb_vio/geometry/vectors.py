@@ -37,3 +37,8 @@ def to_world(poses: Array, n: int, v: Vector) -> Vector:
 @kernel
 def to_local(poses: Array, n: int, v: Vector) -> Vector:
     return dot(axis(poses, n, 0), v), dot(axis(poses, n, 1), v), dot(axis(poses, n, 2), v)
+
+
+@kernel
+def scaled(s: float, a: Vector) -> Vector:
+    return s * a[0], s * a[1], s * a[2]

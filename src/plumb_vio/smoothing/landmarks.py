@@ -26,6 +26,11 @@ SIGHT = np.dtype([("id", "i8"), ("view", "i4"), ("camera", "i4"), ("data", "f8",
 
 OUTLIER = 4.0**2  # squared standard deviations
 MOST_STRIKES = 3
+PLANE_SIGMA_M = 0.01  # how flat a wall is
+# A landmark stays on its plane only while its observations alone put it there, and precisely enough that a poster
+# or a shelf would show. Both limits are in units of the plane's sigma.
+MOST_PLANE_MISFIT = 2.0
+MOST_PLANE_DOUBT = 2.0
 
 _Self = TypeVar("_Self", bound="Landmarks")
 
@@ -74,7 +79,7 @@ class Landmarks(ABC):
     def observe(self, view: int, ids: Array, data: Array) -> None:
         """Add the newest view's (n, camera, 6) observations, of which those with NaN are missing."""
         seen = np.isfinite(data.sum(axis=2))
-        seen[:, 1] &= seen[:, 0]
+        seen &= seen[:, :1]
         track, camera = np.nonzero(seen)
         sights = np.zeros(len(track), SIGHT)
         sights["id"], sights["view"], sights["camera"], sights["data"] = ids[track], view, camera, data[seen]
@@ -101,12 +106,19 @@ class Landmarks(ABC):
         """The rows of `sights` that are this view's left camera's."""
         return np.flatnonzero((self.sights["view"] == view) & (self.sights["camera"] == 0))
 
-    def refine(self, stage: Stage) -> tuple[schur.Rows, Array, Array]:
-        """One Gauss-Newton step of every landmark, with the cameras held. Returns its rows, steps and covariances."""
+    def refine(self, stage: Stage) -> Array:
+        """One Gauss-Newton step of every landmark, with the cameras held. Returns the squared errors before it."""
         rows = self.rows(stage)
         steps, covariances = schur.landmark_steps(rows.pairs, self.marks, self.starts, self.damping, self.coplanar)
+        if len(tied := np.flatnonzero(self.marks["plane"] >= 0)):
+            ties = rows.pairs[self.starts[tied] + tied]
+            slopes = ties[:, :, : schur.BLOCK]
+            misfits = np.abs(ties[:, :, schur.RESIDUAL] + (slopes * steps[tied, 1:]).sum(axis=2))
+            doubts = (slopes @ covariances[tied] * slopes).sum(axis=2)
+            leaving = tied[~((misfits < MOST_PLANE_MISFIT) & (doubts < MOST_PLANE_DOUBT**2)).all(axis=1)]
+            self.marks["plane"][leaving], steps[leaving, 0] = -1, steps[leaving, 1]
         self.move(steps[:, 0], covariances)
-        return rows, steps, covariances
+        return rows.errors
 
     def reduce(self, stage: Stage, system: Array) -> float:
         """Add what these landmarks say about cameras and planes to the system, and return their cost."""

@@ -8,11 +8,10 @@ import numpy as np
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.vectors import Vector, axis, blend, cross, dot, to_local, to_world
 from plumb_vio.records import Array
-from plumb_vio.smoothing.landmarks import Landmarks, Stage
+from plumb_vio.smoothing.landmarks import PLANE_SIGMA_M, Landmarks, Stage
 from plumb_vio.smoothing.schur import BLOCK, RESIDUAL, UNSEEN, WIDTH, Rows, loss_weight
 
 FURTHEST, NEAREST = 1e-3, 10.0  # inverse depths
-PLANE_SIGMA_M = 0.01  # how flat a wall is
 
 
 class Points(Landmarks):

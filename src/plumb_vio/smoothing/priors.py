@@ -21,14 +21,15 @@ _PARTS = np.array([0, 0, 0, 1, 1, 1, 2])
 
 @dataclass(frozen=True)
 class GaugePrior:
-    """Pins the position and heading of one pose, which no measurement can tell. Tilt is left nearly free."""
+    """Pins the position and heading of one pose, which no measurement can tell."""
 
     keys: tuple[Key]
     world_T_body: Array
+    tilt_sigma: float
 
     def linearize(self, values: Values, frozen: Values) -> Quadratic:
         pose = values[self.keys[0]]
-        weights = np.array([1.0, 1.0, *[1 / GAUGE_SIGMA] * 4])
+        weights = 1 / np.array([self.tilt_sigma] * 2 + [GAUGE_SIGMA] * 4)
         residual = np.append(log(pose[:3, :3] @ self.world_T_body[:3, :3].T), (pose - self.world_T_body)[:3, 3])
         jacobian = np.zeros((6, 6))
         jacobian[:3, :3] = jacobian[3:, 3:] = frozen[self.keys[0]][:3, :3]

@@ -1,12 +1,13 @@
 """The visual side of the window: its views, the landmarks seen in them, and the factor that they make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.records import Array, Features
 from plumb_vio.smoothing.landmarks import Landmarks, Stage
+from plumb_vio.smoothing.lines import Lines
 from plumb_vio.smoothing.points import Points
 from plumb_vio.smoothing.variables import POSE, Key, Values
 from plumb_vio.smoothing.visual_factor import Mounts, VisualFactor
@@ -16,6 +17,7 @@ SOME_PARALLAX = 0.02  # rad; with less, one camera cannot tell depths apart
 NEW_VIEW_PARALLAX = 0.015  # rad
 NEW_VIEW_TURN = 0.15  # rad
 NEW_VIEW_OVERLAP = 0.6
+PLANE_DAMPING = 1.0  # keeps a plane with too few landmarks where it is, relative to the cameras
 
 
 @dataclass
@@ -35,25 +37,24 @@ class View:
 class Scene:
     def __init__(self, right_T_left: Array | None, coplanar: bool) -> None:
         self.views: list[View] = []
-        self.points = Points(coplanar)
-        self.kinds: list[Landmarks] = [self.points]
+        self.points, self.lines = Points(coplanar), Lines(coplanar)
+        self.kinds: list[Landmarks] = [self.points, self.lines]
         self.planes: list[Key] = []
         self.is_mono = right_T_left is None
         self.inverse_depth = USUAL_INVERSE_DEPTH  # the median in view
-        self.is_starting = True
         self._rig = np.array([np.eye(4), np.eye(4) if right_T_left is None else invert(right_T_left)])
 
-    def add(self, view: View, features: Features, values: Values) -> None:
+    def add(self, view: View, features: Features) -> None:
         self.views.append(view)
-        data = np.concatenate((features.point_rays, features.point_weights.reshape(-1, 2, 4)), axis=2)
-        if self.is_mono:
-            data[:, 1] = np.nan
-        self.points.observe(len(self.views) - 1, features.point_ids, data)
-        self.place(values)
+        points = np.concatenate((features.point_rays, features.point_weights.reshape(-1, 2, 4)), axis=2)
+        weights = features.line_weights[:, :, None].repeat(2, axis=2)
+        lines = np.concatenate((features.line_rays.reshape(-1, 2, 4), weights), axis=2)
+        for kind, ids, data in ((self.points, features.point_ids, points), (self.lines, features.line_ids, lines)):
+            kind.observe(len(self.views) - 1, ids, data[:, : 1 if self.is_mono else 2])
 
     def place(self, values: Values) -> None:
         stage = self.stage(values)
-        for kind in self.kinds:
+        for kind in _occupied(self.kinds):
             kind.place(stage)
             kind.refine(stage)
 
@@ -72,35 +73,51 @@ class Scene:
         """The angle that the cameras' path subtends at a typical landmark."""
         return float(np.linalg.norm(np.ptp(cameras[:, :3, 3], axis=0))) * self.inverse_depth
 
-    def factor(self, stage: Stage, kinds: list[Landmarks] | None = None) -> VisualFactor:
-        """All landmarks, or the given ones, linearized and eliminated."""
-        kinds = self.kinds if kinds is None else kinds
+    def factor(self, stage: Stage) -> VisualFactor:
+        """All landmarks, linearized and eliminated."""
+        return replace(self._factor(stage, self.kinds, True), usual_scale=self.inverse_depth / USUAL_INVERSE_DEPTH)
+
+    def _factor(self, stage: Stage, kinds: list[Landmarks], all_planes: bool) -> VisualFactor:
         n = len(self.views)
         system = np.zeros((6 * n + 3 * len(self.planes) + 1,) * 2)
-        cost = sum(kind.reduce(stage, system) for kind in kinds)
+        system[6 * n :, 6 * n :] = PLANE_DAMPING * np.eye(len(system) - 6 * n)
+        cost = sum(kind.reduce(stage, system) for kind in _occupied(kinds))
         seen = 1 + max(int(kind.sights["view"].max(initial=0)) for kind in kinds)
-        hessian, gradient = _symmetric(system, np.r_[: 6 * seen, 6 * n : len(system) - 1])
+        planes = [i for i in range(len(self.planes)) if all_planes or system[6 * n + 3 * i + 2, -1] != 0]
+        index = [*range(6 * seen), *(6 * n + 3 * i + k for i in planes for k in range(3))]
+        hessian, gradient = _symmetric(system, np.array(index))
         cameras = stage.cameras[: 2 * seen : 2]
-        scale_free = self.is_mono and not self.is_starting and self.parallax(cameras) > SOME_PARALLAX
-        frames = np.concatenate((cameras, stage.planes))
-        return VisualFactor(self.mounts().first(seen), tuple(self.planes), frames, hessian, gradient, cost, scale_free)
+        scale_free = self.is_mono and self.parallax(cameras) > SOME_PARALLAX
+        frames, keys = np.concatenate((cameras, stage.planes[planes])), tuple(self.planes[i] for i in planes)
+        return VisualFactor(self.mounts().first(seen), keys, frames, hessian, gradient, cost, scale_free)
 
-    def follow(self, before: Stage, after: Stage) -> list[Array]:
-        """Move the landmarks after the cameras. Returns each kind's squared errors."""
-        if self.is_mono and self.parallax(before.cameras) > SOME_PARALLAX:
-            was, now = (np.linalg.norm(stage.cameras[:, :3, 3].std(axis=0)) for stage in (before, after))
-            for kind in self.kinds:
-                kind.rescale(float(now / was))
-        return [kind.refine(after)[0].errors for kind in self.kinds]
+    def growth(self, before: Stage, after: Stage) -> float:
+        """The factor by which a step has scaled a scene whose landmarks take their scale from the path."""
+        if not self.is_mono or self.parallax(before.cameras) <= SOME_PARALLAX:
+            return 1.0
+        was, now = (
+            (stage.cameras[:, :3, 3] - stage.cameras[0, :3, 3]) @ stage.cameras[0, :3, :3] for stage in (before, after)
+        )
+        return float(np.vdot(was, now) / np.vdot(was, was))
 
-    def review(self, stage: Stage, errors: list[Array]) -> None:
+    def follow(self, stage: Stage, growth: float) -> Stage:
+        """Move the landmarks after the cameras."""
+        self.inverse_depth /= growth
+        stage = stage._replace(inverse_depth=self.inverse_depth)
+        for kind in _occupied(self.kinds):
+            if growth != 1.0:
+                kind.rescale(growth)
+            kind.refine(stage)
+        return stage
+
+    def review(self, stage: Stage) -> None:
         """After a solve: drop outliers, and judge whether the newest view adds anything."""
-        for kind, squared in zip(self.kinds, errors, strict=True):
-            kind.reject(squared)
+        for kind in _occupied(self.kinds):
+            kind.reject(kind.rows(stage).errors)
         newest = len(self.views) - 1
         marks = self.points.marks[self.points.last_views == newest]
         known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]
-        if len(known) >= 5 and not (self.is_mono and self.is_starting):
+        if len(known) >= 5:
             self.inverse_depth = max(float(np.median(known)), 0.02)
         if newest > 0:
             self._judge(stage.cameras)
@@ -132,7 +149,7 @@ class Scene:
         if self.views[index].is_worth_keeping:
             leaving = [kind.take(self._leaving(kind, index)) for kind in self.kinds]
             if any(len(kind.marks) for kind in leaving):
-                factor = self.factor(stage, leaving)
+                factor = self._factor(stage, leaving, False)
         for kind in self.kinds:
             kind.remove_view(index, stage.cameras)
         del self.views[index]
@@ -148,6 +165,10 @@ class Scene:
         goes_on = (kind.last_views == len(self.views) - 1)[kind.owners] & (age % 2 == 0) & (age < 6)
         hosted = (kind.first_views == index) & (kind.marks["placed"] > 0)
         return hosted[kind.owners] & ~goes_on
+
+
+def _occupied(kinds: list[Landmarks]) -> list[Landmarks]:
+    return [kind for kind in kinds if len(kind.marks)]
 
 
 def _symmetric(system: Array, index: Array) -> tuple[Array, Array]:

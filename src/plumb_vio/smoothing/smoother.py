@@ -36,6 +36,7 @@ class Smoother:
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
         self._stamps_ns: dict[int, int] = {}  # of the published keyframes, by number
+        self._planes: Planes | None = None  # not yet used
         self._seen_ns = 0
         self._resets = self._rebuilds = 0
 
@@ -46,7 +47,7 @@ class Smoother:
             self.reset(self._last)
 
     def add_planes(self, planes: Planes) -> None:
-        pass
+        self._planes = planes
 
     def ready(self, stamp_ns: int) -> bool:
         return self._increments.reaches(stamp_ns + self._shift_ns)
@@ -94,7 +95,8 @@ class Smoother:
         if not features.is_keyframe:
             window.marginalizer.advance_rebuild(window.values)
             return state
-        window.add(state, features)
+        planes, self._planes = self._planes, None
+        window.add(state, features, planes if self._is_tracking else None)
         fit = window.optimize(ITERATIONS if self._is_tracking else START_ITERATIONS)
         window.review()
         if not self._is_tracking:

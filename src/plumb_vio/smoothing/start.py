@@ -11,6 +11,7 @@ from plumb_vio.smoothing.variables import EXTRINSIC, MOTION, POSE
 from plumb_vio.smoothing.window import Fit, Window
 
 MOTION_SIGMAS = np.repeat([3.0, 0.15, 0.1], 3)  # velocity, accelerometer bias, gyro bias
+TILT_SIGMA = 0.12  # rad; how far acceleration may turn the specific force from the vertical
 SHORTEST_S = 0.55
 LONGEST_S = 2.7
 AT_REST = 0.003  # rad of parallax
@@ -28,7 +29,7 @@ def open_window(window: Window, stamp_ns: int, force: Array, features: Features,
     state = State(stamp_ns, world_T_body, np.zeros(3), biases[:3], biases[3:], np.zeros(3), covariance)
     window.add(state, features)
     window.factors += [
-        GaugePrior(((POSE, 0),), world_T_body),
+        GaugePrior(((POSE, 0),), world_T_body, TILT_SIGMA),
         VectorPrior(((MOTION, 0),), window.values[MOTION, 0], MOTION_SIGMAS),
     ]
     return state
@@ -63,9 +64,8 @@ def fix_world(window: Window, near: Array | None) -> None:
         elif key[0] == MOTION:
             window.values[key] = np.concatenate((rotation @ value[:3], value[3:]))
     window.factors = [
-        replace(factor, keys=(newest,), world_T_body=window.values[newest])
+        replace(factor, keys=(newest,), world_T_body=window.values[newest], tilt_sigma=1.0)
         if isinstance(factor, GaugePrior)
         else factor
         for factor in window.factors
     ]
-    window.scene.is_starting = False

@@ -17,6 +17,8 @@ from plumb_vio.records import Array
 from plumb_vio.smoothing.linear import Quadratic
 from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, SHIFT, Key, Values
 
+SCALE_SIGMA = 0.7  # of the logarithm of a scene's depth
+
 
 @dataclass(frozen=True)
 class Mounts:
@@ -44,6 +46,7 @@ class VisualFactor:
     gradient: Array
     cost: float
     scale_free: bool
+    usual_scale: float | None = None  # a weak prior on the factor by which the scene should grow
 
     @cached_property
     def keys(self) -> tuple[Key, ...]:
@@ -57,8 +60,12 @@ class VisualFactor:
         moves = np.concatenate((turns, (frames - self.frames)[:n, :3, 3]), axis=1)
         step = np.concatenate((moves.ravel(), plane_differences(self.frames[n:], frames[n:]).ravel()))
         here = Quadratic((), self.hessian, self.gradient, self.cost).moved(step)
-        jacobian = self._jacobian(frozen, scale)
-        return Quadratic(self.keys, jacobian.T @ (self.hessian @ jacobian), here.gradient @ jacobian, here.cost)
+        jacobian, growth = self._jacobian(frozen, scale)
+        hessian, gradient, cost = jacobian.T @ (self.hessian @ jacobian), here.gradient @ jacobian, here.cost
+        if self.scale_free and self.usual_scale is not None:
+            row, residual = growth / SCALE_SIGMA, np.log(scale / self.usual_scale) / SCALE_SIGMA
+            hessian, gradient, cost = hessian + np.outer(row, row), gradient + residual * row, cost + residual**2 / 2
+        return Quadratic(self.keys, hessian, gradient, cost)
 
     def _aligned(self, values: Values) -> tuple[Array, Array]:
         """The frames, all moved so that the first camera is where it was linearized; and that move."""
@@ -75,7 +82,8 @@ class VisualFactor:
         was = self._spans(self.frames)
         return max(float(np.vdot(self._spans(frames), was) / np.vdot(was, was)), 1e-3)
 
-    def _jacobian(self, values: Values, scale: float) -> Array:
+    def _jacobian(self, values: Values, scale: float) -> tuple[Array, Array]:
+        """The derivatives, by the variables, of the quadratic's step and of the logarithm of the scale."""
         frames, move = self._aligned(values)
         n, p = len(self.mounts.poses), len(self.planes)
         bodies = move @ np.array([values[key] for key in self.mounts.poses])
@@ -93,6 +101,7 @@ class VisualFactor:
         offsets, reference = frames[:, :3, 3] - frames[0, :3, 3], rows[0].copy()
         rows -= reference
         rows[:, 3:] += skews(offsets) @ reference[:3]
+        growth = np.zeros(rows.shape[2])
         if self.scale_free:
             was = self._spans(self.frames)
             growth = np.tensordot(was, rows[:n, 3:], 2) / np.vdot(was, offsets[:n])
@@ -101,7 +110,7 @@ class VisualFactor:
         lever = offsets[n:] / scale - (self.frames[n:, :3, 3] - self.frames[0, :3, 3])
         along = np.stack((-self.frames[n:, :3, 1], self.frames[n:, :3, 0], lever), axis=1) @ tilts
         along[:, 2:] += frames[n:, None, :3, 2] @ rows[n:, 3:]
-        return np.concatenate((rows[:n].reshape(6 * n, -1), along.reshape(3 * p, rows.shape[2])))
+        return np.concatenate((rows[:n].reshape(6 * n, -1), along.reshape(3 * p, rows.shape[2]))), growth
 
 
 def _in_world(poses: Array) -> Array:

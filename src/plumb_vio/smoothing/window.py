@@ -6,13 +6,14 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.records import Array, Features, State
+from plumb_vio.records import Array, Features, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.delayed import Marginalizer
 from plumb_vio.smoothing.inertial_factor import InertialFactor
 from plumb_vio.smoothing.landmarks import Stage
 from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
 from plumb_vio.smoothing.marginalization import Elimination
+from plumb_vio.smoothing.planes import PlaneKeeper
 from plumb_vio.smoothing.priors import CalibrationPrior
 from plumb_vio.smoothing.scene import Scene, View
 from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, retract
@@ -20,6 +21,7 @@ from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT,
 RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
 MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
+LARGEST_TILT = 0.2  # rad in one step
 TURN_SPAN_NS = 5_000_000
 
 
@@ -34,15 +36,15 @@ class Window:
     def __init__(self, rig: Rig, settings: Settings, increments: IncrementBuffer) -> None:
         self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
         self.factors: list[Factor] = []
-        self.scene = Scene(rig.right_T_left if rig.is_stereo else None, False)
+        self.scene = Scene(rig.right_T_left if rig.is_stereo else None, settings.planes.form == "coplanar")
+        self.planes = PlaneKeeper(self.scene)
         self.marginalizer = Marginalizer(settings.smoother.delay)
         self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate)
         self._capacity = settings.smoother.keyframes
         self._noise = rig.imu
         self._increments = increments
-        self._errors: list[Array] = []
 
-    def add(self, guess: State, features: Features) -> None:
+    def add(self, guess: State, features: Features, planes: Planes | None = None) -> None:
         views = self.scene.views
         number = views[-1].number + 1 if views else 0
         motion = np.concatenate((guess.velocity, guess.accel_bias, guess.gyro_bias))
@@ -52,22 +54,37 @@ class Window:
             rows = self._increments.between(views[-1].stamp_ns, view.stamp_ns)
             self.factors.append(InertialFactor(number - 1, number, rows, self._noise, motion))
         self._update_twists([*views, view])
-        self.scene.add(view, features, self.values)
+        self.scene.add(view, features)
+        if planes is not None:
+            for key in self.planes.dismiss(planes):
+                self._eliminate([key], [])
+            self.planes.admit(planes, self.values)
+        self.scene.place(self.values)
 
     def optimize(self, iterations: int) -> Fit:
         stage = self.scene.stage(self.values)
         for _ in range(iterations):
             system = self.linearize(stage)
             step, covariance = self._solve(system)
-            self.values = self.values | retract(system.keys, self.values, step)
-            before, stage = stage, self.scene.stage(self.values)
-            self._errors = self.scene.follow(before, stage)
+            stage = self._move(stage, system.keys, step)
             if 0.5 * step @ system.hessian @ step < CONVERGED:
                 break
         return self._fit(system, covariance)
 
+    def _move(self, stage: Stage, keys: tuple[Key, ...], step: Array) -> Stage:
+        """Take a step, or as much of it as keeps the scale and the tilt where a linear model can be trusted."""
+        for _ in range(30):
+            values = self.values | retract(keys, self.values, step)
+            moved = self.scene.stage(values)
+            growth = self.scene.growth(stage, moved)
+            if 0.5 < growth < 2.0 and np.abs(moved.cameras - stage.cameras)[:, 2, :3].max() < LARGEST_TILT:
+                self.values = values
+                return self.scene.follow(moved, growth)
+            step = 0.5 * step
+        raise SolveError("the step is too large")
+
     def review(self) -> None:
-        self.scene.review(self.scene.stage(self.values), self._errors)
+        self.scene.review(self.scene.stage(self.values))
 
     def linearize(self, stage: Stage) -> Quadratic:
         """Everything but the calibration's prior. The last keys are those whose covariance is wanted."""
@@ -137,7 +154,8 @@ class Window:
     def _eliminate(self, gone: list[Key], leaving: list[Factor]) -> None:
         leaving += [factor for factor in self.factors if not set(gone).isdisjoint(factor.keys)]
         self.factors = [factor for factor in self.factors if set(gone).isdisjoint(factor.keys)]
-        self.marginalizer.eliminate(Elimination(tuple(gone), tuple(leaving)), self.values)
+        if leaving or gone[0] in self.marginalizer.prior.frozen:
+            self.marginalizer.eliminate(Elimination(tuple(gone), tuple(leaving)), self.values)
         for key in gone:
             del self.values[key]
 

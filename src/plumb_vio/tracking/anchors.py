@@ -90,7 +90,7 @@ def align(image: Array, basis: Array, solver: Array, warp: Array, fit: Array, pa
     pull, step, total = work[0], work[1], work[2]
     for k in range(6):
         total[k] = 0.0
-    for _ in range(8):
+    for iteration in range(8):
         if not (_BORDER < warp[0] < image.shape[1] - 1 - _BORDER and _BORDER < warp[1] < image.shape[0] - 1 - _BORDER):
             return False
         sample(image, warp, 0.0, 0.0, patch)
@@ -112,7 +112,7 @@ def align(image: Array, basis: Array, solver: Array, warp: Array, fit: Array, pa
             warp[row] += a * step[0] + b * step[1]
             warp[2 + 2 * row] += a * step[2] + b * step[4]
             warp[3 + 2 * row] += a * step[3] + b * step[5]
-        if step[0] ** 2 + step[1] ** 2 < 0.04**2:
+        if step[0] ** 2 + step[1] ** 2 < (0.05 if iteration < 4 else 0.2) ** 2:
             unexplained = max(_dot(patch, patch) / gain**2 - energy - explained, 0.0)
             _describe(solver, warp, unexplained / AREA, fit)
             fit[3] = unexplained / energy

@@ -14,7 +14,7 @@ from plumb_vio.tracking.flow import Pyramid
 
 SIGMA_FLOOR_PX = 0.2  # what no fit can see: the lens model, and patches that are not flat
 SIGMA_GAIN = 3.0  # neighbouring pixels' errors are not independent, so a fit's own covariance is too small
-RANSAC_PX = 1.5
+RANSAC_PX = 1.0
 WORN_STRETCH = 0.45  # an anchor is taken again when the logarithm of its stretch exceeds this
 WORN_UNEXPLAINED = 0.2
 
@@ -102,7 +102,7 @@ class PointTracks:
             return everyone
         focal = self._camera.focal_px
         then, now = self._keyframe_rays[self._slots], self._camera.rays(self._warps[self._slots, :2])
-        model, inliers = cv2.findFundamentalMat(then * focal, now * focal, cv2.FM_RANSAC, RANSAC_PX, 0.999, 100)
+        model, inliers = cv2.findFundamentalMat(then * focal, now * focal, cv2.USAC_FAST, RANSAC_PX, 0.99, 50)
         return everyone if model is None else inliers.ravel() > 0
 
     def _worn(self, slots: Array) -> Array:

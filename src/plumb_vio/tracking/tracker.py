@@ -11,6 +11,7 @@ from plumb_vio.inertial.propagation import turn
 from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.flow import Pyramid
+from plumb_vio.tracking.lines.tracker import LineTracker
 from plumb_vio.tracking.mask import usable_pixels
 from plumb_vio.tracking.points import PointTracks
 
@@ -29,6 +30,9 @@ class Tracker:
         self._increments = IncrementBuffer()
         mask = usable_pixels(rig.cameras[0], settings.tracker.mask)
         self._points = PointTracks(rig, settings.tracker.max_points, mask)
+        self._lines = LineTracker(rig, settings, mask) if settings.lines.enabled else None
+        if self._lines is not None and self._lines.fault is not None:
+            self.faults.report(0, self._lines.fault.code, self._lines.fault.message)
         self._last: tuple[int, Pyramid] | None = None
         self._keyframe_ns = 0
         self._keyframe_tracks = 0
@@ -40,20 +44,26 @@ class Tracker:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
     def track(self, frame: Frame) -> Features:
-        left = _pyramid(frame.left, LEVELS)
+        left, new_T_old = _pyramid(frame.left), np.eye(4)
         if self._last is not None and 0 < frame.stamp_ns - self._last[0] < LONGEST_GAP_NS:
-            self._points.follow(self._last[1], left, self._turn(self._last[0], frame.stamp_ns))
+            new_T_old = self._turn(self._last[0], frame.stamp_ns)
+            flow = self._points.follow(self._last[1], left, new_T_old)
             is_keyframe = self._keyframe_is_due(frame.stamp_ns)
         else:
             self._points.clear()
-            is_keyframe = True
-        self._last, right = (frame.stamp_ns, left), None
+            flow, is_keyframe = np.zeros((0, 2, 2)), True
+        self._last = (frame.stamp_ns, left)
+        right = _pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
+        lines: tuple[Array, ...] = ()
+        if self._lines is not None:
+            rays = self._rig.cameras[0].rays(flow.reshape(-1, 2)).reshape(-1, 2, 2)
+            sharp_right = [frame.right, *right[1:]] if right and frame.right is not None else None
+            seen = self._lines.track([frame.left, *left[1:]], sharp_right, new_T_old[:3, :3], rays, is_keyframe)
+            lines = (seen.ids, seen.rays, seen.weights) if is_keyframe else ()
         if is_keyframe:
-            self._points.renew(left, None)
+            self._points.renew(left, self._lines.covers if self._lines else None)
             self._keyframe_ns, self._keyframe_tracks = frame.stamp_ns, len(self._points)
-            if self._rig.is_stereo and frame.right is not None:
-                right = _pyramid(frame.right, LEVELS)
-        return Features(frame.stamp_ns, is_keyframe, *self._points.observe(left, right))
+        return Features(frame.stamp_ns, is_keyframe, *self._points.observe(left, right), *lines)
 
     def _turn(self, old_ns: int, new_ns: int) -> Array:
         """new_T_old of the left camera, as far as the gyro tells it."""
@@ -69,9 +79,9 @@ class Tracker:
         return elapsed_s > 0.95 * self._interval_s or (thinned and elapsed_s > SOONEST_S)
 
 
-def _pyramid(image: Array, levels: int) -> Pyramid:
+def _pyramid(image: Array) -> Pyramid:
     """The full-size level is smoothed a little, which steadies interpolation between its pixels."""
     pyramid = [cv2.GaussianBlur(image, (3, 3), 0), cv2.pyrDown(image)]
-    while len(pyramid) < levels:
+    while len(pyramid) < LEVELS:
         pyramid.append(cv2.pyrDown(pyramid[-1]))
     return tuple(pyramid)
