@@ -2,6 +2,7 @@
 
 from dataclasses import astuple, replace
 
+import cv2
 import numpy as np
 import pytest
 
@@ -19,6 +20,9 @@ from panel_scenes import (
     matching,
     mean_error,
 )
+from plumb_vio.errors import InputError
+from plumb_vio.recordings.opening import open_recording
+from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
 from plumb_vio.structure.detector import MeshDetector
 
@@ -159,6 +163,27 @@ def test_labels_vouch_for_a_slanted_plane_with_few_landmarks():
         with_labels.add(keyframe, labels.astype(np.uint16))
         without.add(keyframe, np.zeros_like(labels))
     assert matching(RAMP, with_labels.planes()).tolist() == [[True]] and len(without.planes().ids) == 0
+
+
+@pytest.mark.parametrize("label", [np.uint8(7), np.uint16(300), np.array([0, 9, 200], np.uint8)])
+def test_labels_come_with_the_frames_of_a_recording(tmp_path, label):
+    for sensor, rows in (("cam0", "{},image.png"), ("imu0", "{},0,0,0,0,0,9.81")):
+        (tmp_path / sensor / "data").mkdir(parents=True)
+        stamps_ns = 10**18 + 50_000_000 * np.arange(3)
+        (tmp_path / sensor / "data.csv").write_text("".join(rows.format(stamp) + "\n" for stamp in stamps_ns))
+    cv2.imwrite(str(tmp_path / "cam0/data/image.png"), np.zeros((480, 752), np.uint8))
+    (tmp_path / "plane_labels/data").mkdir(parents=True)
+    image = np.zeros((12, 20, *label.shape), label.dtype)
+    image[:, 10:] = label
+    path = tmp_path / f"plane_labels/data/{stamps_ns[1]}.png"
+    cv2.imwrite(str(path), image)
+    recording = open_recording(tmp_path, ["euroc"])
+    first, second, third = (message.labels for message in recording.stream() if isinstance(message, Frame))
+    assert first is None and third is None
+    assert second.shape == (12, 20) and (second[:, :10] == 0).all() and (second[:, 10:] >= label.max()).all()
+    path.write_bytes(path.read_bytes()[:40])
+    with pytest.raises(InputError, match="plane_labels"):
+        list(recording.stream())
 
 
 def test_a_round_cave_has_no_planes():

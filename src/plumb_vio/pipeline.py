@@ -69,7 +69,7 @@ class Pipeline:
         with self._timed("smoother"):
             state, keyframe = self.smoother.update(features)
         with self._timed("mesh"):
-            if keyframe is not None and (planes := self.mesh_detector.add(keyframe)) is not None:
+            if keyframe is not None and (planes := self.mesh_detector.add(keyframe, frame.labels)) is not None:
                 self.smoother.add_planes(planes)
         return Step(frame, features, state, keyframe)
 

@@ -38,6 +38,7 @@ class Frame:
     stamp_ns: int
     left: Array
     right: Array | None = None
+    labels: Array | None = None  # integers over the left image, at any size: a positive one for each plane
 
 
 @dataclass(frozen=True)

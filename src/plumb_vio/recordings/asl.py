@@ -14,7 +14,7 @@ from plumb_vio.calibration.sources import load_calibration, read_folder
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.files import Source, read_bytes
 from plumb_vio.recordings import recording
-from plumb_vio.recordings.images import MAX_IMAGE_BYTES, check_size, grey_from_compressed
+from plumb_vio.recordings.images import MAX_IMAGE_BYTES, check_size, grey_from_compressed, labels_from_png
 from plumb_vio.recordings.recording import Recording, Selection
 from plumb_vio.recordings.tables import Table, read_table
 from plumb_vio.recordings.topics import no_imu
@@ -107,6 +107,8 @@ class _Shot:
 class _Reader:
     def __init__(self, root: Source, rig: Rig, cameras: list[Table], imu: Table, selection: Selection) -> None:
         self._root, self._rig, self._imu = root, rig, _imu_samples(imu)
+        labels = root / "plane_labels"
+        self._label_folders = [folder for folder in (labels / "data", labels) if folder.is_dir()]
         left, right = cameras[0], cameras[-1]
         for table in (left, imu):
             _check_order(table)
@@ -163,7 +165,13 @@ class _Reader:
             path = self._root / f"cam{index}" / "data" / re.split(r"[/\\]", name)[-1]  # never outside that folder
             image = grey_from_compressed(read_bytes(path, MAX_IMAGE_BYTES), path)
             images.append(check_size(image, self._rig.cameras[index], path))
-        return Frame(shot.stamp_ns, *images)
+        return Frame(shot.stamp_ns, images[0], images[1] if len(images) > 1 else None, self._labels(shot))
+
+    def _labels(self, shot: _Shot) -> Array | None:
+        """Any image may go without: a segmentation network seldom keeps up with the camera."""
+        paths = (folder / f"{shot.stamp_ns}.png" for folder in self._label_folders)
+        path = next((path for path in paths if path.is_file()), None)
+        return None if path is None else labels_from_png(read_bytes(path, MAX_IMAGE_BYTES), path)
 
 
 def _check_order(table: Table) -> None:

@@ -75,6 +75,19 @@ def grey_from_raw(data: Any, encoding: str, width: int, height: int, step: int, 
 
 def grey_from_compressed(data: Any, origin: object = "A compressed image") -> Array:
     """From a PNG, JPEG or other file's bytes."""
+    return to_grey(_decoded(data, origin))
+
+
+def labels_from_png(data: Any, origin: object) -> Array:
+    """One integer a pixel: its grey value, or its colour, as a PNG with a palette has it."""
+    image = _decoded(data, origin)
+    if image.ndim == 2:
+        return image
+    blue, green, red = np.moveaxis(image[:, :, :3].astype(np.int64), 2, 0)
+    return red << 32 | green << 16 | blue
+
+
+def _decoded(data: Any, origin: object) -> Array:
     buffer = np.frombuffer(data, np.uint8)
     if buffer[:4].tobytes() == b"\x89PNG" and len(buffer) >= 24:
         if max(struct.unpack(">II", buffer[16:24].tobytes())) > MAX_IMAGE_SIDE_PX:
@@ -87,7 +100,7 @@ def grey_from_compressed(data: Any, origin: object = "A compressed image") -> Ar
         image = None
     if image is None:
         raise InputError(f"{origin} is damaged, or no PNG or JPEG. Copy the recording again.")
-    return to_grey(image)
+    return image
 
 
 def check_size(image: Array, camera: Camera, origin: object) -> Array:

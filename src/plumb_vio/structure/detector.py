@@ -16,6 +16,32 @@ from plumb_vio.structure.plane_map import PlaneMap
 from plumb_vio.structure.shapes import NO_PLANE, Landmarks, Mesh
 from plumb_vio.structure.surface import Surface, View
 
+_KEYFRAMES_A_VIEW = 2
+_KEPT_SHARE = 0.5
+_FEW_POINTS = 80  # with fewer a view is cheap, and each one counts
+_VIEWS_AT_REST = 3  # one for each kind of plane
+
+
+class _Schedule:
+    """Consecutive keyframes show much the same, so not all are triangulated, and at rest soon none."""
+
+    def __init__(self) -> None:
+        self._meshed_ids = np.zeros(0, np.int64)
+        self._waited = self._views_left = 0
+
+    def is_due(self, keyframe: Keyframe, urgent: bool) -> bool:
+        self._waited += 1
+        if keyframe.is_new_view:
+            self._views_left = _VIEWS_AT_REST
+        ids = keyframe.point_ids[np.isfinite(keyframe.point_rays[:, 0])]
+        changed = len(matches(ids, self._meshed_ids)[0]) < _KEPT_SHARE * len(ids)
+        if self._views_left == 0 or not (
+            urgent or changed or len(ids) < _FEW_POINTS or self._waited >= _KEYFRAMES_A_VIEW
+        ):
+            return False
+        self._meshed_ids, self._waited, self._views_left = ids, 0, self._views_left - 1
+        return True
+
 
 class MeshDetector:
     def __init__(self, rig: Rig, settings: Settings) -> None:
@@ -25,6 +51,7 @@ class MeshDetector:
         self._surface = Surface(settings.mesh)
         self._planes = PlaneMap(self._surface, settings.mesh.max_edge_m)
         self._landmarks = LandmarkMap(settings.mesh.max_sigma_m)
+        self._schedule = _Schedule()
         self._members = NO_MEMBERS, NO_MEMBERS
         self._stamp_ns = 0
 
@@ -37,7 +64,7 @@ class MeshDetector:
         self._landmarks.add(keyframe)
         self._surface.vertices.follow(keyframe)
         self._planes.follow(keyframe)
-        if keyframe.is_new_view:
+        if self._schedule.is_due(keyframe, urgent=labels is not None):
             self._add_view(keyframe, labels)
         return self.planes() if self._finds_planes else None
 

@@ -16,7 +16,7 @@ from plumb_vio.structure.surface import Surface, View
 _PARALLEL_COSINE = np.cos(np.radians(6.0))
 _SAME_BESIDE_M = 0.03  # planes side by side are one if they are this close
 _SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall after drift
-_REFIT_EVERY = 3  # views
+_REFIT_EVERY = 4  # views
 
 
 @dataclass
@@ -33,7 +33,7 @@ class PlaneMap:
         self._surface, self._max_edge_m = surface, max_edge_m
         self._planes: dict[int, _Plane] = {}
         self._estimated: set[int] = set()  # by the smoother
-        self._in_view: set[int] = set()
+        self._due: set[int] = set()  # to be fitted again
         self._next_id = self._views = 0
         self._random = np.random.default_rng(0)
         self._pack()
@@ -82,14 +82,17 @@ class PlaneMap:
         # Drift moves a plane off its older triangles. They stay on it while they hover by it.
         settled = places[len(view.fresh) :] != -2
         self._surface.plane_ids[view.old_rows[settled]] = old_planes[settled]
-        self._in_view = set(self._ids[np.unique(places)].tolist()) - {NO_PLANE}
+        self._due = self._outgrown(view.fresh, places[: len(view.fresh)]) | {
+            plane_id
+            for plane_id in self._ids[np.flatnonzero(np.bincount(places[places >= 0]))].tolist()
+            if (plane_id + self._views) % _REFIT_EVERY == 0
+        }
         return fresh_planes
 
     def refine(self) -> None:
-        """Fit some of the planes in view to their triangles again, and merge those that prove to be one."""
+        """Fit the planes that are due to their triangles again, and merge those that prove to be one."""
         for plane_id, plane in list(self._planes.items()):
-            due = plane_id in self._in_view and (plane_id + self._views) % _REFIT_EVERY == 0
-            if plane_id in self._planes and (due or plane.doubts):
+            if plane_id in self._planes and (plane_id in self._due or plane.doubts):
                 self._refit(plane_id)
                 if plane_id in self._planes:
                     self._merge(plane_id)
@@ -113,6 +116,13 @@ class PlaneMap:
 
     def _lying_on(self, facets: Facets) -> Array:
         return lying_on(self._surface.vertices.table, facets.triangles, facets.measures, *self._packed)
+
+    def _outgrown(self, facets: Facets, places: Array) -> set[int]:
+        """The planes that have triangles well beyond their outlines."""
+        _, bounds, limits = self._packed
+        centres, places = facets.centres[places >= 0], places[places >= 0]
+        beyond = np.einsum("ikj,ij->ki", bounds[places, :, :3], centres) - bounds[places, :, 3].T
+        return set(self._ids[places[beyond.max(axis=0) > 0.3 * limits[places, 0]]].tolist())
 
     def _pack(self) -> None:
         """Lay the planes out for `lying_on`."""
@@ -165,5 +175,5 @@ def _are_one(first: Patch, second: Patch) -> bool:
     if distance > _SAME_OVER_M:
         return False
     return large.gap_m(small.centre[None]) < 0.0 or (
-        distance < _SAME_BESIDE_M and large.gap_m(small.outline) < large.reach_m
+        distance < _SAME_BESIDE_M and large.gap_m(small.outline) < large.reach_m + small.reach_m
     )

@@ -108,7 +108,7 @@ class PlaneSearch:
         table, triangles = self._vertices.table, self._facets.triangles
         free = (self._votes > 0.0) if within is None else within
         self._votes[voters] = 0.0
-        if np.count_nonzero(voters) < _MIN_TRIANGLES // 2:
+        if np.count_nonzero(voters) < _MIN_TRIANGLES - 1:
             return
         plane = np.append(normal, (self._facets.centres[voters] @ normal).mean())
         rows = np.unique(triangles[voters])

@@ -32,5 +32,5 @@ def warm_up(rig: Rig, settings: Settings) -> None:
         line_rays=lines[:, :, 1:] / 2.0,
     )
     detector = MeshDetector(rig, settings)
-    for view in range(3):
+    for view in range(6):
         detector.add(replace(keyframe, line_ids=np.array([view])))
