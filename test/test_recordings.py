@@ -117,9 +117,10 @@ def test_messages_recorded_late_are_put_in_the_order_of_their_stamps(tmp_path):
     assert contents(open_recording(write_entries(tmp_path / "late.bag", late)).stream()) == contents(tiny_stream())
 
 
-def test_a_euroc_bag_is_recognized_and_its_other_imu_ignored(tmp_path):
+@pytest.mark.parametrize("layout", ["euroc", "generic"])  # the second has CameraInfo, as some converters add
+def test_a_euroc_bag_is_recognized_and_its_other_imu_ignored(tmp_path, layout):
     stream = tiny_stream(2, EUROC.rig())
-    messages = entries(stream, EUROC.rig(), "euroc")
+    messages = [entry for entry in entries(stream, EUROC.rig(), layout) if entry[0] != "/tf_static"]
     messages += [("/fcu/imu", ns + 1, message) for topic, ns, message in messages if topic == "/imu0"]
     recording = open_recording(write_entries(tmp_path / "MH_01_easy.bag", messages))
     assert_same_rig(recording.rig, EUROC.rig())
@@ -178,16 +179,18 @@ def test_sensors_that_do_not_belong_together_are_named(tmp_path, form):
     frames, samples = frames_of(stream), [item for item in stream if not isinstance(item, Frame)]
     with pytest.raises(InputError, match=r"ends 0\.3 s after the first image"):
         list(open_recording(write(tmp_path / "short", form, samples[:81] + frames)).stream())
-    if form == "asl":
-        path = write(tmp_path, form, [replace(frame, stamp_ns=frame.stamp_ns + 10**12) for frame in frames] + samples)
-    else:
-        messages = entries(stream)
-        for topic, _, message in messages:
-            if topic == "/imu0":
-                message.header.stamp.sec -= 1000
-        path = write_entries(tmp_path / "apart.bag", messages)
+    path = write(tmp_path, form, samples + [replace(frame, stamp_ns=frame.stamp_ns + 10**12) for frame in frames])
     with pytest.raises(InputError, match=r"\[clock_offset\].* 1000\.\d+ s ahead"):
         open_recording(path)
+
+
+def test_two_clocks_show_in_a_bag_against_its_times_of_recording(tmp_path):
+    messages = entries(tiny_stream())
+    for topic, _, message in messages:
+        if topic == "/imu0":
+            message.header.stamp.sec += 1000
+    with pytest.raises(InputError, match=r"\[clock_offset\].* 1000\.000 s behind"):
+        open_recording(write_entries(tmp_path / "apart.bag", messages))
 
 
 def test_different_instants_are_never_paired(tmp_path):

@@ -72,12 +72,23 @@ def read_bag_truth(bag: BagFile) -> Trajectory | None:
 def _carried(bag: BagFile, topics: Topics, firsts: dict[str, Any]) -> Calibration:
     has_infos = all(bag.types.get(topic) == CAMERA_INFO for topic in topics.infos)
     infos = [firsts[topic] for topic in topics.infos] if has_infos else []
-    if not infos and topics.imu == EUROC.imu_topic and topics.images[0].startswith("/cam0/image_raw"):
-        return EUROC if _grey(firsts[topics.images[0]]).shape == (480, 752) else Calibration()
     static = [topic for topic, kind in bag.types.items() if kind == TRANSFORMS and topic.endswith("/tf_static")]
     transforms = [each for _, _, message in bag.messages(static) for each in message.transforms]
     frames = [firsts[topic].header.frame_id for topic in (topics.imu, *topics.images)]
-    return calibration_from_driver(infos, transforms, frames[0], frames[1:], topics.is_realsense, topics.is_rectified)
+    driver = calibration_from_driver(infos, transforms, frames[0], frames[1:], topics.is_realsense, topics.is_rectified)
+    return EUROC if _is_euroc(topics, driver, firsts[topics.images[0]]) else driver
+
+
+def _is_euroc(topics: Topics, driver: Calibration, image: Any) -> bool:
+    """Its topics and image size, and no calibration but the CameraInfo that some converters add."""
+    if topics.imu != EUROC.imu_topic or not topics.images[0].startswith("/cam0/image_raw"):
+        return False
+    left = EUROC.rig().cameras[0]
+    if driver.body_T_left is not None or (
+        driver.cameras and not np.allclose(driver.cameras[0].intrinsics, left.intrinsics)
+    ):
+        return False
+    return _grey(image).shape == (left.height, left.width)
 
 
 def _grey(message: Any) -> Array:
@@ -94,10 +105,8 @@ class _Reader:
     ) -> None:
         self._bag, self._topics, self._rig, self._is_whole = bag, topics, rig, selection.is_whole
         self._shift_ns = round(rig.time_shift_s * 1e9)
-        (recorded_ns, image), (imu_recorded_ns, sample) = firsts[topics.images[0]], firsts[topics.imu]
-        apart_ns = stamp_of(image) + self._shift_ns - stamp_of(sample)
-        if abs(apart_ns - (recorded_ns - imu_recorded_ns)) > _LATENESS_NS and abs(apart_ns) > _LATENESS_NS:
-            raise recording.clocks_differ(bag.path, apart_ns - (recorded_ns - imu_recorded_ns))
+        self._check_clocks(firsts)
+        recorded_ns, image = firsts[topics.images[0]]
         self._bounds_ns = selection.bounds_ns(stamp_of(image))
         start_ns, end_ns = selection.bounds_ns(recorded_ns)
         self._span_ns = max(start_ns - _LATENESS_NS, 0), end_ns + _LATENESS_NS
@@ -127,6 +136,20 @@ class _Reader:
             raise
         yield from sorter.ready(at_end=True)
         sorter.check_end()
+
+    def _check_clocks(self, firsts: dict[str, tuple[int, Any]]) -> None:
+        left, imu = self._topics.images[0], self._topics.imu
+        (image_recorded_ns, image), (imu_recorded_ns, sample) = firsts[left], firsts[imu]
+        apart_ns = stamp_of(image) + self._shift_ns - stamp_of(sample)
+        if abs(apart_ns) <= _LATENESS_NS:
+            return
+        # One sensor may have been started earlier. Then the times of recording agree, and it goes on beside the other.
+        unexplained_ns = apart_ns - (image_recorded_ns - imu_recorded_ns)
+        if abs(unexplained_ns) > _LATENESS_NS:
+            raise recording.clocks_differ(self._bag.path, unexplained_ns)
+        earlier, both_ns = imu if apart_ns > 0 else left, max(image_recorded_ns, imu_recorded_ns)
+        if next(self._bag.messages([earlier], both_ns), None) is None:
+            raise recording.clocks_differ(self._bag.path, apart_ns)
 
     def _wants(self, image: Any) -> bool:
         return self._is_whole or self._bounds_ns[0] <= stamp_of(image) < self._bounds_ns[1]
