@@ -1,6 +1,7 @@
 """The one tree of settings, from which YAML files, `--set`, ROS parameters and the reference page all come."""
 
 from plumb_vio.settings.estimator import ImuSettings, SmootherSettings, TrackerSettings
+from plumb_vio.settings.frames import FrameSettings
 from plumb_vio.settings.group import Group
 from plumb_vio.settings.lines import LineSettings
 from plumb_vio.settings.structure import MeshSettings, PlaneSettings
@@ -9,6 +10,7 @@ from plumb_vio.settings.topics import TopicSettings
 
 class Settings(Group):
     topics: TopicSettings = TopicSettings()
+    frames: FrameSettings = FrameSettings()
     imu: ImuSettings = ImuSettings()
     tracker: TrackerSettings = TrackerSettings()
     lines: LineSettings = LineSettings()

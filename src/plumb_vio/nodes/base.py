@@ -1,0 +1,156 @@
+"""What all the nodes do alike: start their stage, schedule its work, and report."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from plumb_vio.calibration.presets import EUROC
+from plumb_vio.errors import Fault, FaultLog, PlumbError
+from plumb_vio.nodes import channels
+from plumb_vio.nodes.channels import Report, Setup
+from plumb_vio.nodes.codec import encode
+from plumb_vio.nodes.graph import NodeKind
+from plumb_vio.nodes.health import Health
+from plumb_vio.nodes.parameters import Parameters
+from plumb_vio.nodes.queues import Patience
+from plumb_vio.nodes.runtime import executor_of
+from plumb_vio.pipeline import warm_up
+from plumb_vio.settings import Settings
+
+TICK_S = 0.2
+TICKS_A_REVIEW = 5
+LOSSLESS_PATIENCE_S = 3.0
+
+
+class StageNode(ABC):
+    """Callbacks only queue their message and `wake`. `work` then runs after all that has arrived has been queued,
+    so it can see how far behind it is. A lossless node sheds nothing: its player waits for its reports instead.
+    """
+
+    def __init__(self, node: Node, kind: NodeKind, parameters: Parameters, is_lossless: bool) -> None:
+        self.node, self.parameters, self.settings, self.is_lossless = node, parameters, parameters.settings, is_lossless
+        self.health = Health(node)
+        self.taken = self.given = self.shed = 0
+        self.is_over = False
+        self.error: PlumbError | None = None
+        self._kind, self._cpu_s, self._ticks, self._shed_before = kind, 0.0, 0, (0, 0)
+        self._setup: bytes | None = None
+        self._is_scheduled = self._was_ready = False
+        self._send_report = channels.REPORTS.sender(node)
+        self._report()
+        node.get_logger().info(
+            "Loading kernels. The first start on a machine compiles them, which takes a minute or two."
+        )
+        warm_up(EUROC.rig(), Settings(), [kind.stage])
+        channels.SETUP.listen(node, self._on_setup)
+        node.create_timer(TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        self.open()
+
+    @abstractmethod
+    def open(self) -> None:
+        """Make the publishers and queues."""
+
+    @abstractmethod
+    def start(self, setup: Setup) -> None:
+        """Make the stage; again if the sensors change."""
+
+    @abstractmethod
+    def subscribe(self, setup: Setup) -> None:
+        """Begin to take input, after the first `start`."""
+
+    @abstractmethod
+    def work(self) -> None:
+        """Deal with the next input, if it is due, and `wake` if there may be more."""
+
+    @abstractmethod
+    def review(self) -> Iterable[Fault]:
+        """Once a second after the start: do the slow chores, and give what is wrong right now."""
+
+    def prepare(self) -> Iterable[Fault]:
+        """On every tick before the start: give what keeps the node from starting."""
+        return ()
+
+    def is_connected(self) -> bool:
+        return True
+
+    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
+        """For /diagnostics: the state, whether it is a good one, and other values."""
+        return "running", True, {}
+
+    def patience(self, live_s: float) -> Patience:
+        return Patience(LOSSLESS_PATIENCE_S if self.is_lossless else live_s)
+
+    def wake(self) -> None:
+        if not self._is_scheduled:
+            self._is_scheduled = True
+            executor_of(self.node).create_task(self._on_work)
+
+    @contextmanager
+    def in_stage(self, faults: FaultLog) -> Iterator[None]:
+        started = time.thread_time()
+        yield
+        self._cpu_s += time.thread_time() - started
+        self.health.add_faults(faults.drain())
+
+    def end(self, error: PlumbError | None = None) -> None:
+        self.is_over, self.error = True, error or self.error
+
+    def _on_setup(self, setup: Setup) -> None:
+        before, fingerprint = self._setup, encode(setup).data.tobytes()
+        if fingerprint == before:  # from a restarted tracker
+            return
+        try:
+            warm_up(setup.rig, self.settings, [self._kind.stage])
+            self.start(setup)
+        except PlumbError as error:
+            self.end(error)
+            return
+        self._setup = fingerprint
+        self.health.set_troubles(())
+        if before is None:
+            self.subscribe(setup)
+
+    def _on_work(self) -> None:
+        self._is_scheduled = False
+        self.work()
+        if self.is_lossless and self.taken != self._reported:
+            self._report()
+
+    def _on_tick(self) -> None:
+        self._ticks += 1
+        is_review = self._ticks % TICKS_A_REVIEW == 0
+        if self._setup is None:
+            self.health.set_troubles(self.prepare())
+        else:
+            self.wake()  # for input whose patience has run out
+            if is_review:
+                self.health.set_troubles(self.review())
+        if is_review:
+            self._review_load()
+            state, is_well, values = self.describe() if self._setup else ("waiting for the sensors", False, {})
+            counts = {"input": self.taken, "output": self.given}
+            self.health.publish(state, is_well, counts, {"dropped": self.shed, **values})
+        if is_review or self._is_ready() != self._was_ready:
+            self._report()
+
+    def _review_load(self) -> None:
+        shed, taken = self.shed - self._shed_before[0], self.taken - self._shed_before[1]
+        self._shed_before = self.shed, self.taken
+        if shed > 0.1 * taken:
+            message = (
+                f"{self._kind.name} is behind and dropped {shed / max(taken, shed):.0%} of its input in the last "
+                "second; free a core, or lower the frame rate or tracker.max_points"
+            )
+            self.health.add_faults([Fault("lag", message)])
+
+    def _is_ready(self) -> bool:
+        return self._setup is not None and self.is_connected()
+
+    def _report(self) -> None:
+        self._was_ready, self._reported = self._is_ready(), self.taken
+        faults = self.health.drain()
+        self._send_report(Report(self._kind.name, self._was_ready, self.taken, self.given, self._cpu_s, faults))

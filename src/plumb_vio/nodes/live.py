@@ -1,0 +1,46 @@
+"""`live`: starts the nodes on live topics and keeps them running, for those who have no `ros2 launch`."""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+
+from plumb_vio.calibration.sources import load_calibration
+from plumb_vio.errors import NoPoseError
+from plumb_vio.nodes import channels
+from plumb_vio.nodes.channels import Setup
+from plumb_vio.nodes.graph import MESH, NAMESPACE, node_parameters
+from plumb_vio.nodes.processes import Children, changed_settings, running_nodes
+from plumb_vio.nodes.recorder import Recorder
+from plumb_vio.nodes.runtime import ros_node, spin_until
+from plumb_vio.outputs.collector import collecting, deferred_interrupt
+from plumb_vio.settings import Settings
+
+CHECK_S = 0.2
+
+
+def live(settings: Settings, calibration: Sequence[str], out: Path | None, cameras: str | None) -> None:
+    """Until Ctrl-C."""
+    load_calibration(calibration)  # a wrong file is said once, not by each node
+    parameters = node_parameters(changed_settings(settings), calibration, cameras)
+    with deferred_interrupt() as interrupted, running_nodes(parameters) as children:
+        if out is not None:
+            _record(children, settings, out, interrupted)
+        while not interrupted.wait(CHECK_S):
+            children.check(respawn=True)
+
+
+def _record(children: Children, settings: Settings, out: Path, interrupted: threading.Event) -> None:
+    with ros_node("recorder", namespace=NAMESPACE, start_parameter_services=False) as node:
+        setups: list[Setup] = []
+        channels.SETUP.listen(node, setups.append)
+        while not spin_until(node, lambda: setups or interrupted.is_set(), CHECK_S):
+            children.check(respawn=True)
+        if not setups:
+            raise NoPoseError("No pose was estimated, since no camera and IMU with a calibration were found.")
+        with collecting(out, setups[0].rig, settings) as collector:
+            recorder = Recorder(node, collector, is_replay=False)
+            try:
+                while not spin_until(node, interrupted.is_set, CHECK_S):
+                    children.check(respawn=True)
+            finally:
+                recorder.fetch_scene(is_hopeless=lambda: children.processes[MESH.name].poll() is not None)

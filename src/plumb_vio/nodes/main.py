@@ -1,0 +1,70 @@
+"""`plumb-vio-node NAME [--ros-args ...]`: one node, as the launch files, `replay` and `live` start it."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from importlib import import_module
+
+from plumb_vio.errors import PlumbError
+from plumb_vio.nodes.graph import EXECUTABLE, NAMESPACE, NODES, NodeKind
+
+ORPHAN_GRACE_S = 1.5
+_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    own = argv.index("--ros-args") if "--ros-args" in argv else len(argv)
+    parser = argparse.ArgumentParser(
+        prog=EXECUTABLE, description="Run one of Plumb VIO's nodes. --ros-args may follow."
+    )
+    parser.add_argument("node", choices=NODES)
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--lossless", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args(argv[:own])
+    os.environ.update(dict.fromkeys(_ONE_THREAD, "1"))
+    if args.child:
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        _run(NODES[args.node], argv[own:], args.lossless)
+    except PlumbError as error:
+        print(f"{args.node}: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:  # while loading
+        pass
+    return 0
+
+
+def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    from plumb_vio.nodes.runtime import ros_node, spin_until
+
+    options = {"namespace": NAMESPACE, "automatically_declare_parameters_from_overrides": True}
+    with ros_node(kind.name, ros_arguments, **options) as node:
+        from plumb_vio.nodes.parameters import read_parameters  # slow imports come now, while DDS discovers its peers
+
+        parameters = read_parameters(node)
+        module, _, factory = kind.factory.partition(":")
+        stage = getattr(import_module(f"plumb_vio.nodes.{module}"), factory)(node, kind, parameters, is_lossless)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: stage.end())
+        spin_until(node, lambda: stage.is_over)
+        if stage.error is not None:
+            raise stage.error
+
+
+def _end_with_parent() -> None:
+    """The parent holds our standard input open, so it closes however the parent ends."""
+    while os.read(0, 1):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(ORPHAN_GRACE_S)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

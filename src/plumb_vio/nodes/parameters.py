@@ -1,0 +1,50 @@
+"""The settings as described, read-only ROS parameters."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.node import Node
+
+from plumb_vio.calibration.sources import load_calibration
+from plumb_vio.errors import InputError
+from plumb_vio.settings import Settings
+from plumb_vio.settings.loading import entries, flatten, from_flat, load_settings
+
+_OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    settings: Settings
+    calibration: tuple[str, ...]
+    cameras: str | None
+
+
+def read_parameters(node: Node) -> Parameters:
+    """The node must have declared its overrides by itself, so that a misspelt one can be refused here."""
+    given = {
+        name: each.value for name, each in node.get_parameters_by_prefix("").items() if not name.startswith(_OF_ROS)
+    }
+    for name in given:
+        node.undeclare_parameter(name)
+    config, cameras, sources = (given.pop(name, "") for name in ("config", "cameras", "calibration"))
+    calibration = tuple(str(source) for source in (sources if isinstance(sources, list) else [sources]) if source)
+    if cameras not in ("", "stereo", "mono"):
+        raise InputError(f"The parameter cameras is {cameras!r}. Give stereo or mono, or leave it out.")
+    settings = from_flat(flatten(load_settings(Path(str(config)).expanduser() if config else None)) | given)
+    load_calibration(calibration)  # a wrong file is said at once, not when the camera appears
+
+    _declare(node, "config", config, "A YAML file of settings. The other parameters win over it.")
+    _declare(node, "calibration", list(calibration) or "", "Files, folders or presets, over CameraInfo and TF.")
+    _declare(node, "cameras", cameras, "Which cameras to use. Empty means all.", "stereo, mono")
+    values = flatten(settings)
+    for entry in entries():
+        _declare(node, entry.key, values[entry.key], entry.description, entry.limits)
+    return Parameters(settings, calibration, cameras or None)
+
+
+def _declare(node: Node, name: str, value: Any, description: str, limits: str = "") -> None:
+    descriptor = ParameterDescriptor(description=description, additional_constraints=limits, read_only=True)
+    node.declare_parameter(name, "" if value is None else value, descriptor, ignore_override=True)

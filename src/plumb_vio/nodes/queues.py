@@ -1,0 +1,79 @@
+"""Waiting for one stream without being held up for ever by another. Free of ROS."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from plumb_vio.recordings.recording import PAIR_TOLERANCE_NS
+
+MOST_WAITING = 60  # of anything, whatever its stamps say
+FORWARD_JUMP_NS = 30_000_000_000
+
+
+def is_time_jump(before_ns: int, after_ns: int) -> bool:
+    """A looped bag or a clock that was set, as against a pause in a stream."""
+    return not 0 <= after_ns - before_ns < FORWARD_JUMP_NS
+
+
+class Patience:
+    """How long an input may wait for another stream. Once it has run out, nothing waits until that stream is heard."""
+
+    def __init__(self, limit_s: float) -> None:
+        self._limit_s, self._has_run_out = limit_s, False
+
+    def heard(self) -> None:
+        self._has_run_out = False
+
+    def has_run_out(self, since_s: float) -> bool:
+        self._has_run_out |= time.monotonic() - since_s > self._limit_s
+        return self._has_run_out
+
+
+@dataclass
+class Waiting:
+    stamp_ns: int
+    item: Any
+    since_s: float = field(default_factory=time.monotonic)
+    arrival_ns: int = field(default_factory=time.time_ns)
+
+
+class Backlog(deque[Waiting]):
+    """Inputs in order of arrival."""
+
+    @property
+    def span_ns(self) -> int:
+        return self[-1].stamp_ns - self[0].stamp_ns if self else 0
+
+    def shed(self, longest_ns: int | None) -> int:
+        """Drop the oldest until the rest span no more than this, and count them."""
+        before = len(self)
+        while len(self) > MOST_WAITING or (longest_ns is not None and self.span_ns > longest_ns):
+            self.popleft()
+        return before - len(self)
+
+
+class Companions:
+    """Messages that belong to another stream's instants, such as right images. Different instants are never paired."""
+
+    def __init__(self, patience: Patience) -> None:
+        self._patience = patience
+        self._recent: deque[tuple[int, Any]] = deque(maxlen=MOST_WAITING)
+
+    def add(self, stamp_ns: int, message: Any) -> None:
+        self._recent.append((stamp_ns, message))
+        self._patience.heard()
+
+    def is_awaited(self, waiting: Waiting) -> bool:
+        """False once its companion is here, has been passed over, or is overdue."""
+        reached = bool(self._recent) and self._recent[-1][0] >= waiting.stamp_ns - PAIR_TOLERANCE_NS
+        return not (reached or self._patience.has_run_out(waiting.since_s))
+
+    def take(self, stamp_ns: int) -> Any:
+        """The message of this instant, or None. It and all before it are forgotten."""
+        for index, (own_ns, message) in enumerate(self._recent):
+            if abs(own_ns - stamp_ns) <= PAIR_TOLERANCE_NS:
+                for _ in range(index + 1):
+                    self._recent.popleft()
+                return message
+        return None

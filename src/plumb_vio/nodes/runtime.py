@@ -1,0 +1,65 @@
+"""Starting and spinning rclpy, and the conversions that every node needs."""
+
+import importlib.util
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import rclpy
+from builtin_interfaces.msg import Time
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+HAS_TF = importlib.util.find_spec("tf2_msgs") is not None  # the ROS 2 wheels lack it
+NO_LOG_FILES = ("--ros-args", "--disable-external-lib-logs")
+
+
+@contextmanager
+def ros_node(name: str, arguments: Sequence[str] = NO_LOG_FILES, **options: Any) -> Iterator[Node]:
+    """A node with its `executor`. Signals are left to the caller."""
+    rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
+    executor = _new_executor()
+    node = rclpy.create_node(name, **options)
+    executor.add_node(node)
+    try:
+        yield node
+    finally:
+        executor.shutdown(timeout_sec=0.0)
+        node.destroy_node()
+        rclpy.shutdown()
+
+
+def spin_until(node: Node, is_done: Callable[[], object], timeout_s: float = math.inf) -> bool:
+    """Each wait is short: without a time-out, some releases of the events executor spin without ever calling back."""
+    executor, deadline_s = executor_of(node), time.monotonic() + timeout_s
+    while not is_done():
+        if (left_s := deadline_s - time.monotonic()) <= 0.0:
+            return False
+        executor.spin_once(timeout_sec=min(left_s, 0.1))
+    return True
+
+
+def executor_of(node: Node) -> Any:
+    return node.executor
+
+
+def _new_executor() -> Any:
+    """The events executor, where there is one, takes about a third of the default one's CPU."""
+    try:
+        from rclpy.experimental import EventsExecutor
+    except ImportError:
+        return SingleThreadedExecutor()
+    return EventsExecutor()
+
+
+def stamp_of(message: Any) -> int:
+    stamp = message.header.stamp
+    return stamp.sec * 1_000_000_000 + stamp.nanosec
+
+
+def ros_time(stamp_ns: int) -> Time:
+    seconds, nanoseconds = divmod(int(stamp_ns), 1_000_000_000)
+    return Time(sec=min(max(seconds, -(2**31)), 2**31 - 1), nanosec=nanoseconds)

@@ -1,0 +1,132 @@
+"""`smoother`: features, increments and planes in; a state for each frame, and the path, out."""
+
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from std_srvs.srv import Trigger
+
+from plumb_vio.errors import Fault
+from plumb_vio.nodes import channels
+from plumb_vio.nodes.base import StageNode
+from plumb_vio.nodes.channels import Anchor, Estimate, Setup, Tracked
+from plumb_vio.nodes.displays import PathDisplay
+from plumb_vio.nodes.odometry import OdometryWriter
+from plumb_vio.nodes.queues import Backlog, Waiting, is_time_jump
+from plumb_vio.records import Features, Increments, Planes, Status
+from plumb_vio.smoothing.smoother import Smoother
+
+PATIENCE_S = 0.2  # for the IMU
+MOST_LAG_NS = 400_000_000
+
+
+class SmootherNode(StageNode):
+    def open(self) -> None:
+        self._send_estimate = channels.ESTIMATES.sender(self.node)
+        self._publisher = self.node.create_publisher(Odometry, "visual_odometry", 50)
+        self._path = PathDisplay(self.node, self.settings.frames.world)
+        self._backlog, self._imu_patience = Backlog(), self.patience(PATIENCE_S)
+        self._writer: OdometryWriter | None = None
+        self._status = Status.STARTING
+        self._imu_ns: int | None = None
+        self._time_jumps = self._resets = 0
+        self._latencies_ms: deque[float] = deque(maxlen=100)
+
+    def start(self, setup: Setup) -> None:
+        self._noise, self._smoother = setup.rig.imu, Smoother(setup.rig, self.settings)
+        self._status = Status.STARTING
+
+    def subscribe(self, setup: Setup) -> None:
+        channels.ANCHOR.listen(self.node, self._on_anchor)
+        channels.INCREMENTS.listen(self.node, self._on_increments)
+        channels.FEATURES.listen(self.node, self._on_features)
+        channels.PLANES.listen(self.node, self._on_planes)
+        self.node.create_service(Trigger, "reset", self._on_reset)
+
+    def is_connected(self) -> bool:
+        return self._writer is not None
+
+    def work(self) -> None:
+        shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
+        self.taken, self.shed = self.taken + shed, self.shed + shed
+        if self._writer is None or not self._is_due():
+            return
+        tracked: Tracked = self._backlog.popleft().item
+        with self.in_stage(self._smoother.faults):
+            state, keyframe = self._smoother.update(self._affordable(tracked.features))
+        if state is not None:
+            self._status = state.status
+            if self._publisher.get_subscription_count() and (message := self._writer.message(state)) is not None:
+                self._publisher.publish(message)
+            self._latencies_ms.append((time.time_ns() - tracked.arrival_ns) / 1e6)
+        self._send_estimate(Estimate(tracked.features.stamp_ns, state, keyframe, self._time_jumps))
+        if keyframe is not None:
+            self._resets = keyframe.resets
+            self._path.add(keyframe)
+        self.taken, self.given = self.taken + 1, self.given + 1
+        self._wake_if_due()
+
+    def review(self) -> Iterable[Fault]:
+        if self._writer is not None:
+            self._path.publish(self._writer.body_T_child)
+        return ()
+
+    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
+        values: dict[str, object] = {"resets": self._resets}
+        if self._latencies_ms:
+            median, slow = np.percentile(self._latencies_ms, (50, 95))
+            values |= {"latency_ms": f"{median:.1f}", "latency_p95_ms": f"{slow:.1f}"}
+        return self._status.name.lower(), self._status == Status.TRACKING, values
+
+    def _affordable(self, features: Features) -> Features:
+        """A keyframe with the next already waiting is taken as a plain frame, which costs little and has a pose."""
+        if features.is_keyframe and not self.is_lossless and self._backlog.span_ns > 0:
+            return replace(features, is_keyframe=not any(each.item.features.is_keyframe for each in self._backlog))
+        return features
+
+    def _is_due(self) -> bool:
+        if not self._backlog:
+            return False
+        return self._smoother.ready(self._backlog[0].stamp_ns) or self._imu_patience.has_run_out(
+            self._backlog[0].since_s
+        )
+
+    def _wake_if_due(self) -> None:
+        if self._is_due():
+            self.wake()
+
+    def _on_anchor(self, anchor: Anchor) -> None:
+        if self._status == Status.STARTING and anchor.state is not None:  # this node has been restarted
+            self._smoother.reset(anchor.state)
+            self._status = Status.LOST
+        self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._noise)
+
+    def _on_increments(self, increments: Increments) -> None:
+        ends_ns = [self._imu_ns, *increments.end_ns.tolist()]
+        if any(
+            end is not None and is_time_jump(end, start)
+            for end, start in zip(ends_ns, increments.start_ns.tolist(), strict=False)
+        ):
+            self._time_jumps += 1
+            self._path.clear()
+        self._imu_ns = ends_ns[-1]
+        self._smoother.add_increments(increments)
+        self._imu_patience.heard()
+        self._wake_if_due()
+
+    def _on_features(self, tracked: Tracked) -> None:
+        self._backlog.append(Waiting(tracked.features.stamp_ns, tracked))
+        self.wake()
+
+    def _on_planes(self, planes: Planes) -> None:
+        with self.in_stage(self._smoother.faults):
+            self._smoother.add_planes(planes)
+
+    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._smoother.reset()
+        response.success, response.message = True, "The estimator starts again from its last pose."
+        self.node.get_logger().info(response.message)
+        return response
