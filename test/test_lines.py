@@ -124,6 +124,17 @@ def test_blur_and_exposure_do_not_move_an_edge():
         assert scene.edges(seen)[1].max() < 0.4
 
 
+@pytest.mark.parametrize("contrast", [60.0, -60.0])
+def test_a_thin_stripe_is_one_line_along_its_middle(contrast):
+    scene = Scene([panel(0.29, 0.31, -0.7, 0.7)], contrast=contrast, stereo=True)
+    for frame, blur_px in enumerate((1, 1, 3, 5, 5, 3)):
+        seen = scene.step(*sway(frame), blur_px=blur_px)
+        assert seen.ids.tolist() == [0]
+        for side, position in enumerate((scene.position, scene.right_position)):
+            middle = edge_planes([panel(0.0, 0.3, -0.7, 0.7)], scene.turn, position)[1]
+            assert np.abs(seen.rays[0, side] @ middle[:2] + middle[2]).max() * RADTAN.focal_px < 0.2
+
+
 def test_a_line_never_jumps_to_its_like_neighbour():
     scene = Scene([panel(x, x + 0.07, -0.6, 0.6) for x in np.arange(-0.5, 0.5, 0.16)], stereo=True)
     names = {}

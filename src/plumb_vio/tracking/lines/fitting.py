@@ -1,7 +1,8 @@
 """Fitting lines to the image's edges, to a fraction of a pixel.
 
 An edge point is the peak of the gradient across the line. That is the middle of any symmetric blur, whatever the
-exposure. The points are fitted in rays, where the line is straight under every lens.
+exposure. Blur pushes the two edges of a thin stripe apart but leaves its middle in place, so there the peak of the
+curvature stands in for that of the gradient. The points are fitted in rays, where a line is straight under every lens.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ _FAINT = 10.0  # below this contrast an edge is measured in a smaller image, whi
 _SPACING_PX = 5.0  # the least distance between edge points
 _MIN_POINTS = 5
 _SIGMA_FLOOR_PX = 0.12
-_REACH = 7  # samples on each side of the line
+_REACH = 8  # samples on each side of the line
 
 # Columns of the table of edge points. Offsets are in pixels at the scale of the line's middle.
 _PLACE, _OFFSET, _CONTRAST, _BEFORE, _AFTER, _WEIGHT = range(6)
@@ -43,23 +44,26 @@ def _pitch_px(line: Any) -> int:
 
 
 @kernel
-def _read_slopes(image: Array, u: int, v: int, du: int, dv: int, su: int, sv: int, slopes: Array) -> None:
+def _read_slopes(image: Array, u: int, v: int, du: int, dv: int, su: int, sv: int, stripe: int, slopes: Array) -> None:
     """The smoothed gradient along steps (du, dv) through a pixel, summed with that at (su, sv) to either side."""
     right, bottom = image.shape[1] - 1 - abs(su), image.shape[0] - 1 - abs(sv)
-    a = b = c = d = 0.0
+    a = b = c = d = e = f = 0.0
     for k in range(2 * _REACH + 1):
         x, y = min(max(u + (k - _REACH) * du, abs(su)), right), min(max(v + (k - _REACH) * dv, abs(sv)), bottom)
-        e = float(
+        g = float(
             np.int64(image[np.uint64(y), np.uint64(x)])
             + np.int64(image[np.uint64(y + sv), np.uint64(x + su)])
             + np.int64(image[np.uint64(y - sv), np.uint64(x - su)])
         )
-        slopes[max(k - 2, 0)] = (e - a + 2.0 * (d - b)) / 9.0  # a sharp step peaks at its own height
-        a, b, c, d = b, c, d, e
+        if stripe == 0:  # both are scaled so that a sharp feature peaks at about its own height
+            slopes[max(k - 3, 0)] = (f - b + 2.0 * (e - c)) / 9.0
+        else:
+            slopes[max(k - 3, 0)] = stripe * (4.0 * d + c + e - 2.0 * (b + f) - a - g) / 12.0
+        a, b, c, d, e, f = b, c, d, e, f, g
 
 
 @kernel
-def _edge_point(image: Array, mask: Array, place: Any, pitch: int, slopes: Array, point: Array) -> bool:
+def _edge_point(image: Array, mask: Array, place: Any, pitch: int, stripe: int, slopes: Array, point: Array) -> bool:
     """Find the brightening edge nearest to a `station` of the line. Its offset is given in rays.
 
     Whole pixels are read, down the column or along the row that crosses the line most squarely.
@@ -73,7 +77,7 @@ def _edge_point(image: Array, mask: Array, place: Any, pitch: int, slopes: Array
     column, row = int(u / pitch + 0.5), int(v / pitch + 0.5)
     aslant = 0 if min(abs(tu), abs(tv)) < 0.45 else (1 if tu * tv > 0.0 else -1)
     du, dv = (0, 1 if tu > 0.0 else -1) if flat else (-1 if tv > 0.0 else 1, 0)
-    _read_slopes(image, column, row, du, dv, 1 if flat else aslant, aslant if flat else 1, slopes)
+    _read_slopes(image, column, row, du, dv, 1 if flat else aslant, aslant if flat else 1, stripe, slopes)
     peak, best = -1, 0.0
     for k in range(_REACH - 2, _REACH + 3):
         score = slopes[k] / (1.0 + 0.15 * (k - _REACH) ** 2)
@@ -158,7 +162,8 @@ def _judge(line: Any, points: Array, length_px: float, scatter: float, sag: floa
     if count < _MIN_POINTS or contrast < _MIN_CONTRAST * count:
         return False
     # The gradient's fall two samples from its peak gives its spread, less that of the filter and the pyramid.
-    spread = -2.0 / np.log(min(max(0.5 * (before + after) / contrast, 0.05), 0.8))
+    fall = min(0.5 * (before + after) / contrast, 0.8)
+    spread = 0.5 + (1.85 + 2.1 * max(fall, -0.5)) ** 2 if line["stripe"] else -2.0 / np.log(max(fall, 0.05))
     line["blur_px"] = np.sqrt(max((spread - 1.0) * pitch**2 - (pitch**2 - 1.0) / 3.0, 0.1))
     line["contrast"] = contrast / count
     # A lopsided gradient betrays a second edge nearby, which pushes the peak aside.
@@ -168,7 +173,7 @@ def _judge(line: Any, points: Array, length_px: float, scatter: float, sag: floa
         + 6.0 * scatter**2 / min(count, length_px / (4.0 * pitch))
         + (0.5 * sag) ** 2
         + ((0.04 + 0.3 / line["contrast"]) * line["blur_px"]) ** 2
-        + (0.5 * crowding) ** 2
+        + (0.7 * crowding) ** 2
     )
     return True
 
@@ -193,7 +198,7 @@ def fit(view: View, lines: Array, most_points: int) -> Array:
     table, slopes = np.empty((most_points, 6)), np.empty(2 * _REACH + 1)
     for index in range(len(lines)):
         line = lines[index]
-        ends, pitch = line["ends"], _pitch_px(line)
+        ends, pitch, stripe = line["ends"], _pitch_px(line), line["stripe"]
         image = view.full if pitch == 1 else (view.half if pitch == 2 else view.quarter)
         _, _, _, _, length_px, ray_per_px = station(view.lens, ends, 0.5)
         if not _SPACING_PX < length_px < 1e5:
@@ -201,8 +206,8 @@ def fit(view: View, lines: Array, most_points: int) -> Array:
         count = min(max(int(length_px / _SPACING_PX) + 1, _MIN_POINTS + 1), most_points)
         contrast = seen = 0.0
         for i in range(count):
-            table[i, _PLACE] = i / (count - 1) - 0.5
-            if _edge_point(image, view.mask, station(view.lens, ends, i / (count - 1)), pitch, slopes, table[i]):
+            table[i, _PLACE], here = i / (count - 1) - 0.5, station(view.lens, ends, i / (count - 1))
+            if _edge_point(image, view.mask, here, pitch, stripe, slopes, table[i]):
                 table[i, _OFFSET] /= ray_per_px
                 contrast, seen = contrast + table[i, _CONTRAST], seen + 1.0
             else:
@@ -232,7 +237,7 @@ def extend(view: View, lines: Array) -> None:
     point, slopes = np.empty(6), np.empty(2 * _REACH + 1)
     for index in range(len(lines)):
         line = lines[index]
-        ends, pitch = line["ends"], _pitch_px(line)
+        ends, pitch, stripe = line["ends"], _pitch_px(line), line["stripe"]
         image = view.full if pitch == 1 else (view.half if pitch == 2 else view.quarter)
         gate = (0.2 * pitch + 1.5 * line["sigma_px"]) * line["ray_per_px"]
         first, last = -0.5, 0.5
@@ -243,7 +248,7 @@ def extend(view: View, lines: Array) -> None:
                 place += sign * max(_SPACING_PX / here[4], 0.002)
                 here = station(view.lens, ends, place + 0.5)
                 if (
-                    _edge_point(image, view.mask, here, pitch, slopes, point)
+                    _edge_point(image, view.mask, here, pitch, stripe, slopes, point)
                     and abs(point[_OFFSET]) < gate * (0.5 + abs(place))
                     and 0.4 < point[_CONTRAST] / line["contrast"] < 2.5
                 ):

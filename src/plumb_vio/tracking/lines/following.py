@@ -7,10 +7,12 @@ from plumb_vio.records import Array
 from plumb_vio.tracking.lines.fitting import View, extend, fit
 from plumb_vio.tracking.lines.sampling import direction
 from plumb_vio.tracking.lines.search import WINDOW, find_candidates
+from plumb_vio.tracking.lines.table import NAMELESS
 
 _RETRIES = 3  # frames for which a missed line is still searched for
-_POINTS = 16  # edge points a line: enough to hold on to it
+_POINTS = 12  # edge points a line: enough to hold on to it
 _MIN_LEAD = 0.05  # of the best edge's cost over the next one's
+_MAX_JERK_PX = 2.0  # a line whose ends change their drift more unequally than this has caught on another edge
 
 
 @kernel
@@ -75,10 +77,14 @@ def _note_drifts(lines: Array, predicted: Array, assumed: Array) -> None:
     for index in range(len(lines)):
         line, ends = lines[index], lines[index]["ends"]
         dx, dy, _ = direction(ends)
+        spin = line["drift"][1] - line["drift"][0]
         for end in range(2):
             error = (ends[0, 1] - predicted[index, end, 1]) * dx - (ends[0, 0] - predicted[index, end, 0]) * dy
             line["drift"][end] = assumed[index, end] + error / (1.0 + line["missed"])
-        line["missed"] = -1
+        jerk_px = abs(line["drift"][1] - line["drift"][0] - spin) / line["ray_per_px"]
+        if jerk_px > _MAX_JERK_PX + line["blur_px"]:
+            line["id"] = NAMELESS
+        line["missed"] = 0
 
 
 def follow(view: View, lines: Array, new_R_old: Array, flow: Array) -> None:
@@ -95,5 +101,5 @@ def follow(view: View, lines: Array, new_R_old: Array, flow: Array) -> None:
     rows, moved = rows[found], moved.compress(found)
     _note_drifts(moved, lines["ends"][rows], drifts[rows])
     extend(view, moved)
-    lines.put(rows, moved)
     lines["missed"] += 1
+    lines.put(rows, moved)

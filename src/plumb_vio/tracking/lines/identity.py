@@ -7,9 +7,13 @@ from plumb_vio.records import Array
 from plumb_vio.tracking.lines import descriptor
 from plumb_vio.tracking.lines.sampling import direction
 from plumb_vio.tracking.lines.search import unlikeness
+from plumb_vio.tracking.lines.table import NAMELESS
 
 _TOUCHING_PX = 6.0
+_STRIPE_SIDE_PX = 3.5
 _MAX_BITS = 0.2  # the share of descriptor bits in which a line may differ from its former self
+_MAX_CHANGE = 0.28  # in a line's profile, from one keyframe to the next
+_DEPTH_LEAP, _MAX_CHANGE_WITH_LEAP = 0.3, 0.05
 
 
 @kernel
@@ -23,24 +27,33 @@ def _relation(ends: Array, other: Array) -> tuple[float, float, float, float]:
 
 @kernel
 def merge(lines: Array) -> Array:
-    """Of seen lines on one edge the first takes in the others. Returns which lines remain."""
+    """Of seen lines on one edge the first takes in the others. Returns which lines remain.
+
+    A stripe and its own edge are one measurement too: the first stays, unless the other is much more precise.
+    """
     keep = np.ones(len(lines), np.bool_)
     for i in range(len(lines)):
         if lines[i]["missed"] > 0 or not keep[i]:
             continue
         ends, pixel = lines[i]["ends"], lines[i]["ray_per_px"]
         for j in range(i + 1, len(lines)):
-            if lines[j]["missed"] > 0 or not keep[j]:
+            if lines[j]["missed"] > 0 or not (keep[i] and keep[j]):
                 continue
-            other = lines[j]["ends"]
+            other, first = lines[j]["ends"], 0
             apart, start, stop, length = _relation(ends, other)
+            if (lines[i]["stripe"] or lines[j]["stripe"]) and stop < start:
+                start, stop, first = stop, start, 1
             if not (start < stop and start < length + _TOUCHING_PX * pixel and stop > -_TOUCHING_PX * pixel):
                 continue
-            if min(apart, _relation(other, ends)[0]) < (0.8 + 0.6 * lines[i]["blur_px"]) * pixel:
+            apart = min(apart, _relation(other, ends)[0])
+            if lines[i]["stripe"] != lines[j]["stripe"]:
+                if apart < _STRIPE_SIDE_PX * pixel and start < 0.5 * length < stop:
+                    keep[i if lines[j]["sigma_px"] < 0.6 * lines[i]["sigma_px"] else j] = False
+            elif apart < (0.8 + 0.6 * lines[i]["blur_px"]) * pixel:
                 keep[j] = False
                 for axis in range(2):
-                    ends[0, axis] = other[0, axis] if start < 0.0 else ends[0, axis]
-                    ends[1, axis] = other[1, axis] if stop > length else ends[1, axis]
+                    ends[0, axis] = other[first, axis] if start < 0.0 else ends[0, axis]
+                    ends[1, axis] = other[1 - first, axis] if stop > length else ends[1, axis]
     return keep
 
 
@@ -64,7 +77,7 @@ def _could_be(lost: Array, fresh: Array) -> Array:
     for i in range(len(lost)):
         ends = lost[i]["ends"]
         dx, dy, length = direction(ends)
-        reach = min(8.0 + 2.0 * lost[i]["missed"], 40.0) * lost[i]["ray_per_px"]
+        reach = min(8.0 + 2.0 * lost[i]["missed"], 30.0) * lost[i]["ray_per_px"]
         for j in range(len(fresh)):
             other = fresh[j]["ends"]
             ox, oy, other_length = direction(other)
@@ -73,8 +86,23 @@ def _could_be(lost: Array, fresh: Array) -> Array:
             if dx * ox + dy * oy > 0.99 and stop - start > 0.4 * min(length, other_length):
                 x, y = ends[0, 0] + 0.5 * (start + stop) * dx, ends[0, 1] + 0.5 * (start + stop) * dy
                 near = abs((y - other[0, 1]) * ox - (x - other[0, 0]) * oy) < reach
-                possible[i, j] = near and unlikeness(lost[i]["profile"], fresh[j]["profile"]) < 0.2
+                possible[i, j] = near and unlikeness(lost[i]["profile"], fresh[j]["profile"]) < 0.12
     return possible
+
+
+@kernel
+def note_changes(lines: Array, inverse_depths: Array) -> None:
+    """Take the id from lines that have changed too much since the last keyframe, in looks or in stereo depth.
+
+    Where one edge passes behind another, a track can change over to it with no jump at all.
+    """
+    for index in range(len(lines)):
+        line = lines[index]
+        leap = abs(np.log((inverse_depths[index] + 0.1) / (line["inverse_depth"] + 0.1)))
+        change = unlikeness(line["keyframe_profile"], line["profile"])
+        if change > (_MAX_CHANGE_WITH_LEAP if leap > _DEPTH_LEAP else _MAX_CHANGE):
+            line["id"] = NAMELESS
+        line["inverse_depth"] = inverse_depths[index]
 
 
 def recognise(lines: Array, fresh: Array) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ from plumb_vio.tracking.lines.sampling import direction, sample_strip, station
 from plumb_vio.tracking.lines.table import PROFILE_REACH
 
 CANDIDATES = 3
-_ROWS = 10
-_MAX_UNLIKENESS = 0.5
+_ROWS = 8
+_MAX_UNLIKENESS = 0.35
 
 # Where to look for a line, in pixels along its normal. Two guesses of the offset are favoured: zero and `other`.
 WINDOW = np.dtype([(name, np.float64) for name in ("low", "high", "tilt", "other", "sigma")])
@@ -63,24 +63,34 @@ def _sum_tilted(strip: Array, places: Array, margin: int, means: Array) -> None:
 
 
 @kernel
+def _slope(means: Array, t: int, k: int, stripe: int) -> float:
+    """What peaks at an edge, or at the middle of a stripe."""
+    if stripe == 0:
+        return means[t, k + 1] - means[t, k - 1]
+    return stripe * (means[t, k] - 0.5 * (means[t, k - 2] + means[t, k + 2]))
+
+
+@kernel
 def _rank_edges(line: Any, window: Any, means: Array, first: int, best: Array) -> None:
     """Keep the (cost, offset, tilt) of the brightening edges that are most like the line, the best first."""
     slopes, tilts, profile = np.zeros(means.shape[1]), np.zeros(means.shape[1]), np.zeros(2 * PROFILE_REACH + 1)
+    stripe = line["stripe"]
     for t in range(means.shape[0]):
         favour = 1.0 - 0.004 * abs(t - means.shape[0] // 2)
-        for k in range(1, means.shape[1] - 1):
-            slope = favour * (means[t, k + 1] - means[t, k - 1])
+        for k in range(PROFILE_REACH, means.shape[1] - PROFILE_REACH):
+            slope = favour * _slope(means, t, k, stripe)
             if slope > slopes[k]:
                 slopes[k], tilts[k] = slope, t
     for k in range(PROFILE_REACH + 1, means.shape[1] - PROFILE_REACH - 1):
         if slopes[k] < 1.0 or slopes[k] < slopes[k - 1] or slopes[k] <= slopes[k + 1]:
             continue
-        mean = means[int(tilts[k])]
-        before, at, after = mean[k] - mean[k - 2], mean[k + 1] - mean[k - 1], mean[k + 2] - mean[k]
+        t = int(tilts[k])
+        before, after = _slope(means, t, k - 1, stripe), _slope(means, t, k + 1, stripe)
+        at = _slope(means, t, k, stripe)
         peak = k + min(max(0.5 * (after - before) / max(2.0 * at - before - after, 1e-3), -0.5), 0.5)
         for j in range(len(profile)):
             column = int(peak) + j - PROFILE_REACH
-            profile[j] = mean[column] + (peak - int(peak)) * (mean[column + 1] - mean[column])
+            profile[j] = means[t, column] + (peak - int(peak)) * (means[t, column + 1] - means[t, column])
         cost = unlikeness(line["profile"], profile)
         if cost > _MAX_UNLIKENESS:
             continue

@@ -14,7 +14,7 @@ _SLACK_PX = 2.0  # for errors of calibration
 _MIN_CROSSING = 0.2  # the sine of the least angle to the epipolar direction at which a line has a depth
 _MAX_BITS = 0.25
 _MIN_LEAD = 0.06
-_POINTS = 48
+_POINTS = 40
 
 
 @kernel

@@ -6,12 +6,14 @@ from plumb_vio.records import Array
 
 PROFILE_REACH = 4  # half-size pixels on each side of the edge
 DESCRIPTOR_BYTES = 32
+NAMELESS = -1
 
 LINE = np.dtype(
     [
-        ("id", np.int64),
+        ("id", np.int64),  # NAMELESS until the tracker gives it one
         # Two rays, ordered so that the image brightens along the normal (-dy, dx): the order is the edge's polarity.
         ("ends", np.float64, (2, 2)),
+        ("stripe", np.int64),  # 0 for an edge; 1 or -1 for the middle of a bright or dark stripe, which has no polarity
         ("length_px", np.float64),
         ("ray_per_px", np.float64),  # across the line, at its middle
         ("contrast", np.float64),  # grey levels
@@ -21,6 +23,7 @@ LINE = np.dtype(
         ("inverse_depth", np.float64),  # at the last stereo match, in 1/m; NaN if there was none
         ("missed", np.int64),  # frames since it was last found
         ("profile", np.float64, (2 * PROFILE_REACH + 1,)),  # mean brightness across the line
+        ("keyframe_profile", np.float64, (2 * PROFILE_REACH + 1,)),
         ("descriptor", np.uint8, (DESCRIPTOR_BYTES,)),
     ],
     align=True,
@@ -31,7 +34,7 @@ def new_lines(ends: Array) -> Array:
     """Rows for (n, 2, 2) segments of which nothing else is known."""
     lines = np.zeros(len(ends), LINE)
     lines["ends"] = ends
-    lines["id"] = -1
+    lines["id"] = NAMELESS
     lines["blur_px"] = 1.5
     lines["drift"] = lines["inverse_depth"] = np.nan
     return lines

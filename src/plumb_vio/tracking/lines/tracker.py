@@ -11,13 +11,14 @@ from plumb_vio.records import Array
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.lines import detectors, identity, stereo
 from plumb_vio.tracking.lines.descriptor import describe
-from plumb_vio.tracking.lines.fitting import View, extend, fit
+from plumb_vio.tracking.lines.fitting import View, fit
 from plumb_vio.tracking.lines.following import follow
+from plumb_vio.tracking.lines.proposals import propose
 from plumb_vio.tracking.lines.search import measure_profiles
-from plumb_vio.tracking.lines.table import PROFILE_REACH, joined, new_lines
+from plumb_vio.tracking.lines.table import NAMELESS, joined, new_lines
 
 _MEMORY_FRAMES = 40  # for which a lost line can get its id back
-_KEYFRAME_POINTS = 64  # edge points a line, at most
+_KEYFRAME_POINTS = 48  # edge points a line, at most
 _MAX_SIGMA_PX = 1.0
 _PLENTY_OF_POINTS = 100
 
@@ -88,20 +89,22 @@ class LineTracker:
 
         rows = np.flatnonzero(self._lines["missed"] == 0)
         seen = self._lines.take(rows)
-        if is_keyframe:
-            seen["missed"] = ~fit(view, seen, _KEYFRAME_POINTS) | (seen["sigma_px"] > _MAX_SIGMA_PX)
-            describe(view, seen)
-        measure_profiles(view, seen)
         rays, weights = np.full((len(seen), 2, 2, 2), np.nan), np.full((len(seen), 2), np.nan)
-        rays[:, 0], weights[:, 0] = seen["ends"], _weights(seen)
-        if is_keyframe and right is not None:
-            matched, matches = stereo.match(self._view(1, right), seen, self._right_T_left)
+        if is_keyframe:
+            matched, matches = self._measure(view, right, seen)
             rays[matched, 1], weights[matched, 1] = matches["ends"], _weights(matches)
-            seen["inverse_depth"] = np.nan
-            seen["inverse_depth"][matched] = matches["inverse_depth"]
+        else:
+            measure_profiles(view, seen)
+        rays[:, 0], weights[:, 0] = seen["ends"], _weights(seen)
+
+        nameless = np.flatnonzero(seen["id"] == NAMELESS)
+        seen["id"][nameless] = self._next_id + np.arange(len(nameless))
+        self._next_id += len(nameless)
         self._lines.put(rows, seen)
-        good = seen["missed"] == 0
-        return LineObservations(seen["id"][good], rays[good], weights[good])
+        self._lines = self._lines.take(np.argsort(self._lines["id"], kind="stable"))
+        order = np.argsort(seen["id"])
+        order = order[seen["missed"][order] == 0]
+        return LineObservations(seen["id"][order], rays[order], weights[order])
 
     def covers(self, pixels: Array) -> Array:
         """Which (n, 2) pixels lie on the smooth stretch of a line of the last frame, where a corner would slide."""
@@ -112,6 +115,20 @@ class LineTracker:
         full, half, quarter = (np.require(image, requirements=("C", "W")) for image in pyramid[:3])
         return View(full, half, quarter, self._masks[camera], self._cameras[camera].lens)
 
+    def _measure(self, view: View, right: list[Array] | None, seen: Array) -> tuple[Array, Array]:
+        """Fit and describe a keyframe's lines. Returns the rows that the right camera sees, and its lines."""
+        seen["missed"] = ~fit(view, seen, _KEYFRAME_POINTS) | (seen["sigma_px"] > _MAX_SIGMA_PX)
+        describe(view, seen)
+        measure_profiles(view, seen)
+        matched, matches = np.zeros(0, np.int64), seen[:0]
+        if right is not None:
+            matched, matches = stereo.match(self._view(1, right), seen, self._right_T_left)
+        inverse_depths = np.full(len(seen), np.nan)
+        inverse_depths[matched] = matches["inverse_depth"]
+        identity.note_changes(seen, inverse_depths)
+        seen["keyframe_profile"] = seen["profile"]
+        return matched, matches
+
     def _replenish(self, view: View, demand: _Demand) -> None:
         """Add the best new lines, if enough are wanted to be worth a detection."""
         seen = self._lines.compress(self._lines["missed"] == 0)
@@ -121,41 +138,22 @@ class LineTracker:
         if wanted < 0.15 * most or self._keyframes_to_wait > 0:
             return
         self._keyframes_to_wait = demand.keyframes_between
-        fresh = self._propose(view, seen, demand, 2 * wanted + 15)
+        fresh = propose(view, self._cameras[0], self._detect, seen, 2 * wanted + 15)
+        fresh = fresh.compress(
+            (fresh["length_px"] >= demand.min_length_px) & (fresh["sigma_px"] <= demand.max_sigma_px)
+        )
         # A fresh fragment of a known line lengthens it.
         both = joined(self._lines, fresh)
         remain = identity.merge(both)[len(self._lines) :]
         self._lines, fresh = both[: len(self._lines)], both[len(self._lines) :].compress(remain)
         describe(view, fresh)
         measure_profiles(view, fresh)
+        fresh["keyframe_profile"] = fresh["profile"]
         old, again = identity.recognise(self._lines, fresh)
         old, again = old[:wanted], again[:wanted]
         fresh["id"][again] = self._lines["id"][old]
         self._lines.put(old, fresh.take(again))
-        fresh = fresh.compress(fresh["id"] < 0)[: wanted - len(old)]
-        fresh["id"] = self._next_id + np.arange(len(fresh))
-        self._next_id += len(fresh)
-        self._lines = joined(self._lines, fresh)
-
-    def _propose(self, view: View, seen: Array, demand: _Demand, most: int) -> Array:
-        """Detected segments that are not yet tracked, grown along their edges and fitted, the best first."""
-        pixels = 2.0 * self._detect(view.half)
-        lengths = np.linalg.norm(pixels[:, 1] - pixels[:, 0], axis=1)
-        order = np.argsort(-lengths, kind="stable")[: min(most + 3 * len(seen), np.count_nonzero(lengths > 24.0))]
-        lines = new_lines(self._cameras[0].rays(pixels[order].reshape(-1, 2)).reshape(-1, 2, 2))
-        measure_profiles(view, lines)
-        darkens = lines["profile"][:, PROFILE_REACH + 1] < lines["profile"][:, PROFILE_REACH - 1]
-        lines["ends"][darkens] = lines["ends"][darkens, ::-1]
-        lines = lines.compress(~identity.lie_on(lines["ends"].copy(), seen, 2.5, -12.0))[:most]
-        for _ in range(2):
-            lines = lines.compress(fit(view, lines, _KEYFRAME_POINTS // 4))
-            extend(view, lines)
-            lines = lines.compress(identity.merge(lines))
-        good = fit(view, lines, _KEYFRAME_POINTS // 2)
-        lines = lines.compress(
-            good & (lines["length_px"] >= demand.min_length_px) & (lines["sigma_px"] <= demand.max_sigma_px)
-        )
-        return lines.take(np.argsort(lines["sigma_px"] / lines["length_px"], kind="stable"))
+        self._lines = joined(self._lines, fresh.compress(fresh["id"] == NAMELESS)[: wanted - len(old)])
 
 
 def _weights(lines: Array) -> Array:
