@@ -40,7 +40,7 @@ def _pitch_px(line: Any) -> int:
     """The pixel size of the pyramid level to measure an edge in: larger for a blurred or a faint one."""
     if line["blur_px"] < 1.5 and line["contrast"] >= _FAINT:
         return 1
-    return 2 if line["blur_px"] < (3.0 if line["contrast"] >= _FAINT else 2.3) else 4
+    return 2 if line["blur_px"] < 2.5 else 4
 
 
 @kernel

@@ -76,9 +76,9 @@ def _rank_edges(line: Any, window: Any, means: Array, first: int, best: Array) -
     slopes, tilts, profile = np.zeros(means.shape[1]), np.zeros(means.shape[1]), np.zeros(2 * PROFILE_REACH + 1)
     stripe = line["stripe"]
     for t in range(means.shape[0]):
-        favour = 1.0 - 0.004 * abs(t - means.shape[0] // 2)
+        turn = abs(t - means.shape[0] // 2)  # handicapped, since on a blurred edge every tilt is as steep
         for k in range(PROFILE_REACH, means.shape[1] - PROFILE_REACH):
-            slope = favour * _slope(means, t, k, stripe)
+            slope = (1.0 - 0.005 * turn) * _slope(means, t, k, stripe) - 0.06 * turn
             if slope > slopes[k]:
                 slopes[k], tilts[k] = slope, t
     for k in range(PROFILE_REACH + 1, means.shape[1] - PROFILE_REACH - 1):
