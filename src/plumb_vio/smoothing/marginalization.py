@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plumb_vio.smoothing.linear import Conditional, Factor, Quadratic, eliminate, total
-from plumb_vio.smoothing.variables import Key, Values, local, retract
+from plumb_vio.smoothing.variables import PLANE, POSE, Key, Values, local, retract
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,11 @@ class Recovery:
     """What an elimination knew of its variables, from which they can be estimated again when their neighbours move."""
 
     conditional: Conditional
-    values: Values  # of them and their neighbours, at the time
+    frozen: Values  # of them and their neighbours, at the time
 
     def estimate(self, neighbours: Values) -> Values:
-        step = self.conditional.solve(local(self.conditional.kept, self.values, neighbours))
-        return retract(self.conditional.gone, self.values, step)
+        step = self.conditional.solve(local(self.conditional.kept, self.frozen, neighbours))
+        return retract(self.conditional.gone, self.frozen, step)
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,27 @@ class Prior:
     def first_estimates(self, values: Values) -> Values:
         return values | self.frozen
 
+    def centred(self, values: Values) -> "Prior":
+        """The same prior, with all frozen positions shifted alike, so that the newest is where it is estimated.
+
+        No Jacobian changes by that. But a correction of scale or heading moves the whole window, and without the
+        shift the next pose to be frozen would lie a jump away from the last, which looks like an acceleration.
+        """
+        placed = [key for key in self.quadratic.keys if key[0] in (POSE, PLANE)]
+        if not placed:
+            return self
+        newest, frames = max(placed), np.array([self.frozen[key] for key in placed])
+        frames[:, :3, 3] += (values[newest] - self.frozen[newest])[:3, 3]
+        frozen = self.frozen | dict(zip(placed, frames, strict=True))
+        return Prior(self.at(frozen), frozen)
+
     def after(self, elimination: Elimination, values: Values) -> tuple["Prior", Recovery]:
         touched = set(self.quadratic.keys).union(*(factor.keys for factor in elimination.factors))
         kept = tuple(sorted(touched.difference(elimination.gone)))
-        values = {key: values[key] for key in elimination.gone + kept}
-        frozen = self.first_estimates(values)
-        terms = [self.at(values), *(factor.linearize(values, frozen) for factor in elimination.factors)]
-        conditional, marginal = eliminate(total(terms, elimination.gone + kept), len(elimination.gone))
-        prior = Prior(marginal.moved(-local(kept, frozen, values)), {key: frozen[key] for key in kept})
-        return prior, Recovery(conditional, values)
+        keys, prior = elimination.gone + kept, self.centred(values)
+        frozen = {key: prior.frozen.get(key, values[key]) for key in keys}
+        terms = [
+            factor.linearize(values, frozen).moved(-local(factor.keys, frozen, values)) for factor in elimination.factors
+        ]
+        conditional, marginal = eliminate(total([prior.quadratic, *terms], keys), len(elimination.gone))
+        return Prior(marginal, {key: frozen[key] for key in kept}), Recovery(conditional, frozen)

@@ -16,7 +16,7 @@ from plumb_vio.smoothing.marginalization import Elimination
 from plumb_vio.smoothing.planes import PlaneKeeper
 from plumb_vio.smoothing.priors import CalibrationPrior
 from plumb_vio.smoothing.scene import Scene, View
-from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, retract
+from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, local, retract
 
 RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
 MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
@@ -64,6 +64,7 @@ class Window:
     def optimize(self, iterations: int) -> Fit:
         stage = self.scene.stage(self.values)
         for _ in range(iterations):
+            self.marginalizer.prior = self.marginalizer.prior.centred(self.values)
             system = self.linearize(stage)
             step, covariance = self._solve(system)
             stage = self._move(stage, system.keys, step)
@@ -73,8 +74,10 @@ class Window:
 
     def _move(self, stage: Stage, keys: tuple[Key, ...], step: Array) -> Stage:
         """Take a step, or as much of it as keeps the scale and the tilt where a linear model can be trusted."""
+        frozen = self.marginalizer.prior.first_estimates(self.values)
+        taken = local(keys, frozen, self.values)  # steps add up where the Jacobians were taken
         for _ in range(30):
-            values = self.values | retract(keys, self.values, step)
+            values = retract(keys, frozen, taken + step)
             moved = self.scene.stage(values)
             growth = self.scene.growth(stage, moved)
             if 0.5 < growth < 2.0 and np.abs(moved.cameras - stage.cameras)[:, 2, :3].max() < LARGEST_TILT:
