@@ -59,7 +59,7 @@ setup(
         "jazzy": [*(f"ros-jazzy-{name}" for name in ROS_PACKAGES), "cv-bridge", "numpy<2"],
         "dev": [
             "evo",
-            "import-linter>=2.1",
+            "import-linter>=2.18",
             "mypy~=2.5.0",
             "plyfile",
             "pytest",
