@@ -5,7 +5,9 @@ It has three freedoms: turning about its x and y axes, and moving along z.
 
 import numpy as np
 
+from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import Array, pose
+from plumb_vio.geometry.vectors import axis, dot
 
 FREEDOMS = [0, 1, 5]  # their places in a pose's twist
 
@@ -23,8 +25,12 @@ def plane_equations(frames: Array) -> Array:
     return np.column_stack((frames[:, :3, 2], (frames[:, :3, 2] * frames[:, :3, 3]).sum(axis=1)))
 
 
+@kernel
 def plane_differences(origins: Array, frames: Array) -> Array:
     """The (n, 3) steps from one plane to another, whichever frames stand for the second ones."""
-    normals = frames[:, :3, 2]
-    tilts = (normals[:, :, None] * origins[:, :3, :2]).sum(axis=1)
-    return np.column_stack((-tilts[:, 1], tilts[:, 0], (normals * (frames - origins)[:, :3, 3]).sum(axis=1)))
+    out = np.empty((len(frames), 3))
+    for n in range(len(frames)):
+        normal = axis(frames, n, 2)
+        out[n, 0], out[n, 1] = -dot(normal, axis(origins, n, 1)), dot(normal, axis(origins, n, 0))
+        out[n, 2] = dot(normal, axis(frames, n, 3)) - dot(normal, axis(origins, n, 3))
+    return out

@@ -22,7 +22,7 @@ MARK = np.dtype(
         ("params", "f8", 8),
     ]
 )
-SIGHT = np.dtype([("id", "i8"), ("view", "i4"), ("camera", "i4"), ("data", "f8", 6)])
+SIGHT = np.dtype([("id", "i8"), ("view", "i4"), ("camera", "i4"), ("error", "f8"), ("data", "f8", 6)])
 
 OUTLIER = 4.0**2  # squared standard deviations
 MOST_STRIKES = 3
@@ -106,8 +106,8 @@ class Landmarks(ABC):
         """The rows of `sights` that are this view's left camera's."""
         return np.flatnonzero((self.sights["view"] == view) & (self.sights["camera"] == 0))
 
-    def refine(self, stage: Stage) -> Array:
-        """One Gauss-Newton step of every landmark, with the cameras held. Returns the squared errors before it."""
+    def refine(self, stage: Stage) -> None:
+        """One Gauss-Newton step of every landmark, with the cameras held."""
         rows = self.rows(stage)
         steps, covariances = schur.landmark_steps(rows.pairs, self.marks, self.starts, self.damping, self.coplanar)
         if len(tied := np.flatnonzero(self.marks["plane"] >= 0)):
@@ -118,7 +118,7 @@ class Landmarks(ABC):
             leaving = tied[~((misfits < MOST_PLANE_MISFIT) & (doubts < MOST_PLANE_DOUBT**2)).all(axis=1)]
             self.marks["plane"][leaving], steps[leaving, 0] = -1, steps[leaving, 1]
         self.move(steps[:, 0], covariances)
-        return rows.errors
+        self.sights["error"] = rows.errors
 
     def reduce(self, stage: Stage, system: Array) -> float:
         """Add what these landmarks say about cameras and planes to the system, and return their cost."""
@@ -127,9 +127,9 @@ class Landmarks(ABC):
         leading = rows.pairs[self.starts[:-1] + np.arange(len(self.marks)), :, schur.RESIDUAL]
         return schur.loss(rows.errors) + 0.5 * float(np.vdot(leading, leading))
 
-    def reject(self, errors: Array) -> None:
-        """Drop the observations that do not fit, and the landmarks of which too many did not."""
-        bad = errors > OUTLIER
+    def reject(self) -> None:
+        """Drop the observations that did not fit when last refined, and the landmarks of which too many did not."""
+        bad = self.sights["error"] > OUTLIER
         if bad.any():
             self.marks["strikes"][self.owners[bad]] += 1
             self.drop(bad | (self.marks["strikes"] >= MOST_STRIKES)[self.owners])

@@ -7,6 +7,8 @@ import numpy as np
 from plumb_vio.smoothing.linear import Conditional, Factor, Quadratic, eliminate, total
 from plumb_vio.smoothing.variables import PLANE, POSE, Key, Values, local, retract
 
+HARMLESS_JUMP_M = 0.002
+
 
 @dataclass(frozen=True)
 class Elimination:
@@ -52,10 +54,11 @@ class Prior:
         shift the next pose to be frozen would lie a jump away from the last, which looks like an acceleration.
         """
         placed = [key for key in self.quadratic.keys if key[0] in (POSE, PLANE)]
-        if not placed:
+        shift = (values[max(placed)] - self.frozen[max(placed)])[:3, 3] if placed else np.zeros(3)
+        if shift @ shift < HARMLESS_JUMP_M**2:
             return self
-        newest, frames = max(placed), np.array([self.frozen[key] for key in placed])
-        frames[:, :3, 3] += (values[newest] - self.frozen[newest])[:3, 3]
+        frames = np.array([self.frozen[key] for key in placed])
+        frames[:, :3, 3] += shift
         frozen = self.frozen | dict(zip(placed, frames, strict=True))
         return Prior(self.at(frozen), frozen)
 

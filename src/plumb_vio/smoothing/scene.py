@@ -113,7 +113,7 @@ class Scene:
     def review(self, stage: Stage) -> None:
         """After a solve: drop outliers, and judge whether the newest view adds anything."""
         for kind in _occupied(self.kinds):
-            kind.reject(kind.rows(stage).errors)
+            kind.reject()
         newest = len(self.views) - 1
         marks = self.points.marks[self.points.last_views == newest]
         known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]

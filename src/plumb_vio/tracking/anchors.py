@@ -10,9 +10,10 @@ import numpy as np
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.matrices import invert_definite
 from plumb_vio.records import Array
+from plumb_vio.tracking.simd import LANES, slanted_row
 
-RADIUS = 7
-SIDE = 2 * RADIUS + 1
+SIDE = 2 * LANES
+RADIUS = (SIDE - 1) / 2
 AREA = SIDE * SIDE
 _SHAPE_STIFFNESS = 1.0e4  # (grey levels / change of shape a frame) squared: holds what the patch cannot tell
 _BORDER = 3.0  # how near to the image's edge a centre may come, in pixels
@@ -21,21 +22,11 @@ _BORDER = 3.0  # how near to the image's edge a centre may come, in pixels
 @kernel
 def sample(image: Array, warp: Array, x0: float, y0: float, out: Array) -> None:
     """Interpolate the warped patch, shifted by (x0, y0) in its own axes."""
-    right, bottom = np.float32(image.shape[1] - 1.001), np.float32(image.shape[0] - 1.001)
-    zero, a00, a10 = np.float32(0.0), np.float32(warp[2]), np.float32(warp[4])
-    for i in range(SIDE):
-        start_u = np.float32(warp[0] + warp[2] * (x0 - RADIUS) + warp[3] * (y0 + i - RADIUS))
-        start_v = np.float32(warp[1] + warp[4] * (x0 - RADIUS) + warp[5] * (y0 + i - RADIUS))
-        for j in range(SIDE):
-            u = min(max(start_u + a00 * np.float32(j), zero), right)
-            v = min(max(start_v + a10 * np.float32(j), zero), bottom)
-            column, row = np.uint32(u), np.uint32(v)
-            fu, fv = u - np.float32(column), v - np.float32(row)
-            column1, row1 = column + np.uint32(1), row + np.uint32(1)
-            upper, lower = np.float32(image[row, column]), np.float32(image[row1, column])
-            upper += fu * (np.float32(image[row, column1]) - upper)
-            lower += fu * (np.float32(image[row1, column1]) - lower)
-            out[i * SIDE + j] = upper + fv * (lower - upper)
+    u, v, du, dv = warp[0], warp[1], np.float32(warp[2]), np.float32(warp[4])
+    a00, a01, a10, a11 = warp[2], warp[3], warp[4], warp[5]
+    for at in range(0, AREA, LANES):
+        x, y = x0 + at % SIDE - RADIUS, y0 + at // SIDE - RADIUS
+        slanted_row(image, out, at, np.float32(u + a00 * x + a01 * y), np.float32(v + a10 * x + a11 * y), du, dv)
 
 
 @kernel

@@ -4,10 +4,11 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
+from plumb_vio.tracking.pyramid import Pyramid
+from plumb_vio.tracking.simd import LANES, shifted_row, slanted_row
 
-SIDE = 8
+SIDE = LANES
 AREA = SIDE * SIDE
-Pyramid = tuple[Array, ...]
 _DAMPING = 0.02  # keeps a patch that shows only an edge from sliding along it
 
 
@@ -22,21 +23,13 @@ def sample(image: Array, x: float, y: float, out: Array, row: int) -> None:
     """Interpolate the patch centred on (x, y) into a row of `out`, repeating the image's border."""
     height, width = image.shape
     x, y = x - 0.5 * (SIDE - 1), y - 0.5 * (SIDE - 1)
-    left, top = int(np.floor(x)), int(np.floor(y))
-    fx, fy, one = np.float32(x - left), np.float32(y - top), np.float32(1.0)
-    a, b, c, d = (one - fx) * (one - fy), fx * (one - fy), (one - fx) * fy, fx * fy
-    if left >= 0 and top >= 0 and left + SIDE < width and top + SIDE < height:
+    if 0.0 <= x < width - SIDE and 0.0 <= y < height - SIDE:
+        left, top = int(x), int(y)
         for i in range(SIDE):
-            v0, v1 = np.uint64(top + i), np.uint64(top + i + 1)  # unsigned indices spare the test for wrapping
-            for j in range(SIDE):
-                u0, u1 = np.uint64(left + j), np.uint64(left + j + 1)
-                out[row, i * SIDE + j] = a * image[v0, u0] + b * image[v0, u1] + c * image[v1, u0] + d * image[v1, u1]
+            shifted_row(image, out, row * AREA + i * SIDE, left, top + i, np.float32(x - left), np.float32(y - top))
     else:
         for i in range(SIDE):
-            y0, y1 = min(max(top + i, 0), height - 1), min(max(top + i + 1, 0), height - 1)
-            for j in range(SIDE):
-                x0, x1 = min(max(left + j, 0), width - 1), min(max(left + j + 1, 0), width - 1)
-                out[row, i * SIDE + j] = a * image[y0, x0] + b * image[y0, x1] + c * image[y1, x0] + d * image[y1, x1]
+            slanted_row(image, out, row * AREA + i * SIDE, np.float32(x), np.float32(y + i), 1.0, 0.0)
 
 
 @kernel

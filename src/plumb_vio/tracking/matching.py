@@ -6,7 +6,7 @@ from plumb_vio.calibration.camera import project, unproject
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.tracking import anchors, flow
-from plumb_vio.tracking.flow import Pyramid
+from plumb_vio.tracking.pyramid import Pyramid
 
 MAX_UNEXPLAINED = 0.5  # share of a patch's contrast that its anchor need not explain
 ROUND_TRIP_PX = 1.5  # forward then backward, or left to right and back, must return this near

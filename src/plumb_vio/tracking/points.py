@@ -10,7 +10,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.tracking import anchors, corners, matching
-from plumb_vio.tracking.flow import Pyramid
+from plumb_vio.tracking.pyramid import Pyramid
 
 SIGMA_FLOOR_PX = 0.2  # what no fit can see: the lens model, and patches that are not flat
 SIGMA_GAIN = 3.0  # neighbouring pixels' errors are not independent, so a fit's own covariance is too small

@@ -1,6 +1,5 @@
 """The second stage: turns frames into features, and chooses the keyframes."""
 
-import cv2
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
@@ -10,12 +9,11 @@ from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.propagation import turn
 from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.settings import Settings
-from plumb_vio.tracking.flow import Pyramid
+from plumb_vio.tracking.pyramid import Pyramid, pyramid
 from plumb_vio.tracking.lines.tracker import LineTracker
 from plumb_vio.tracking.mask import usable_pixels
 from plumb_vio.tracking.points import PointTracks
 
-LEVELS = 4
 KEPT_SHARE = 0.7  # a keyframe comes early when less than this share of the last one's tracks is left
 SOONEST_S = 0.09
 LONGEST_GAP_NS = 1_000_000_000  # nothing is followed across a longer one
@@ -44,7 +42,7 @@ class Tracker:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
     def track(self, frame: Frame) -> Features:
-        left, new_T_old = _pyramid(frame.left), np.eye(4)
+        left, new_T_old = pyramid(frame.left), np.eye(4)
         if self._last is not None and 0 < frame.stamp_ns - self._last[0] < LONGEST_GAP_NS:
             new_T_old = self._turn(self._last[0], frame.stamp_ns)
             flow = self._points.follow(self._last[1], left, new_T_old)
@@ -53,7 +51,7 @@ class Tracker:
             self._points.clear()
             flow, is_keyframe = np.zeros((0, 2, 2)), True
         self._last = (frame.stamp_ns, left)
-        right = _pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
+        right = pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
         lines: tuple[Array, ...] = ()
         if self._lines is not None:
             rays = self._rig.cameras[0].rays(flow.reshape(-1, 2)).reshape(-1, 2, 2)
@@ -79,9 +77,3 @@ class Tracker:
         return elapsed_s > 0.95 * self._interval_s or (thinned and elapsed_s > SOONEST_S)
 
 
-def _pyramid(image: Array) -> Pyramid:
-    """The full-size level is smoothed a little, which steadies interpolation between its pixels."""
-    pyramid = [cv2.GaussianBlur(image, (3, 3), 0), cv2.pyrDown(image)]
-    while len(pyramid) < LEVELS:
-        pyramid.append(cv2.pyrDown(pyramid[-1]))
-    return tuple(pyramid)
