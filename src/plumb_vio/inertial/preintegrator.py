@@ -12,7 +12,7 @@ from plumb_vio.settings import Settings
 JUMP_NS = 1_500_000_000  # stamps further apart than this are a jump of the clock, not a gap
 GAP_S = 0.05
 VIBRATION_MEMORY_S = 0.5
-VIBRATION_SHARE = 0.15  # vibration mostly integrates away; this much of it acts as white noise
+VIBRATION_SHARE = np.array([0.15, 0.15])  # gyro, accelerometer: the rest of a vibration integrates away
 
 
 class Preintegrator:
@@ -40,7 +40,9 @@ class Preintegrator:
         ends = np.array([pair[2:] for pair in pairs]).reshape(-1, 2, 6)
         dt = (end_ns - start_ns) * 1e-9
         rotation, velocity = _runge_kutta(dt, ends)
-        noise = _noise(dt, ends, self._rest_noise, self._slope, self._vibration)
+        shaking = _vibration(dt, ends, self._slope, self._vibration)
+        unseen = np.where(dt > GAP_S, dt, 0.0)[:, None] * [GAP_GYRO**2, GAP_ACCEL**2]
+        noise = np.sqrt(self._rest_noise**2 + VIBRATION_SHARE**2 * shaking + unseen)
         return Increments(start_ns, end_ns, rotation, velocity, noise)
 
     def _accept(self, stamp_ns: int, value: Array) -> tuple[int, Array] | None:
@@ -105,9 +107,9 @@ def _runge_kutta(dt: Array, ends: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _noise(dt: Array, ends: Array, rest_noise: Array, slope: Array, vibration: Array) -> Array:
-    """Noise densities, raised by vibration (seen in second differences) and over gaps. Updates its last two inputs."""
-    noise = np.empty((len(dt), 2))
+def _vibration(dt: Array, ends: Array, slope: Array, vibration: Array) -> Array:
+    """The squared density of white noise with the signals' recent second differences. Updates its last two inputs."""
+    out = np.empty((len(dt), 2))
     for n in range(len(dt)):
         for sensor in range(2):
             power = 0.0
@@ -116,6 +118,5 @@ def _noise(dt: Array, ends: Array, rest_noise: Array, slope: Array, vibration: A
                 power += (change - slope[i]) ** 2 / 18.0 * min(dt[n], GAP_S)
                 slope[i] = change
             vibration[sensor] += (power - vibration[sensor]) * min(dt[n], GAP_S) / VIBRATION_MEMORY_S
-            unseen = (GAP_GYRO, GAP_ACCEL)[sensor] ** 2 * dt[n] if dt[n] > GAP_S else 0.0
-            noise[n, sensor] = np.sqrt(rest_noise[sensor] ** 2 + VIBRATION_SHARE**2 * vibration[sensor] + unseen)
-    return noise
+            out[n, sensor] = vibration[sensor]
+    return out

@@ -68,7 +68,8 @@ class Prior:
         keys, prior = elimination.gone + kept, self.centred(values)
         frozen = {key: prior.frozen.get(key, values[key]) for key in keys}
         terms = [
-            factor.linearize(values, frozen).moved(-local(factor.keys, frozen, values)) for factor in elimination.factors
+            factor.linearize(values, frozen).moved(-local(factor.keys, frozen, values))
+            for factor in elimination.factors
         ]
         conditional, marginal = eliminate(total([prior.quadratic, *terms], keys), len(elimination.gone))
         return Prior(marginal, {key: frozen[key] for key in kept}), Recovery(conditional, frozen)

@@ -13,7 +13,7 @@ from plumb_vio.smoothing.window import Fit, Window
 MOTION_SIGMAS = np.repeat([3.0, 0.15, 0.1], 3)  # velocity, accelerometer bias, gyro bias
 TILT_SIGMA = 0.12  # rad; how far acceleration may turn the specific force from the vertical
 SHORTEST_S = 0.55
-LONGEST_S = 2.7
+LONGEST_S = 2.3
 AT_REST = 0.003  # rad of parallax
 GOOD_SCALE = 0.04
 

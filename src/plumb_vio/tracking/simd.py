@@ -63,7 +63,10 @@ def _slanted_row(_: Any, image: Any, out: Any, at: Any, u: Any, v: Any, du: Any,
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         lanes, wholes, fractions = _Lanes(context, builder, signature, arguments), [], []
-        for start, stride, size in ((arguments[3], arguments[5], lanes.width), (arguments[4], arguments[6], lanes.height)):
+        for start, stride, size in (
+            (arguments[3], arguments[5], lanes.width),
+            (arguments[4], arguments[6], lanes.height),
+        ):
             x = builder.fadd(lanes.spread(start), builder.fmul(lanes.spread(stride), _FLOATS(list(range(LANES)))))
             limit = lanes.spread(builder.fsub(builder.sitofp(size, ir.FloatType()), ir.FloatType()(1.01)))
             x = builder.select(builder.fcmp_ordered(">", x, _FLOATS(None)), x, _FLOATS(None))  # NaN becomes 0 too

@@ -75,5 +75,3 @@ class Tracker:
         elapsed_s = (stamp_ns - self._keyframe_ns) * 1e-9
         thinned = len(self._points) < KEPT_SHARE * self._keyframe_tracks
         return elapsed_s > 0.95 * self._interval_s or (thinned and elapsed_s > SOONEST_S)
-
-
