@@ -12,7 +12,7 @@ from plumb_vio.settings import Settings
 JUMP_NS = 1_500_000_000  # stamps further apart than this are a jump of the clock, not a gap
 GAP_S = 0.05
 VIBRATION_MEMORY_S = 0.5
-VIBRATION_SHARE = np.array([0.15, 0.15])  # gyro, accelerometer: the rest of a vibration integrates away
+VIBRATION_SHARE = np.array([0.05, 0.2])  # gyro, accelerometer: the rest of a vibration integrates away
 
 
 class Preintegrator:

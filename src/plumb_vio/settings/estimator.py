@@ -6,7 +6,7 @@ from plumb_vio.settings.group import Group
 
 
 class ImuSettings(Group):
-    noise_scale: float = Field(default=3.0, gt=0, le=1000)
+    noise_scale: float = Field(default=1.5, gt=0, le=1000)
     """Factor on the calibration's white-noise densities, which are measured at rest and too low in motion."""
 
 
