@@ -50,6 +50,7 @@ $(BIN)/pip:
 	touch $(VENV)/COLCON_IGNORE
 
 $(VENV)/.runtime: setup.py | $(BIN)/pip
+	@echo "Installing the dependencies, which takes a minute or two."
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile $(RUNTIME)
 	touch $@
 
