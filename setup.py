@@ -60,6 +60,7 @@ setup(
         "dev": [
             "evo",
             "import-linter>=2.18",
+            "matplotlib>=3.7",
             "mypy~=2.5.0",
             "plyfile",
             "pytest",

@@ -1,5 +1,6 @@
 import argparse
 from dataclasses import replace
+from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -27,7 +28,7 @@ def dead_reckon(simulation):
     first, last = simulation.states(imu.stamps_ns[[0, -1]])
     readings, step_s = np.c_[imu.gyro, imu.accel] - simulation.biases(imu.stamps_ns), 1 / simulation.rig.imu.rate_hz
     rotation, position, velocity = first.world_T_body[:3, :3], first.world_T_body[:3, 3], first.velocity
-    for before, after in zip(readings, readings[1:], strict=False):
+    for before, after in pairwise(readings):
         turned = rotation @ Rotation.from_rotvec((before[:3] + after[:3]) / 2 * step_s).as_matrix()
         change = ((rotation @ before[3:] + turned @ after[3:]) / 2 - [0, 0, GRAVITY]) * step_s
         rotation, position, velocity = turned, position + (velocity + change / 2) * step_s, velocity + change

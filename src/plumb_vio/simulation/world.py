@@ -90,11 +90,12 @@ class Simulation:
         seen[seen] = cast(make_view(self.surfaces, world_T_camera), rays[seen]) > 0.995 * local[seen, 2]
         return np.where(seen[:, None], pixels, np.nan)
 
-    def seen_surfaces(self) -> Surfaces:
-        """The surfaces, with the points of them that the left camera had in view."""
+    def seen_surfaces(self, first_ns: int = 0, last_ns: int = 2**62) -> Surfaces:
+        """The surfaces, with the points of them that the left camera had in view, between two stamps or ever."""
         camera, step = self.rig.cameras[0], _SEEN_RAY_SPACING_PX
         rays = camera.rays(np.mgrid[0 : camera.width : step, 0 : camera.height : step].reshape(2, -1).T)
-        stamps_ns = self.frame_stamps_ns[: self.scenario.frames_per_lap]
+        stamps_ns = self.frame_stamps_ns[(self.frame_stamps_ns >= first_ns) & (self.frame_stamps_ns <= last_ns)]
+        stamps_ns = stamps_ns[: self.scenario.frames_per_lap]
         stamps_ns = stamps_ns[:: max(len(stamps_ns) // _SEEN_VIEWS, 5)]
         points = np.vstack([self.points_along(self.world_T_camera(stamp_ns), rays) for stamp_ns in stamps_ns])
         points = points[np.isfinite(points[:, 0])]

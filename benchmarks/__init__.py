@@ -1,0 +1,1 @@
+"""Long runs and timings. Run each from the root of the repository, as `python -m benchmarks.<name>`."""
