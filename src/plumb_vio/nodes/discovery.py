@@ -18,7 +18,7 @@ from plumb_vio.nodes.frames import StaticFrames
 from plumb_vio.nodes.health import fault_of
 from plumb_vio.nodes.inputs import REALSENSE_ADVICE, SILENT_S, Input, published_types
 from plumb_vio.nodes.parameters import Parameters
-from plumb_vio.recordings.topics import Topics, find_topics
+from plumb_vio.recordings.topics import COMPRESSED_IMAGE, IMAGE, IMU, Topics, find_topics
 
 SETTLING_S = 0.3  # a driver's topics appear one by one
 TF_WAIT_S = 1.5
@@ -56,16 +56,13 @@ class Discovery:
         return rig
 
     def _find_topics(self) -> bool:
-        visible = {
-            name: kind for name, kind in self.types.items() if kind.startswith("sensor_msgs/") and "/_" not in name
-        }
+        for what, kinds in ("camera images", (IMAGE, COMPRESSED_IMAGE)), ("IMU", (IMU,)):
+            if not any(kind in kinds and "tracks_image" not in name for name, kind in self.types.items()):
+                raise InputError(f"[silent] The ROS graph has no {what}. Start the driver. {REALSENSE_ADVICE}")
         try:
-            topics = find_topics(visible, self._parameters.settings.topics, self._named, "The ROS graph")
+            topics = find_topics(self.types, self._parameters.settings.topics, self._named, "The ROS graph")
         except InputError as error:
-            reason = (
-                str(error).replace("Record them too", "Start the camera's driver").replace("Record the", "Publish the")
-            )
-            raise InputError(f"[silent] {reason} {REALSENSE_ADVICE}") from error
+            raise InputError(f"[silent] {error}") from error
         if self._parameters.cameras == "mono":
             topics = replace(topics, images=topics.images[:1])
         if topics != self.topics:

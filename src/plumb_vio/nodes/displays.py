@@ -93,13 +93,19 @@ class SceneDisplay:
         self._mesh = Display(node, MarkerArray, "mesh", depth=10)
         self._planes, self._lines = Display(node, MarkerArray, "planes"), Display(node, MarkerArray, "lines")
         self._points = Display(node, PointCloud2, "points")
+        self._is_cleared = False
+
+    def clear(self) -> None:
+        self._is_cleared = True
+        self.outdate()
 
     def outdate(self) -> None:
         for display in (self._mesh, self._planes, self._lines, self._points):
             display.is_outdated = True
 
     def publish(self, detector: MeshDetector) -> None:
-        is_whole = self._mesh.has_newcomer()
+        is_whole = self._mesh.has_newcomer() or (self._is_cleared and self._mesh.is_news)
+        self._is_cleared = False
         if is_whole or self._mesh.is_news:
             changes = self._tiles.changes(detector.mesh())
             self._mesh.is_outdated = False

@@ -34,7 +34,7 @@ class MeshNode(StageNode):
 
     def start(self, setup: Setup) -> None:
         self._setup_used, self._detector = setup, MeshDetector(setup.rig, self.settings)
-        self._display.outdate()
+        self._display.clear()
 
     def subscribe(self, setup: Setup) -> None:
         channels.ESTIMATES.listen(self.node, self._on_estimate)

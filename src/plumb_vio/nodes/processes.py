@@ -35,9 +35,9 @@ class Children:
             self._arguments += ["-p", f"{key}:={json.dumps(value, ensure_ascii=False, default=str)}"]
 
     def start(self, name: str) -> None:
-        """In a session of its own, so that Ctrl-C reaches only us, and we can still ask it for its results."""
+        """In a process group of its own, so that Ctrl-C reaches only us, and we can still ask it for its results."""
         command = [sys.executable, "-m", "plumb_vio.nodes.main", name, *self._arguments]
-        self.processes[name] = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+        self.processes[name] = subprocess.Popen(command, stdin=subprocess.PIPE, process_group=0)
 
     def check(self, respawn: bool = False) -> None:
         """Raises if a node has ended, unless it is to be started again and its input was not at fault."""

@@ -21,6 +21,7 @@ from plumb_vio.smoothing.smoother import Smoother
 
 PATIENCE_S = 0.2  # for the IMU
 MOST_LAG_NS = 400_000_000
+HISTORY_NS = 5_000_000_000
 
 
 class SmootherNode(StageNode):
@@ -32,12 +33,13 @@ class SmootherNode(StageNode):
         self._writer: OdometryWriter | None = None
         self._status = Status.STARTING
         self._imu_ns: int | None = None
+        self._resume_ns: int | None = None
         self._time_jumps = self._resets = 0
         self._latencies_ms: deque[float] = deque(maxlen=100)
 
     def start(self, setup: Setup) -> None:
         self._noise, self._smoother = setup.rig.imu, Smoother(setup.rig, self.settings)
-        self._status = Status.STARTING
+        self._status, self._shift_ns = Status.STARTING, round(setup.rig.time_shift_s * 1e9)
 
     def subscribe(self, setup: Setup) -> None:
         channels.ANCHOR.listen(self.node, self._on_anchor)
@@ -50,9 +52,13 @@ class SmootherNode(StageNode):
         return self._writer is not None
 
     def work(self) -> None:
+        if self._writer is None:
+            self._backlog.shed(None)
+            return
+        self._skip_history()
         shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
         self.taken, self.shed = self.taken + shed, self.shed + shed
-        if self._writer is None or not self._is_due():
+        if not self._is_due():
             return
         tracked: Tracked = self._backlog.popleft().item
         with self.in_stage(self._smoother.faults):
@@ -81,6 +87,14 @@ class SmootherNode(StageNode):
             values |= {"latency_ms": f"{median:.1f}", "latency_p95_ms": f"{slow:.1f}"}
         return self._status.name.lower(), self._status == Status.TRACKING, values
 
+    def _skip_history(self) -> None:
+        """A restarted node is sent the last features again, but goes on from a later state."""
+        while self._resume_ns is not None and self._backlog:
+            if 0 <= self._resume_ns - self._backlog[0].stamp_ns < HISTORY_NS:
+                self._backlog.popleft()
+            else:
+                self._resume_ns = None
+
     def _affordable(self, features: Features) -> Features:
         """A keyframe with the next already waiting is taken as a plain frame, which costs little and has a pose."""
         if features.is_keyframe and not self.is_lossless and self._backlog.span_ns > 0:
@@ -102,6 +116,7 @@ class SmootherNode(StageNode):
         if self._status == Status.STARTING and anchor.state is not None:  # this node has been restarted
             self._smoother.reset(anchor.state)
             self._status = Status.LOST
+            self._resume_ns = anchor.state.stamp_ns - self._shift_ns
         self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._noise)
 
     def _on_increments(self, increments: Increments) -> None:
