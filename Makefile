@@ -8,6 +8,9 @@ OUT ?= out/demo
 SUPPORTED := import sys; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))
 PYTHON ?= $(shell for name in python3 python3.12 python3.11; do $$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 
+JAZZY := $(VENV)-jazzy
+PYTHON_312 ?= $(shell for name in python3.12 $${PYENV_ROOT:-~/.pyenv}/versions/3.12*/bin/python; do $$name -c '' 2>/dev/null && echo $$name && break; done)
+
 # A sourced ROS 2 is used as it is, with the NumPy that its cv_bridge was built for. Otherwise ROS 2 comes from wheels.
 ifdef ROS_DISTRO
 VENV_FLAGS := --system-site-packages
@@ -16,7 +19,7 @@ else
 RUNTIME := -e '.[ros]'
 endif
 
-.PHONY: demo test lint install docs format clean
+.PHONY: demo test test-jazzy lint install docs format clean
 
 demo: install
 	rm -rf $(OUT)/flight
@@ -25,6 +28,17 @@ demo: install
 
 test: lint
 	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+	$(if $(PYTEST_FLAGS),,@$(MAKE) --no-print-directory test-jazzy)
+
+# The nodes again on Jazzy's wheels, with its Python and NumPy.
+test-jazzy:
+ifdef ROS_DISTRO
+	@echo "Not testing on the Jazzy wheels: ROS 2 $(ROS_DISTRO) is sourced, and was tested instead."
+else
+	@test -n "$(PYTHON_312)" || echo "Not testing on the Jazzy wheels: they need Python 3.12. Give PYTHON_312=/path/to/python."
+	$(if $(PYTHON_312),@$(MAKE) --no-print-directory $(JAZZY)/.runtime)
+	$(if $(PYTHON_312),$(JAZZY)/bin/python -m pytest test/test_node_messages.py test/test_live.py -k 'not killed')
+endif
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -42,7 +56,7 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 
 clean:
-	rm -rf $(VENV) out build dist src/*.egg-info .*_cache
+	rm -rf $(VENV) $(JAZZY) out build dist src/*.egg-info .*_cache
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "Plumb VIO needs Python 3.11 or 3.12. Install one, or give PYTHON=/path/to/python."; exit 2; }
@@ -56,4 +70,10 @@ $(VENV)/.runtime: setup.py | $(BIN)/pip
 
 $(VENV)/.dev: $(VENV)/.runtime
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile $(RUNTIME) -e '.[dev]'
+	touch $@
+
+$(JAZZY)/.runtime: setup.py
+	$(PYTHON_312) -m venv $(JAZZY)
+	touch $(JAZZY)/COLCON_IGNORE
+	$(JAZZY)/bin/pip install --quiet --disable-pip-version-check --no-compile -e '.[jazzy]' pytest
 	touch $@

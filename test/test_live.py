@@ -1,0 +1,240 @@
+"""One `live` graph against the stand-in for the RealSense driver, put through one trouble after another.
+
+The tests run in order, and each leaves the graph tracking. They feed it no faster than it works, whatever the load.
+"""
+
+import json
+import os
+import signal
+import sys
+import time
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+
+from ros_graph import PLUMB, START_S, Process, d435i_walk, is_alive, outsider, trajectory_of, triangle_count, vector
+
+# isort: split
+from nav_msgs.msg import Odometry, Path
+from rcl_interfaces.srv import DescribeParameters
+from sensor_msgs.msg import Image
+from std_srvs.srv import Trigger
+from visualization_msgs.msg import Marker, MarkerArray
+
+from plumb_vio.evaluation.accuracy import score_trajectory
+from plumb_vio.nodes.graph import NODES
+from plumb_vio.nodes.runtime import ros_time, spin_until, stamp_of
+from plumb_vio.nodes.stand_in import StandIn, as_driver
+from plumb_vio.recordings import open_recording
+from plumb_vio.records import Frame
+
+ODOMETRY, VISUAL = "/plumb/odometry", "/plumb/visual_odometry"
+
+
+class Rig:
+    """The graph under test, its driver and its user."""
+
+    def __init__(self, user, live, out):
+        self.user, self.live, self.out = user, live, out
+        self.recording = open_recording(d435i_walk())
+        self.driver = None
+        self.rewind()
+        for topic in ODOMETRY, VISUAL:
+            user.listen(Odometry, topic)
+
+    def rewind(self):
+        if self.driver is None:
+            self.shift_ns = time.time_ns() - self.recording.first_stamp_ns
+        self._messages = as_driver(self.recording.stream(), self.shift_ns)
+
+    def feed(self, frames=1, send=None, patience_s=0.1):
+        """Each frame goes when the last has its pose, or has clearly got none."""
+        poses = self.user.heard[VISUAL]
+        for _, item in self._messages:
+            if not isinstance(item, Frame):
+                self.driver.send(item)
+                continue
+            count = len(poses)
+            (send or self.driver.send)(item)
+            spin_until(self.user.node, lambda count=count: len(poses) > count, patience_s)
+            if (frames := frames - 1) == 0:
+                return
+
+    def feed_until(self, condition, send=None, patience_s=0.1):
+        self.user.wait(lambda: condition() or self.feed(1, send, patience_s))
+
+    def feed_until_tracking(self, send=None):
+        """On diagnostics that are sent from now on."""
+        self.user.statuses.clear()
+        count = len(self.user.heard[VISUAL])
+        self.feed_until(lambda: len(self.user.heard[VISUAL]) > count + 10 and self.state == "tracking", send)
+
+    @property
+    def state(self):
+        return self.user.values("smoother").get("state")
+
+    @property
+    def position(self):
+        return vector(self.user.heard[VISUAL][-1].pose.pose.position)
+
+    def error_since(self, count):
+        """The ATE of the poses after the first so many."""
+        estimate = trajectory_of(self.user.heard[VISUAL][count:], self.shift_ns)
+        return score_trajectory(estimate, self.recording.truth).ate_m
+
+
+@pytest.fixture(scope="module")
+def rig(tmp_path_factory):
+    out = tmp_path_factory.mktemp("live")
+    d435i_walk()
+    with outsider() as user, Process([*PLUMB, "live", "--out", out], out / "log") as live:
+        rig = Rig(user, live, out)
+        user.wait(lambda: "[silent]" in user.values("feature_tracker") and len(user.statuses) == len(NODES), START_S)
+        rig.complaint = user.values("feature_tracker")["[silent]"]
+        rig.driver = StandIn(user.node, rig.recording.rig, prefix="/camera")
+        rig.feed_until_tracking()
+        yield rig
+
+
+def test_without_a_driver_it_says_what_is_missing(rig):
+    assert "no camera images" in rig.complaint and "USB 3" in rig.complaint
+    assert rig.live.output.count("no camera images") >= 1
+
+
+def test_a_walk_is_tracked_with_nothing_configured(rig):
+    rig.feed(150, patience_s=5.0)
+    assert rig.error_since(0) < 0.06
+    stamps_ns = trajectory_of(rig.user.heard[ODOMETRY]).stamps_ns
+    assert np.median(np.diff(stamps_ns)) == 5_000_000 and np.diff(stamps_ns).min() > 0
+
+
+def test_diagnostics_give_state_rates_drops_and_latency(rig):
+    rig.feed_until(lambda: all(float(rig.user.values(node).get("input_hz", 0)) > 0 for node in NODES))
+    assert set(rig.user.statuses) == {f"/plumb/{node}" for node in NODES}
+    assert all({"state", "output_hz", "dropped"} <= set(rig.user.values(node)) for node in NODES)
+    assert float(rig.user.values("smoother")["latency_p95_ms"]) > 0.0
+
+
+def test_parameters_are_described(rig):
+    names = ["smoother.delay", "frames.base", "calibration"]
+    answer = rig.user.call(DescribeParameters, "/plumb/smoother/describe_parameters", names=names)
+    assert [each.name for each in answer.descriptors if each.description and each.read_only] == names
+
+
+def test_the_mesh_is_whole_for_a_late_viewer_and_then_sent_in_parts(rig):
+    arrays, paths = rig.user.heard["/plumb/mesh"], rig.user.heard["/plumb/path"]
+    rig.user.listen(MarkerArray, "/plumb/mesh")
+    rig.user.listen(Path, "/plumb/path")
+    rig.user.wait(lambda: arrays and paths)  # with no new image
+    assert triangle_count(arrays[:1]) > 100 and len(paths[0].poses) > 5
+    rig.feed_until(lambda: any(len(array.markers) < len(arrays[0].markers) - 1 for array in arrays))
+
+
+def test_other_encodings_and_padded_rows_carry_on(rig):
+    def send(frame):
+        encoding = ("8UC1", "mono16", "bgr8", "mono8")[len(rig.user.heard[VISUAL]) % 4]
+        for publisher, image in zip(rig.driver.sensors.images, (frame.left, frame.right), strict=True):
+            pixels = {"mono16": image.astype("<u2") << 8, "bgr8": np.dstack([image] * 3)}.get(encoding, image)
+            rows = np.pad(pixels.reshape(480, -1).view(np.uint8), ((0, 0), (0, 16)))
+            message = Image(height=480, width=848, encoding=encoding, step=rows.shape[1], data=rows.tobytes())
+            message.header.stamp = ros_time(frame.stamp_ns)
+            publisher.publish(message)
+
+    count = len(rig.user.heard[VISUAL])
+    rig.feed(30, send, patience_s=5.0)
+    assert len(rig.user.heard[VISUAL]) >= count + 25
+    assert rig.error_since(count) < 0.02
+
+
+def test_images_unlike_the_calibration_are_refused_by_both_sizes(rig):
+    def send(frame):
+        rig.driver.send(replace(frame, left=cv2.resize(frame.left, (640, 480))))
+
+    rig.feed_until(lambda: "[image_size]" in rig.user.values("feature_tracker"), send)
+    assert all(size in rig.user.values("feature_tracker")["[image_size]"] for size in ("640x480", "848x480"))
+    rig.feed_until_tracking()
+
+
+def test_a_stream_that_stops_is_named_and_taken_up_again(rig):
+    def is_said():
+        return "infra2" in rig.user.values("feature_tracker").get("[silent]", "").partition(" ")[0]
+
+    rig.feed_until(is_said, lambda frame: (rig.driver.send(replace(frame, right=None)), time.sleep(0.02)))
+    rig.feed_until(lambda: "[silent]" not in rig.user.values("feature_tracker"))
+
+
+def test_a_tracker_that_falls_behind_sheds_images_and_says_so(rig):
+    dropped, tracker = int(rig.user.values("feature_tracker")["dropped"]), rig.live.pid_of("feature_tracker")
+
+    def stall():
+        os.kill(tracker, signal.SIGSTOP)
+        rig.feed(12, patience_s=0.0)
+        os.kill(tracker, signal.SIGCONT)
+        rig.feed(1, patience_s=0.5)
+
+    rig.user.wait(lambda: "[lag]" in rig.user.values("feature_tracker") or stall())
+    assert int(rig.user.values("feature_tracker")["dropped"]) > dropped
+    assert rig.user.values("imu_preintegrator")["dropped"] == "0"
+    rig.feed_until_tracking()
+
+
+def test_the_reset_service_works_in_motion_without_a_jump(rig):
+    resets, count = int(rig.user.values("smoother")["resets"]), len(rig.user.heard[ODOMETRY])
+    assert rig.user.call(Trigger, "/plumb/reset").success
+    rig.feed_until(lambda: int(rig.user.values("smoother")["resets"]) > resets and rig.state == "tracking")
+    positions = trajectory_of(rig.user.heard[ODOMETRY][count:]).world_T_body[:, :3, 3]
+    assert np.linalg.norm(np.diff(positions, axis=0), axis=1).max() < 0.05
+
+
+@pytest.mark.parametrize("node", NODES)
+def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, node):
+    pid, count = rig.live.pid_of(node), len(rig.user.heard[VISUAL])
+    os.kill(pid, signal.SIGKILL)
+    rig.feed(5)
+    rig.user.wait(lambda: rig.live.pid_of(node) not in (pid, None))
+    rig.user.drain()
+    rig.user.statuses.clear()
+    rig.user.wait(lambda: rig.user.values(node))
+    rig.feed_until_tracking()
+    rig.feed_until(lambda: float(rig.user.values(node).get("output_hz", 0)) > 0.0)
+    recovered = len(rig.user.heard[VISUAL])
+    rig.feed(15, patience_s=5.0)
+    assert rig.error_since(recovered) < 0.03
+    around = trajectory_of(rig.user.heard[VISUAL][count - 1 :])
+    assert np.diff(around.stamps_ns).min() > 0
+    steps_m = np.linalg.norm(np.diff(around.world_T_body[:, :3, 3], axis=0), axis=1)
+    assert (steps_m < 0.2 + 2e-9 * np.diff(around.stamps_ns)).all()  # so it went on in the same world
+
+
+def test_a_looped_recording_is_said_and_clears_the_markers(rig):
+    arrays, paths, last_ns = (
+        rig.user.heard["/plumb/mesh"],
+        rig.user.heard["/plumb/path"],
+        stamp_of(rig.user.heard[VISUAL][-1]),
+    )
+    count = len(arrays)
+    rig.rewind()
+    rig.feed_until(lambda: "[time_jump]" in rig.user.values("imu_preintegrator"))
+    rig.feed_until(lambda: len(paths[-1].poses) > 0 and stamp_of(paths[-1]) < last_ns - 5e9)
+    assert max(map(stamp_of, paths[-1].poses)) < last_ns - 5e9
+    rig.feed_until_tracking()
+    assert stamp_of(rig.user.heard[ODOMETRY][-1]) < last_ns
+    rig.user.wait(lambda: any(array.markers[0].action == Marker.DELETEALL for array in arrays[count:]))
+
+
+def test_ctrl_c_writes_the_files_and_ends_every_node(rig):
+    children = rig.live.children()
+    assert rig.live.interrupt() == 0
+    assert len(children) == len(NODES) and not any(map(is_alive, children))
+    assert "Traceback" not in rig.live.output
+    summary = json.loads((rig.out / "summary.json").read_text())
+    assert summary["poses"] > 200 and summary["points"] > 0
+
+
+def test_a_misspelt_parameter_ends_a_node_with_the_nearest_one(rig, tmp_path):
+    command = [sys.executable, "-m", "plumb_vio.nodes.main", "smoother", "--ros-args", "-p", "smoother.dealy:=0"]
+    with Process(command, tmp_path / "log") as node:
+        assert node.popen.wait(START_S) == 2
+    assert node.output.splitlines() == ["smoother: There is no setting 'smoother.dealy'. Did you mean smoother.delay?"]
