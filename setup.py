@@ -18,15 +18,20 @@ ROS_PACKAGES = (
 )
 
 
+def text(name):
+    """Through the link, since `colcon build --symlink-install` runs a link to this file in another folder."""
+    return (Path(__file__).resolve().parent / name).read_text(encoding="utf-8")
+
+
 def files(pattern):
     return sorted(str(path) for path in Path().glob(pattern))
 
 
 setup(
     name=PACKAGE,
-    version=re.search(r'__version__ = "(.+)"', Path("src/plumb_vio/__init__.py").read_text(encoding="utf-8"))[1],
+    version=re.search(r'__version__ = "(.+)"', text("src/plumb_vio/__init__.py"))[1],
     description="Visual-inertial odometry from points, lines and planes, with a live mesh, for ROS 2",
-    long_description=Path("README.md").read_text(encoding="utf-8"),
+    long_description=text("README.md"),
     long_description_content_type="text/markdown",
     author="The Plumb VIO contributors",
     license="MIT",
