@@ -12,6 +12,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes import channels
-from plumb_vio.nodes.graph import NAMESPACE, NODES
+from plumb_vio.nodes.graph import NAMESPACE, NODES, driver_environment
 from plumb_vio.nodes.player import Pace
 from plumb_vio.nodes.processes import Children, running_nodes
 from plumb_vio.nodes.runtime import ros_node, spin_until, stamp_of
@@ -135,11 +136,18 @@ def repeated(simulation: Simulation) -> Iterator[ImuSamples | Frame]:
     )
 
 
+def driver_node() -> AbstractContextManager[Node]:
+    """With the environment that d435i.launch.py gives the driver."""
+    os.environ.update(driver_environment(os.environ, Path(__file__).parents[1] / "config"))
+    return ros_node("benchmark", namespace=NAMESPACE)
+
+
 def measure(simulation: Simulation, seconds: float, periods: int, is_viewer: bool) -> None:
     stream = repeated(simulation)
-    with running_nodes({}, is_quiet=True) as children, ros_node("benchmark", namespace=NAMESPACE) as node:
+    with running_nodes({}, is_quiet=True) as children, driver_node() as node:
         driver, watcher, pace = StandIn(node, simulation.rig), Watcher(node, children, is_viewer), Pace(1.0)
         messages = as_driver(stream, 0)
+        upcoming = next(messages)
 
         def play(for_s: float) -> None:
             """So much of the recording, however long that takes; it ends just before a frame."""
@@ -152,7 +160,6 @@ def measure(simulation: Simulation, seconds: float, periods: int, is_viewer: boo
                 upcoming = next(messages)
             children.check()
 
-        upcoming = next(messages)
         while not watcher.poses:
             play(0.1)
         play(SETTLE_S)

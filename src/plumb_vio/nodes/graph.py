@@ -5,6 +5,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from plumb_vio.errors import InputError
@@ -45,6 +46,12 @@ D435I_DRIVER = {
     "depth_module.infra_profile": "848x480x30",
     "depth_module.emitter_enabled": 0,
 }
+
+
+def driver_environment(environment: Mapping[str, str], config: Path) -> dict[str, str]:
+    """What to add for a camera's driver: the Fast DDS profile in the folder `config`, unless the user has one."""
+    names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")  # until Jazzy, and from Kilted
+    return {} if any(map(environment.get, names)) else dict.fromkeys(names, str(config / "fastdds.xml"))
 
 
 def chosen_nodes(names: str) -> list[NodeKind]:

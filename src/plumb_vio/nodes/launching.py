@@ -1,5 +1,6 @@
 """The graph as `ros2 launch` descriptions. Like `graph.py`, it runs under the system's Python."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -108,6 +109,7 @@ def _driver(arguments: Arguments) -> list[ExecuteProcess]:
         namespace="camera",
         name="camera",
         parameters=[_typed(graph.D435I_DRIVER | serial)],
+        additional_env=graph.driver_environment(os.environ, _config_folder()),
         output="screen",
         respawn=True,
         respawn_delay=graph.RESPAWN_DELAY_S,
@@ -129,7 +131,7 @@ def _rviz(arguments: Arguments) -> list[ExecuteProcess]:
     if not _truth(arguments, "rviz"):
         return []
     _require("rviz2", "ros-$ROS_DISTRO-rviz2, or give rviz:=false")
-    config = Path(get_package_share_directory(graph.PACKAGE)) / "config" / "plumb.rviz"
+    config = _config_folder() / "plumb.rviz"
     displays = yaml.safe_load(config.read_text(encoding="utf-8"))["Visualization Manager"]["Displays"]
     topics = [display["Topic"]["Value"] for display in displays if "Topic" in display]
     namespace = f"/{arguments['namespace'].strip('/')}".rstrip("/")
@@ -147,6 +149,10 @@ def _stop_on_bad_input(event: Any, context: Any) -> None:
     """Starting it again would only give the same error."""
     if event.returncode == InputError.exit_status and not context.is_shutdown:
         raise InputError(f"{event.process_name} refused its input, for the reason above.")
+
+
+def _config_folder() -> Path:
+    return Path(get_package_share_directory(graph.PACKAGE)) / "config"
 
 
 def _require(package: str, fix: str) -> None:
