@@ -42,7 +42,7 @@ def workspace(tmp_path_factory):
     """Built, beside two packages that stand in for the camera's driver and RViz and note their arguments."""
     folder = tmp_path_factory.mktemp("workspace")
     build = [sys.executable, "-m", "colcon", "build", "--symlink-install", "--paths", ROOT]
-    subprocess.run(build, cwd=folder, check=True, capture_output=True)
+    subprocess.run(build, cwd=folder, check=True)
     driver = f"{sys.executable} -m plumb_vio.nodes.stand_in {d435i_walk()} --rate {RATE}"
     for package, program, command in (
         ("realsense2_camera", "realsense2_camera_node", f'cat "${{@: -1}}" > {folder}/driver.yaml; exec {driver} "$@"'),

@@ -20,11 +20,12 @@ from visualization_msgs.msg import MarkerArray
 
 import plumb_vio
 from plumb_vio.calibration.presets import D435I, EUROC
-from plumb_vio.errors import Fault
+from plumb_vio.errors import Fault, InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.nodes import markers
 from plumb_vio.nodes.channels import Estimate, Report, Setup
 from plumb_vio.nodes.codec import decode, encode
+from plumb_vio.nodes.images import image_message, labels_of
 from plumb_vio.nodes.odometry import OdometryWriter
 from plumb_vio.nodes.player import Sample, timeline
 from plumb_vio.nodes.queues import Backlog, Companions, Patience, Waiting
@@ -154,6 +155,14 @@ def test_landmarks_are_a_cloud_of_float32_xyz(count):
     cloud = markers.cloud(Header(frame_id="map"), np.r_[points, [[np.inf, 0.0, 0.0]]])
     assert [(field.name, field.datatype, field.count) for field in cloud.fields] == [(name, 7, 1) for name in "xyz"]
     np.testing.assert_allclose(np.frombuffer(cloud.data, np.float32).reshape(cloud.width, 3), points, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("encoding", "dtype"), [("mono8", "u1"), ("mono16", "<u2"), ("32SC1", "<i4")])
+def test_plane_labels_keep_their_values(encoding, dtype):
+    labels = np.arange(200, dtype=dtype).reshape(10, 20)
+    np.testing.assert_array_equal(labels_of(image_message(labels, STAMP_NS, encoding=encoding)), labels)
+    with pytest.raises(InputError, match="32FC1"):
+        labels_of(image_message(labels, STAMP_NS, encoding="32FC1"))
 
 
 def test_different_instants_are_never_paired():

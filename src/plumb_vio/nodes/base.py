@@ -36,7 +36,7 @@ class StageNode(ABC):
         self.health = Health(node)
         self.taken = self.given = self.shed = 0
         self.is_over = False
-        self.error: PlumbError | None = None
+        self.error: Exception | None = None
         self._kind, self._cpu_s, self._ticks, self._shed_before = kind, 0.0, 0, (0, 0)
         self._setup: bytes | None = None
         self._is_scheduled = self._was_ready = False
@@ -96,7 +96,7 @@ class StageNode(ABC):
         self._cpu_s += time.thread_time() - started
         self.health.add_faults(faults.drain())
 
-    def end(self, error: PlumbError | None = None) -> None:
+    def end(self, error: Exception | None = None) -> None:
         self.is_over, self.error = True, error or self.error
 
     def _on_setup(self, setup: Setup) -> None:
@@ -116,9 +116,12 @@ class StageNode(ABC):
 
     def _on_work(self) -> None:
         self._is_scheduled = False
-        self.work()
-        if self.is_lossless and self.taken != self._reported:
-            self._report()
+        try:
+            self.work()
+            if self.is_lossless and self.taken != self._reported:
+                self._report()
+        except Exception as error:  # the events executor crashes on a task's exception, and would hide it
+            self.end(error)
 
     def _on_tick(self) -> None:
         self._ticks += 1

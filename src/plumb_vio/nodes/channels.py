@@ -90,6 +90,7 @@ class Channel(Generic[Record]):
         )
 
 
+PLANE_LABELS = "plane_labels"  # public: images from a segmentation network
 SETUP = Channel("_setup", Setup, 1)
 INCREMENTS = Channel("_increments", Increments, 500)
 ANCHOR = Channel("_anchor", Anchor, 1)

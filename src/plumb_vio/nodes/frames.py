@@ -13,7 +13,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from plumb_vio.calibration.driver import look_up
 from plumb_vio.errors import Fault
 from plumb_vio.nodes.channels import latched
-from plumb_vio.nodes.runtime import HAS_TF, stamp_of
+from plumb_vio.nodes.runtime import HAS_TF, passing_subscription, stamp_of
 from plumb_vio.records import Array
 from plumb_vio.settings.frames import FrameSettings
 
@@ -125,7 +125,7 @@ class Broadcaster:
             self._listened, self._rivals = (now, publishers), {}
         elif publishers != self._listened[1] or now - self._listened[0] > LISTEN_EVERY_S:
             qos = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
-            self._listener = self._node.create_subscription(TFMessage, "/tf", self._on_tf, qos)
+            self._listener = passing_subscription(self._node, TFMessage, "/tf", self._on_tf, qos)
             self._listened, self._overheard = (now, publishers), {}
 
     def _on_tf(self, message: Any) -> None:

@@ -9,6 +9,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 from plumb_vio.errors import Fault
+from plumb_vio.nodes.runtime import passing_subscription
 from plumb_vio.recordings import topics
 
 SILENT_S = 3.0
@@ -64,7 +65,7 @@ class Input:
 
     def _subscribe(self) -> Any:
         qos = QoSProfile(depth=self._depth, reliability=self._reliability)
-        return self._node.create_subscription(MESSAGES[self._kind], self.topic, self._on_message, qos)
+        return passing_subscription(self._node, MESSAGES[self._kind], self.topic, self._on_message, qos)
 
     def _on_message(self, message: Any) -> None:
         self._heard_s = time.monotonic()

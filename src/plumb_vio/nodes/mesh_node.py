@@ -2,25 +2,24 @@
 
 from collections.abc import Iterable, Mapping
 
-import numpy as np
 from sensor_msgs.msg import Image, PointCloud2
 
-from plumb_vio.errors import Fault
+from plumb_vio.errors import Fault, InputError
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Estimate, Scene, Setup
 from plumb_vio.nodes.codec import encode
 from plumb_vio.nodes.displays import Display, SceneDisplay
+from plumb_vio.nodes.health import fault_of
+from plumb_vio.nodes.images import labels_of
 from plumb_vio.nodes.inputs import Input
-from plumb_vio.nodes.queues import Backlog, Companions, Waiting
+from plumb_vio.nodes.queues import Backlog, Companions, Patience, Waiting
 from plumb_vio.nodes.runtime import stamp_of
 from plumb_vio.recordings.topics import IMAGE
-from plumb_vio.records import Array
 from plumb_vio.structure.detector import MeshDetector
 
 MOST_LAG_NS = 1_500_000_000
 LABEL_PATIENCE_S = 0.5
-_LABEL_BYTES = {"mono8": 1, "8UC1": 1, "mono16": 2, "16UC1": 2, "32SC1": 4}
 
 
 class MeshNode(StageNode):
@@ -28,8 +27,8 @@ class MeshNode(StageNode):
         self._send_planes = channels.PLANES.sender(self.node)
         self._scene = Display(self.node, PointCloud2, channels.SCENE.topic, channels.SCENE.depth)
         self._display = SceneDisplay(self.node, self.settings.frames.world)
-        self._backlog, self._labels = Backlog(), Companions(self.patience(LABEL_PATIENCE_S))
-        self._has_labels = False
+        self._backlog, self._labels = Backlog(), Companions(Patience(LABEL_PATIENCE_S))
+        self._awaits_labels = False
         self._time_jumps = 0
 
     def start(self, setup: Setup) -> None:
@@ -38,12 +37,14 @@ class MeshNode(StageNode):
 
     def subscribe(self, setup: Setup) -> None:
         channels.ESTIMATES.listen(self.node, self._on_estimate)
-        self._label_input = Input(self.node, self.node.resolve_topic_name("plane_labels"), IMAGE, self._on_labels, 10)
+        self._label_input = Input(
+            self.node, self.node.resolve_topic_name(channels.PLANE_LABELS), IMAGE, self._on_labels, 30
+        )
 
     def work(self) -> None:
         shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
         self.taken, self.shed = self.taken + shed, self.shed + shed
-        if not self._backlog or (self._has_labels and self._labels.is_awaited(self._backlog[0])):
+        if not self._backlog or (self._awaits_labels and self._labels.is_awaited(self._backlog[0])):
             return
         estimate = self._backlog.popleft().item
         if estimate.time_jumps > self._time_jumps:
@@ -79,21 +80,10 @@ class MeshNode(StageNode):
             self.wake()
 
     def _on_labels(self, message: Image) -> None:
-        labels = _labels_of(message)
-        if labels is None:
-            advice = (
-                f"plane_labels has a {message.encoding[:20]!r} image that cannot be read; use mono8, mono16 or 32SC1"
-            )
-            self.health.add_faults([Fault("image", advice)])
-            return
-        self._has_labels = True
-        self._labels.add(stamp_of(message), labels)
-        self.wake()
-
-
-def _labels_of(message: Image) -> Array | None:
-    size = _LABEL_BYTES.get(message.encoding, 0)
-    if not 0 < size * message.width <= message.step or not 0 < message.step * message.height <= len(message.data):
-        return None
-    dtype = f"{'>' if message.is_bigendian else '<'}{'i' if size == 4 else 'u'}{size}"
-    return np.ndarray((message.height, message.width), dtype, message.data, strides=(message.step, size))
+        try:
+            self._labels.add(stamp_of(message), labels_of(message))
+        except InputError as error:
+            self.health.add_faults([fault_of(error, "image")])
+        else:
+            self._awaits_labels = not self.is_lossless  # a replay sends them before their images
+            self.wake()

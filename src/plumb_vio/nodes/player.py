@@ -2,7 +2,6 @@
 
 import sys
 import time
-from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -20,11 +19,12 @@ from plumb_vio.errors import InputError
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Report
 from plumb_vio.nodes.graph import NODES, TRACKER
+from plumb_vio.nodes.images import image_message
 from plumb_vio.nodes.runtime import ros_node, ros_time, spin_until
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.messages import LAYOUTS, Layout
 from plumb_vio.recordings.topics import Topics
-from plumb_vio.records import Array, Frame, ImuSamples
+from plumb_vio.records import Frame, ImuSamples
 
 AUDIENCE_WAIT_S = 8.0
 CLOCK_PERIOD_NS = 20_000_000
@@ -95,14 +95,7 @@ class SensorPublishers:
             self.images, self.layout.image_frames, (item.left, item.right), strict=False
         ):
             if image is not None and publisher.get_subscription_count():
-                publisher.publish(_image_message(image, item.stamp_ns, frame))
-
-
-def _image_message(image: Array, stamp_ns: int, frame: str) -> Image:
-    height, width = image.shape
-    message = Image(height=height, width=width, encoding="mono8", step=width, data=array("B", image.tobytes()))
-    message.header.stamp, message.header.frame_id = ros_time(stamp_ns), frame
-    return message
+                publisher.publish(image_message(image, item.stamp_ns, frame))
 
 
 def layout_of(recording: Recording) -> Layout:

@@ -7,11 +7,13 @@ from collections import deque
 from collections.abc import Callable
 
 from rclpy.node import Node
+from sensor_msgs.msg import Image
 
 from plumb_vio.errors import InputError
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Tracked
 from plumb_vio.nodes.graph import MESH, NAMESPACE, NODES, PREINTEGRATOR, SMOOTHER, TRACKER, NodeKind, node_parameters
+from plumb_vio.nodes.images import image_message
 from plumb_vio.nodes.player import Pace, Player, layout_of
 from plumb_vio.nodes.processes import Children, NodeError, changed_settings, running_nodes
 from plumb_vio.nodes.recorder import Recorder
@@ -52,6 +54,7 @@ class _Replay:
         self._player, self._recorder = Player(node, recording), Recorder(node, collector, is_replay=True)
         self._sent = {PREINTEGRATOR.name: 0, TRACKER.name: 0}
         self._frames: deque[Frame] = deque(maxlen=20)  # for the report's picture
+        self._labels = node.create_publisher(Image, channels.PLANE_LABELS, 30)
         channels.FEATURES.listen(node, self._on_features)
 
     def run(self, rate: float | None) -> None:
@@ -84,6 +87,8 @@ class _Replay:
             elif not self._wait(self._has_room, LONGEST_STALL_S):
                 stalled = ", ".join(kind.name for kind in NODES.values() if self._backlog(kind))
                 raise NodeError(f"No word from {stalled} for {LONGEST_STALL_S:.0f} s. `plumb-vio run` needs no nodes.")
+            if isinstance(item, Frame) and item.labels is not None:
+                self._labels.publish(image_message(item.labels.astype("<i4"), item.stamp_ns, encoding="32SC1"))
             self._player.send(due_ns, item)
             self._sent[TRACKER.name if isinstance(item, Frame) else PREINTEGRATOR.name] += 1
             if isinstance(item, Frame):

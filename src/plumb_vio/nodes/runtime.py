@@ -9,8 +9,10 @@ from typing import Any
 
 import rclpy
 from builtin_interfaces.msg import Time
+from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
 HAS_TF = importlib.util.find_spec("tf2_msgs") is not None  # the ROS 2 wheels lack it
@@ -40,6 +42,12 @@ def spin_until(node: Node, is_done: Callable[[], object], timeout_s: float = mat
             return False
         executor.spin_once(timeout_sec=min(left_s, 0.1))
     return True
+
+
+def passing_subscription(node: Node, kind: Any, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
+    """One that may be destroyed while the node spins: with QoS event handlers, that can crash the events executor."""
+    no_events = SubscriptionEventCallbacks(use_default_callbacks=False)
+    return node.create_subscription(kind, topic, callback, qos, event_callbacks=no_events)
 
 
 def executor_of(node: Node) -> Any:

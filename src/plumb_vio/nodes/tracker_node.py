@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cv_bridge import CvBridge
 from sensor_msgs.msg import Image
 
 from plumb_vio.errors import Fault, InputError
@@ -14,10 +13,11 @@ from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Setup, Tracked
 from plumb_vio.nodes.discovery import Discovery
 from plumb_vio.nodes.health import fault_of
+from plumb_vio.nodes.images import grey_of, image_message
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.queues import Backlog, Companions, Waiting
 from plumb_vio.nodes.runtime import stamp_of
-from plumb_vio.recordings.images import check_size, grey_from_compressed, grey_from_raw
+from plumb_vio.recordings.images import check_size
 from plumb_vio.recordings.recording import clocks_differ, unsynchronised
 from plumb_vio.records import Array, Frame, Increments
 from plumb_vio.tracking.drawing import draw_tracks
@@ -37,7 +37,6 @@ class TrackerNode(StageNode):
         self._pictures = self.node.create_publisher(Image, "tracks_image", 2)
         self._discovery: Discovery = Discovery(self.node, self.parameters)
         self._is_found = False
-        self._bridge = CvBridge()
         self._lefts, self._rights = Backlog(), Companions(self.patience(PATIENCE_S))
         self._imu_patience = self.patience(PATIENCE_S)
         self._inputs: list[Input] = []
@@ -130,18 +129,7 @@ class TrackerNode(StageNode):
 
     def _grey(self, index: int, message: Any) -> Array:
         origin = f"The image on {self._inputs[index].topic}"
-        if not isinstance(message, Image):
-            image = grey_from_compressed(message.data, origin)
-        elif (
-            message.encoding == "mono8"
-            and len(message.data) == message.width * message.height > 0
-            and not message.is_bigendian
-        ):
-            image = self._bridge.imgmsg_to_cv2(message)
-        else:  # cv_bridge's releases differ on padded rows, byte order and 16 bits; this way a bag gives the same
-            layout = message.encoding, message.width, message.height, message.step, message.is_bigendian
-            image = grey_from_raw(message.data, *layout)
-        return check_size(image, self._rig.cameras[index], origin)
+        return check_size(grey_of(message, origin), self._rig.cameras[index], origin)
 
     def _track(self, frame: Frame, left: Waiting) -> None:
         with self.in_stage(self._tracker.faults):
@@ -150,6 +138,5 @@ class TrackerNode(StageNode):
         self._send_features(Tracked(replace(features, point_ids=point_ids, line_ids=line_ids), left.arrival_ns))
         self.given, self._tracks = self.given + 1, len(point_ids)
         if self._pictures.get_subscription_count() and (self.is_lossless or features.is_keyframe or not self._lefts):
-            picture = self._bridge.cv2_to_imgmsg(draw_tracks(frame.left, features, self._rig.cameras[0]), "bgr8")
-            picture.header = left.item.header
-            self._pictures.publish(picture)
+            picture = draw_tracks(frame.left, features, self._rig.cameras[0])
+            self._pictures.publish(image_message(picture, frame.stamp_ns, left.item.header.frame_id, "bgr8"))
