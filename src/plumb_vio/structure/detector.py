@@ -19,6 +19,7 @@ from plumb_vio.structure.surface import Surface, View
 _KEYFRAMES_A_VIEW = 2
 _KEPT_SHARE = 0.5
 _FEW_POINTS = 80  # with fewer a view is cheap, and each one counts
+_POINTS_A_LINE = 4
 _VIEWS_AT_REST = 3  # one for each kind of plane
 
 
@@ -35,9 +36,8 @@ class _Schedule:
             self._views_left = _VIEWS_AT_REST
         ids = keyframe.point_ids[np.isfinite(keyframe.point_rays[:, 0])]
         changed = len(matches(ids, self._meshed_ids)[0]) < _KEPT_SHARE * len(ids)
-        if self._views_left == 0 or not (
-            urgent or changed or len(ids) < _FEW_POINTS or self._waited >= _KEYFRAMES_A_VIEW
-        ):
+        sparse = len(ids) + _POINTS_A_LINE * np.count_nonzero(np.isfinite(keyframe.line_rays[:, 0, 0])) < _FEW_POINTS
+        if self._views_left == 0 or not (urgent or changed or sparse or self._waited >= _KEYFRAMES_A_VIEW):
             return False
         self._meshed_ids, self._waited, self._views_left = ids, 0, self._views_left - 1
         return True
@@ -98,6 +98,7 @@ class MeshDetector:
             self._surface.merge(view, plane_ids, self._planes.planes_of)
             self._planes.refine()
             known = self._planes.record(keyframe.stamp_ns)
+            plane_ids[np.isin(plane_ids, self._planes.doubted())] = NO_PLANE
             self._members = members(self._surface.vertices, sighting, view.fresh, plane_ids, known.ids, known.planes)
         elif view is not None:
             self._surface.merge(view, self._planes.planes_of(view.fresh), self._planes.planes_of)

@@ -16,6 +16,8 @@ from plumb_vio.structure.surface import Surface, View
 _PARALLEL_COSINE = np.cos(np.radians(6.0))
 _SAME_BESIDE_M = 0.03  # planes side by side are one if they are this close
 _SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall after drift
+_MIN_FILL = 0.35  # of a small plane's outline: two edges of different things span a plane too, but leave it empty
+_MAX_DOUBTS = 3
 _REFIT_EVERY = 4  # views
 
 
@@ -23,7 +25,8 @@ _REFIT_EVERY = 4  # views
 class _Plane:
     patch: Patch
     area_m2: float = 0.0  # of its triangles
-    doubts: int = 1  # a plane is told of only while it has none; three end it
+    confirmed: bool = False  # it has passed a test on its triangles in the mesh
+    doubts: int = 1  # tests failed since; with any it gets no members
 
 
 class PlaneMap:
@@ -99,7 +102,10 @@ class PlaneMap:
         self._pack()
 
     def confirmed(self) -> dict[int, Patch]:
-        return {plane_id: plane.patch for plane_id, plane in self._planes.items() if not plane.doubts}
+        return {plane_id: plane.patch for plane_id, plane in self._planes.items() if plane.confirmed}
+
+    def doubted(self) -> list[int]:
+        return [plane_id for plane_id, plane in self._planes.items() if plane.doubts]
 
     def record(self, stamp_ns: int) -> Planes:
         """The confirmed planes, by ascending id, without members."""
@@ -145,9 +151,14 @@ class PlaneMap:
                 plane = refit(vertices.table, rows, plane)
             known.patch = Patch.around(vertices.positions[rows], plane[:3], plane[3])
             known.area_m2 = float(Facets.of(vertices.table, triangles, known.patch.centre).areas_m2.sum())
-            holds = support(vertices, rows, plane) >= MIN_SUPPORT * 0.8 and is_flat(vertices.table, rows, known.patch)
+            holds = (
+                known.area_m2 > min(_MIN_FILL * known.patch.size_m**2, 1.0)
+                and support(vertices, rows, plane) >= MIN_SUPPORT * 0.8
+                and is_flat(vertices.table, rows, known.patch)
+            )
         known.doubts = 0 if holds else known.doubts + 1
-        if known.doubts >= 3:
+        known.confirmed |= holds
+        if known.doubts >= _MAX_DOUBTS:
             self._replace(plane_id, NO_PLANE)
 
     def _merge(self, plane_id: int) -> None:

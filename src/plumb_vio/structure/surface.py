@@ -25,7 +25,7 @@ from plumb_vio.structure.triangulation import border_edges, outside_borders, tri
 from plumb_vio.structure.vertices import NEAR_M, SIGMA, Sighting, Vertices
 
 _PLANE_EDGE_GAIN = 4.0
-_MIN_FACING = 0.3
+_MIN_FACING = 0.45  # a cosine
 _MIN_FACING_ON_PLANE = 0.1
 _MIN_ASPECT = 0.1  # width over length
 _MIN_SEAM_ASPECT = 0.03
