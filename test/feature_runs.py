@@ -74,8 +74,8 @@ def run(simulated, *overrides, rig=None, spoil=None, after=None):
         time_s = (features.stamp_ns - simulation.frame_stamps_ns[0]) * 1e-9
         inputs.append((time_s, *(spoil(time_s, samples, features) if spoil else (samples, features))))
     fed = 0
-    for time_s, _, features in inputs:
-        while fed < len(inputs) and not result.smoother.ready(features.stamp_ns):
+    for index, (time_s, _, features) in enumerate(inputs):
+        while fed <= index or (fed < len(inputs) and not result.smoother.ready(features.stamp_ns)):
             result.smoother.add_increments(preintegrator.add(inputs[fed][1]))
             fed += 1
         state, keyframe = result.smoother.update(features)

@@ -114,7 +114,9 @@ def test_landmark_rows_are_the_derivatives_of_their_residuals(kind, seed):
     def by_cameras(step):
         landmarks.marks, after = marks.copy(), moved(stage, step)
         if step[:6].any():  # the landmarks stay where they are when their host moves
-            landmarks._rehost(np.arange(COUNT), np.tile(np.linalg.inv(after.cameras[0]) @ stage.cameras[0], (COUNT, 1, 1)))
+            landmarks._rehost(
+                np.arange(COUNT), np.tile(np.linalg.inv(after.cameras[0]) @ stage.cameras[0], (COUNT, 1, 1))
+            )
         return landmarks.rows(after).pairs[:, :, -1].ravel()
 
     assert_close(inner, numerical(by_landmarks, 4 * COUNT))

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from feature_runs import run, simulate
 from scipy.stats import chi2
 
+from feature_runs import run, simulate
 from plumb_vio.evaluation.accuracy import pose_nees
 from plumb_vio.simulation.features import TrackModel
 from plumb_vio.smoothing import delayed, start
@@ -187,7 +187,10 @@ def test_the_prior_says_nothing_of_position_and_yaw_only_with_first_estimates(fl
         factors = [factor for factor in elimination.factors if not isinstance(factor, GaugePrior | VectorPrior)]
         factors = factors if first_estimates else [Unfrozen(factor) for factor in factors]
         marginalizer.eliminate(Elimination(elimination.gone, tuple(factors)), values)
-    information = [gauge_information(marginalizer.prior), gauge_information(rebuilt(marginalizer, result.window.values))]
+    information = [
+        gauge_information(marginalizer.prior),
+        gauge_information(rebuilt(marginalizer, result.window.values)),
+    ]
     assert (np.max(information) < 1e-3) == first_estimates  # the prior's other entries reach 1e9
 
 

@@ -24,6 +24,14 @@ def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
     return replace(moved, velocity=velocity)
 
 
+def doubted(state: State) -> State:
+    """A state of which only the pose is still believed."""
+    covariance, zero = state.covariance.copy(), np.zeros(3)
+    covariance[6:9, 6:9] += (TRUSTED_SPEED_SIGMA**2 + min(state.velocity @ state.velocity, 9.0)) * np.eye(3)
+    covariance[9:, 9:] += np.diag(np.concatenate((state.accel_bias, state.gyro_bias)) ** 2)
+    return replace(state, velocity=zero, accel_bias=zero, gyro_bias=zero, covariance=covariance)
+
+
 def inherited_covariance(restart: State, state: State) -> Array:
     """What a later state owes to the doubt about position and heading at the last restart."""
     gauge = np.zeros((15, 4))

@@ -24,8 +24,7 @@ class Follower:
     def __init__(self, window: Window, keyframe: State, noise: ImuNoise) -> None:
         scene, self._noise = window.scene, noise
         self._extrinsic, self._shift_s = window.values[EXTRINSIC], window.values[SHIFT][0]
-        self._base = np.zeros((15, 15))
-        self._base[:6, :6] = keyframe.covariance[:6, :6]
+        self._unaided = keyframe  # carried by the IMU alone: its covariance bounds the frame's in the world
         relative = np.eye(15) * 1e-10
         relative[6:, 6:] = keyframe.covariance[6:, 6:]
         self._state = replace(keyframe, covariance=relative)
@@ -62,7 +61,8 @@ class Follower:
         covariance = covariance + gain @ (posterior - covariance[:6, :6]) @ gain.T
         velocity, gyro_bias = state.velocity + change[6:9], state.gyro_bias + change[12:]
         self._state = State(stamp_ns, pose, velocity, state.accel_bias, gyro_bias, state.angular_velocity, covariance)
-        return replace(self._state, covariance=covariance + self._base)
+        self._unaided = propagate(self._unaided, stamp_ns, rows, self._noise)
+        return replace(self._state, covariance=self._unaided.covariance)
 
 
 @kernel

@@ -42,6 +42,7 @@ class Scene:
         self.planes: list[Key] = []
         self.is_mono = right_T_left is None
         self.inverse_depth = USUAL_INVERSE_DEPTH  # the median in view
+        self.depth_error = np.inf  # relative, of the best known quarter of the points in view
         self._rig = np.array([np.eye(4), np.eye(4) if right_T_left is None else invert(right_T_left)])
 
     def add(self, view: View, features: Features) -> None:
@@ -119,6 +120,8 @@ class Scene:
         known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]
         if len(known) >= 5:
             self.inverse_depth = max(float(np.median(known)), 0.02)
+        if len(marks):
+            self.depth_error = float(np.sort(marks["sigma"] / marks["params"][:, 2])[len(marks) // 4])
         if newest > 0:
             self._judge(stage.cameras)
 

@@ -10,19 +10,19 @@ from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Features, Increments, Keyframe, Planes, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing import start
-from plumb_vio.smoothing.coasting import coast, inherited_covariance
+from plumb_vio.smoothing.coasting import coast, doubted, inherited_covariance
 from plumb_vio.smoothing.follower import Follower
+from plumb_vio.smoothing.health import Health
 from plumb_vio.smoothing.linear import SolveError
 from plumb_vio.smoothing.summary import summarize
 from plumb_vio.smoothing.variables import EXTRINSIC, POSE, SHIFT
 from plumb_vio.smoothing.window import Fit, Window
 
 ITERATIONS, START_ITERATIONS = 3, 10
-FEWEST_TO_START, FEWEST_TO_TRACK = 8, 3  # landmarks
-LOST_AFTER_NS = 1_700_000_000
+FEWEST_TO_START = 6  # landmarks
 IMU_MARGIN_NS = 500_000_000  # a frame further than this from any IMU sample cannot be used
-WEAK_SCALE = 0.1
 RESTAMP_NS = 2_000_000  # states follow the estimated time offset when it is further than this from the one in use
+LARGEST_RESTAMP_NS = 10_000_000  # at once, so that stamps keep their order
 
 
 class Smoother:
@@ -32,12 +32,11 @@ class Smoother:
         self._increments = IncrementBuffer()
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._running: tuple[Window, Follower] | None = None
-        self._status = Status.STARTING
+        self._health = Health(self.faults)
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
         self._stamps_ns: dict[int, int] = {}  # of the published keyframes, by number
         self._planes: Planes | None = None  # not yet used
-        self._seen_ns = 0
         self._resets = self._rebuilds = 0
 
     def add_increments(self, increments: Increments) -> None:
@@ -54,17 +53,13 @@ class Smoother:
 
     def reset(self, near: State | None = None) -> None:
         """Start again, at the position and heading of `near` or else of the last state."""
-        if self._running is not None and self._is_tracking:
+        if self._running is not None and self._stamps_ns:
             window = self._running[0]
             self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[SHIFT][0]))
             self._rebuilds += window.marginalizer.rebuilds
             self._resets += 1
         self._running, self._last, self._stamps_ns = None, near or self._last, {}
-        self._status = Status.STARTING if self._last is None else Status.LOST
-
-    @property
-    def _is_tracking(self) -> bool:
-        return self._status not in (Status.STARTING, Status.LOST)
+        self._health.status = Status.STARTING if self._last is None else Status.LOST
 
     def update(self, features: Features) -> tuple[State | None, Keyframe | None]:
         stamp_ns = features.stamp_ns + self._shift_ns
@@ -74,19 +69,19 @@ class Smoother:
         try:
             state = self._estimate(stamp_ns, features)
         except SolveError as error:
-            if self._is_tracking:
-                self.faults.report(stamp_ns, "solver", f"the solve failed ({error}); starting again from the last pose")
-            self.reset()
-        if state is None or self._running is None or not self._is_tracking:
+            self._recover(stamp_ns, error)
+        if state is None or self._running is None or not self._health.is_tracking:
             return self._coast(stamp_ns), None
         owed = 0.0 if self._restart is None else inherited_covariance(self._restart, state)
-        self._last = replace(state, covariance=state.covariance + owed, status=self._status)
+        self._last = replace(state, covariance=state.covariance + owed, status=self._health.status)
         return self._last, self._summarize(self._running[0]) if features.is_keyframe else None
 
     def _estimate(self, stamp_ns: int, features: Features) -> State | None:
         if not self._increments.covers(stamp_ns, IMU_MARGIN_NS):
             self.reset()
             return None
+        if features.is_keyframe and self._health.status == Status.STARTING:
+            self._health.waiting(stamp_ns, _count(features))
         if self._running is None:
             self._open(stamp_ns, features)
             return None
@@ -95,60 +90,57 @@ class Smoother:
         if not features.is_keyframe:
             window.marginalizer.advance_rebuild(window.values)
             return state
+        return self._add_keyframe(window, state, features)
+
+    def _add_keyframe(self, window: Window, guess: State, features: Features) -> State | None:
         planes, self._planes = self._planes, None
-        window.add(state, features, planes if self._is_tracking else None)
-        fit = window.optimize(ITERATIONS if self._is_tracking else START_ITERATIONS)
+        window.add(guess, features, planes if self._health.is_tracking else None)
+        fit = window.optimize(ITERATIONS if self._health.is_tracking else START_ITERATIONS)
         window.review()
-        if not self._is_tracking:
-            fit = self._try_to_start(window, fit)
+        if not self._health.is_tracking:
+            if window.scene.followed() < FEWEST_TO_START:
+                self.reset()
+                return None
+            if start.has_settled(window, fit):
+                fit = self._start(window)
         state = window.newest(fit.covariance)
         self._running = window, Follower(window, state, self._rig.imu)
-        if self._is_tracking:
+        if self._health.is_tracking:
+            self._health.review(window.scene, state, fit.scale_sigma)
+            self._follow_time_offset(window)
             window.slide()
-        self._assess(window, fit, stamp_ns)
+            if not self._health.is_tracking:
+                self.reset()
         return state
 
     def _open(self, stamp_ns: int, features: Features) -> None:
-        if features.is_keyframe and len(features.point_ids) >= FEWEST_TO_START:
+        if features.is_keyframe and _count(features) >= FEWEST_TO_START:
             window = Window(self._rig, self._settings, self._increments)
             force = self._increments.mean_rates(stamp_ns - 100_000_000, stamp_ns)[3:]
             state = start.open_window(window, stamp_ns, force, features, self._last)
             self._running = window, Follower(window, state, self._rig.imu)
 
-    def _try_to_start(self, window: Window, fit: Fit) -> Fit:
-        if window.scene.followed() < FEWEST_TO_START or not start.has_settled(window, fit):
-            return fit
-        self._restart = self._coast(window.scene.views[-1].stamp_ns)
+    def _start(self, window: Window) -> Fit:
+        stamp_ns = window.scene.views[-1].stamp_ns
+        self._restart = self._coast(stamp_ns)
         start.fix_world(window, None if self._restart is None else self._restart.world_T_body)
         fit = window.optimize(ITERATIONS)
-        self._status = Status.TRACKING
+        self._health.started(stamp_ns)
         return fit
 
-    def _assess(self, window: Window, fit: Fit, stamp_ns: int) -> None:
-        """Set the status after a keyframe, and give up a window that has been blind for too long."""
-        followed = window.scene.followed()
-        if not self._is_tracking:
-            if followed < FEWEST_TO_START:
-                self.reset()
-            return
-        shift_ns = round(window.values[SHIFT][0] * 1e9)
-        if abs(shift_ns - self._shift_ns) > RESTAMP_NS:
-            self._shift_ns += int(np.clip(shift_ns - self._shift_ns, -10_000_000, 10_000_000))
-        if followed >= FEWEST_TO_TRACK:
-            self._seen_ns = stamp_ns
-            self._status = (
-                Status.WEAK_SCALE if window.scene.is_mono and fit.scale_sigma > WEAK_SCALE else Status.TRACKING
-            )
-        elif stamp_ns - self._seen_ns < LOST_AFTER_NS:
-            self._status = Status.COASTING
-        else:
-            self.faults.report(
-                stamp_ns,
-                "tracking_lost",
-                "the camera has shown nothing to track for a while, so the pose is dead reckoning until it does; "
-                "check the light, the exposure and the lens",
-            )
-            self.reset()
+    def _recover(self, stamp_ns: int, error: SolveError) -> None:
+        """After a failed solve, keep the last pose and nothing else that the window believed."""
+        rig = self._rig
+        if self._stamps_ns and self._last is not None:
+            self.faults.report(stamp_ns, "solver", f"the estimate failed ({error}); starting again from the last pose")
+            self._last = doubted(self._last)
+        self.reset()
+        self._rig = rig
+
+    def _follow_time_offset(self, window: Window) -> None:
+        lag_ns = round(window.values[SHIFT][0] * 1e9) - self._shift_ns
+        if abs(lag_ns) > RESTAMP_NS:
+            self._shift_ns += min(max(lag_ns, -LARGEST_RESTAMP_NS), LARGEST_RESTAMP_NS)
 
     def _coast(self, stamp_ns: int) -> State | None:
         last = self._last
@@ -171,3 +163,7 @@ class Smoother:
         return summarize(
             window, self._stamps_ns, is_new_view, self._resets, self._rebuilds + window.marginalizer.rebuilds
         )
+
+
+def _count(features: Features) -> int:
+    return len(features.point_ids) + len(features.line_ids)

@@ -9,10 +9,11 @@ from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.propagation import turn
 from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.settings import Settings
-from plumb_vio.tracking.pyramid import Pyramid, pyramid
+from plumb_vio.tracking.freeze import FreezeDetector
 from plumb_vio.tracking.lines.tracker import LineTracker
 from plumb_vio.tracking.mask import usable_pixels
 from plumb_vio.tracking.points import PointTracks
+from plumb_vio.tracking.pyramid import Pyramid, pyramid
 
 KEPT_SHARE = 0.7  # a keyframe comes early when less than this share of the last one's tracks is left
 SOONEST_S = 0.09
@@ -32,6 +33,8 @@ class Tracker:
         if self._lines is not None and self._lines.fault is not None:
             self.faults.report(0, self._lines.fault.code, self._lines.fault.message)
         self._last: tuple[int, Pyramid] | None = None
+        self._flow = np.zeros((0, 2, 2))
+        self._freeze = FreezeDetector(self._increments)
         self._keyframe_ns = 0
         self._keyframe_tracks = 0
 
@@ -42,15 +45,17 @@ class Tracker:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
     def track(self, frame: Frame) -> Features:
+        if self._freeze.check(frame.left, self._flow, frame.stamp_ns + self._shift_ns):
+            frame = Frame(frame.stamp_ns, np.zeros_like(frame.left))
         left, new_T_old = pyramid(frame.left), np.eye(4)
         if self._last is not None and 0 < frame.stamp_ns - self._last[0] < LONGEST_GAP_NS:
             new_T_old = self._turn(self._last[0], frame.stamp_ns)
             flow = self._points.follow(self._last[1], left, new_T_old)
-            is_keyframe = self._keyframe_is_due(frame.stamp_ns)
+            is_keyframe = self._keyframe_is_due(frame)
         else:
             self._points.clear()
             flow, is_keyframe = np.zeros((0, 2, 2)), True
-        self._last = (frame.stamp_ns, left)
+        self._last, self._flow = (frame.stamp_ns, left), flow
         right = pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
         lines: tuple[Array, ...] = ()
         if self._lines is not None:
@@ -71,7 +76,9 @@ class Tracker:
         old_R_new = turn(self._increments.between(old_ns + self._shift_ns, new_ns + self._shift_ns))
         return pose(body_R_camera.T @ old_R_new.T @ body_R_camera, np.zeros(3))
 
-    def _keyframe_is_due(self, stamp_ns: int) -> bool:
-        elapsed_s = (stamp_ns - self._keyframe_ns) * 1e-9
+    def _keyframe_is_due(self, frame: Frame) -> bool:
+        elapsed_s = (frame.stamp_ns - self._keyframe_ns) * 1e-9
+        if self._rig.is_stereo and frame.right is None:
+            elapsed_s -= SOONEST_S  # wait a little for a whole pair
         thinned = len(self._points) < KEPT_SHARE * self._keyframe_tracks
         return elapsed_s > 0.95 * self._interval_s or (thinned and elapsed_s > SOONEST_S)

@@ -1,0 +1,92 @@
+"""The smoother's status, and what it tells the user about it."""
+
+import numpy as np
+
+from plumb_vio.errors import FaultLog
+from plumb_vio.records import State, Status
+from plumb_vio.smoothing.linear import SolveError
+from plumb_vio.smoothing.scene import Scene
+
+FEWEST_LANDMARKS = 3
+LOST_AFTER_S = 1.7
+WEAK_SCALE = 0.1  # relative standard deviation
+WEAK_DEPTH = 0.3
+# How long things may last before they are worth a warning.
+STARTING_S, WEAK_IN_MOTION_S, WEAK_AT_REST_S = 4.0, 3.0, 20.0
+LIMITS = {"velocity": 200.0, "accel_bias": 3.0, "gyro_bias": 0.5}  # no working estimate exceeds these
+
+
+class Health:
+    def __init__(self, faults: FaultLog) -> None:
+        self.status = Status.STARTING
+        self._faults = faults
+        self._since_ns: dict[str, int] = {}
+
+    @property
+    def is_tracking(self) -> bool:
+        return self.status not in (Status.STARTING, Status.LOST)
+
+    def started(self, stamp_ns: int) -> None:
+        if self.status == Status.LOST:
+            message = "tracking again from the last believed pose; the covariance includes the drift in between"
+            self._faults.report(stamp_ns, "restarted", message)
+        self.status, self._since_ns = Status.TRACKING, {}
+
+    def waiting(self, stamp_ns: int, landmarks: int) -> None:
+        """Called on keyframes that the IMU covers, until the first pose."""
+        if self._lasting("starting", True, stamp_ns) > STARTING_S:
+            self._faults.report(
+                stamp_ns,
+                "not_started",
+                f"no pose yet: too little can be followed from image to image ({landmarks} corners and lines in "
+                "view); point the camera at a lit, textured scene, and give it at least 10 images a second",
+            )
+
+    def review(self, scene: Scene, state: State, scale_sigma: float) -> None:
+        """Set the status after a keyframe."""
+        for name, limit in LIMITS.items():
+            if not np.abs(getattr(state, name)).max() < limit:
+                raise SolveError(f"its {name.replace('_', ' ')} is implausible")
+        stamp_ns, is_blind = state.stamp_ns, scene.followed() < FEWEST_LANDMARKS
+        blind_s = self._lasting("blind", is_blind, scene.views[-2].stamp_ns, stamp_ns)
+        if blind_s > LOST_AFTER_S:
+            self.status = Status.LOST
+            self._faults.report(
+                stamp_ns,
+                "tracking_lost",
+                "the camera shows nothing to follow, so the pose is dead reckoning until it does; "
+                "check the light, the exposure and the lens",
+            )
+        elif is_blind:
+            self.status = Status.COASTING
+        else:
+            self._review_scale(scene, stamp_ns, scale_sigma)
+
+    def _review_scale(self, scene: Scene, stamp_ns: int, scale_sigma: float) -> None:
+        depths_are_weak = scene.depth_error > WEAK_DEPTH
+        if scene.is_mono:
+            is_weak = scale_sigma > WEAK_SCALE or depths_are_weak
+        else:
+            is_weak = scale_sigma > WEAK_SCALE and depths_are_weak
+        self.status = Status.WEAK_SCALE if is_weak else Status.TRACKING
+        weak_s = self._lasting("weak", is_weak, stamp_ns)
+        moving_s = self._lasting(
+            "weak in motion", is_weak and any(view.has_moved for view in scene.views[1:]), stamp_ns
+        )
+        if moving_s > WEAK_IN_MOTION_S or weak_s > WEAK_AT_REST_S:
+            self._faults.report(
+                stamp_ns,
+                "weak_scale",
+                "distances are poorly known: one camera learns depth and scale only while it changes its speed or "
+                "course; move it to and fro, or use stereo"
+                if scene.is_mono
+                else "depth and scale are poorly known: the scene is too far for the stereo baseline, or the right "
+                "camera sees too little of it; keep something near in view of both",
+            )
+
+    def _lasting(self, name: str, holds: bool, since_ns: int, now_ns: int | None = None) -> float:
+        """For how many seconds a condition has held."""
+        if not holds:
+            self._since_ns.pop(name, None)
+            return 0.0
+        return ((since_ns if now_ns is None else now_ns) - self._since_ns.setdefault(name, since_ns)) * 1e-9
