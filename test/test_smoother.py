@@ -124,18 +124,22 @@ def test_turning_on_the_spot(stereo):
     assert np.abs(result.errors()).max() < (0.03 if stereo else 0.5)
 
 
-def test_a_far_scene_is_said_to_be_weak():
-    def path(times):
-        return np.zeros((len(times), 3)), 0.3 * np.sin(np.outer(times, [1.0, 0.5, 0.3]))
+def far_away(simulation, stream, distance_m):
+    """The same motion among 80 points that are always ahead and that far off."""
+    generator, rig = np.random.default_rng(0), simulation.rig
+    ahead = distance_m * np.column_stack((generator.uniform(-0.5, 0.5, (80, 2)), generator.uniform(1, 2, 80)))
+    points = np.column_stack((ahead, np.ones(80))) @ (stream[0][2].world_T_body @ rig.body_T_cameras[0]).T
+    for samples, features, state in stream:
+        seen = np.stack([points @ np.linalg.inv(state.world_T_body @ mount).T for mount in rig.body_T_cameras], 1)
+        rays = seen[..., :2] / seen[..., 2:3] + generator.normal(0, 1 / 1500, (80, 2, 2))
+        weights = np.tile(1500 * np.eye(2), (80, 2, 1, 1))
+        yield samples, Features(features.stamp_ns, features.is_keyframe, np.arange(80), rays, weights), state
 
-    def far(_, samples, features):
-        rays = features.point_rays.copy()
-        seen = np.column_stack((rays[:, 0], np.ones(len(rays)))) @ simulated[0].rig.right_T_left[:3, :3].T
-        rays[:, 1] += seen[:, :2] / seen[:, 2:] - rays[:, 1]
-        return samples, replace(features, point_rays=rays)
 
-    simulated = simulate(path, duration_s=7)
-    result = run(simulated, spoil=far)
+@pytest.mark.parametrize("distance_m", [50, 2000])
+def test_a_far_scene_is_said_to_be_weak(distance_m):
+    simulation, stream = simulate(along_x(lambda times: 0.5 * times), TrackModel(points=10), duration_s=8)
+    result = run((simulation, list(far_away(simulation, stream, distance_m))))
     assert result.codes == {"weak_scale"}
     assert_within_three_sigma(result)
 

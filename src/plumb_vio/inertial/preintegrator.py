@@ -11,6 +11,9 @@ from plumb_vio.settings import Settings
 
 JUMP_NS = 1_500_000_000  # stamps further apart than this are a jump of the clock, not a gap
 GAP_S = 0.05
+# A reading that stands still beyond the smallest range an IMU has is clipped, and the truth could be anything.
+SMALLEST_RANGES = np.repeat([4.3, 19.0], 3)  # rad/s, m/s^2
+CLIPPED_NOISE = np.array([0.3, 10.0])
 VIBRATION_MEMORY_S = 0.5
 VIBRATION_SHARE = np.array([0.05, 0.2])  # gyro, accelerometer: the rest of a vibration integrates away
 
@@ -42,7 +45,9 @@ class Preintegrator:
         rotation, velocity = _runge_kutta(dt, ends)
         shaking = _vibration(dt, ends, self._slope, self._vibration)
         unseen = np.where(dt > GAP_S, dt, 0.0)[:, None] * [GAP_GYRO**2, GAP_ACCEL**2]
-        noise = np.sqrt(self._rest_noise**2 + VIBRATION_SHARE**2 * shaking + unseen)
+        stuck = (np.abs(ends[:, 0]) > SMALLEST_RANGES) & (np.abs(ends[:, 1] - ends[:, 0]) < 1e-6)
+        clipped = stuck.reshape(-1, 2, 3).any(axis=2) * CLIPPED_NOISE**2
+        noise = np.sqrt(self._rest_noise**2 + VIBRATION_SHARE**2 * shaking + unseen + clipped)
         return Increments(start_ns, end_ns, rotation, velocity, noise)
 
     def _accept(self, stamp_ns: int, value: Array) -> tuple[int, Array] | None:

@@ -5,12 +5,13 @@ import numpy as np
 from plumb_vio.errors import FaultLog
 from plumb_vio.records import State, Status
 from plumb_vio.smoothing.linear import SolveError
+from plumb_vio.smoothing.scale import KNOWN
 from plumb_vio.smoothing.scene import Scene
 
 FEWEST_LANDMARKS = 3
 LOST_AFTER_S = 1.7
-WEAK_SCALE = 0.1  # relative standard deviation
-WEAK_DEPTH = 0.3
+WEAK_DISPARITY = 0.0025  # rad, about a pixel
+WEAK_DEPTH = 0.3  # relative standard deviation
 # How long things may last before they are worth a warning.
 STARTING_S, WEAK_IN_MOTION_S, WEAK_AT_REST_S = 4.0, 3.0, 20.0
 LIMITS = {"velocity": 200.0, "accel_bias": 3.0, "gyro_bias": 0.5}  # no working estimate exceeds these
@@ -65,9 +66,9 @@ class Health:
     def _review_scale(self, scene: Scene, stamp_ns: int, scale_sigma: float) -> None:
         depths_are_weak = scene.depth_error > WEAK_DEPTH
         if scene.is_mono:
-            is_weak = scale_sigma > WEAK_SCALE or depths_are_weak
+            is_weak = scale_sigma > KNOWN or depths_are_weak
         else:
-            is_weak = scale_sigma > WEAK_SCALE and depths_are_weak
+            is_weak = (scale_sigma > KNOWN and depths_are_weak) or scene.disparity < WEAK_DISPARITY
         self.status = Status.WEAK_SCALE if is_weak else Status.TRACKING
         weak_s = self._lasting("weak", is_weak, stamp_ns)
         moving_s = self._lasting(

@@ -42,6 +42,7 @@ class Stage(NamedTuple):
     planes: Array  # (p, 4, 4)
     inverse_depth: float
     inverse_depth_sigma: float
+    significance: float = 0.0  # a point within this many sigmas of infinity says nothing of translation
 
 
 class Landmarks(ABC):

@@ -6,12 +6,13 @@ An observation's data are its ray and the four entries of its weight.
 import numpy as np
 
 from plumb_vio.compiled import kernel
-from plumb_vio.geometry.vectors import Vector, axis, blend, cross, dot, to_local, to_world
+from plumb_vio.geometry.vectors import Vector, axis, blend, cross, dot, scaled, to_local, to_world
 from plumb_vio.records import Array
 from plumb_vio.smoothing.landmarks import PLANE_SIGMA_M, Landmarks, Stage
 from plumb_vio.smoothing.schur import BLOCK, RESIDUAL, UNSEEN, WIDTH, Rows, loss_weight
 
-FURTHEST, NEAREST = 1e-3, 10.0  # inverse depths
+FURTHEST, NEAREST = 1e-4, 10.0  # inverse depths
+LEAST_SIGMA = 0.002  # 1/m; no calibration tells a point this far from infinity
 
 
 class Points(Landmarks):
@@ -57,13 +58,14 @@ def reproject(cameras: Array, camera: int, direction: Vector, data: Array) -> tu
 
 @kernel
 def _rows(
-    marks: Array, sights: Array, starts: Array, cameras: Array, planes: Array, typical: float, spread: float
+    marks: Array, sights: Array, starts: Array, cameras: Array, planes: Array, typical: float, spread: float, significance: float
 ) -> tuple[Array, Array]:
     """The host is not differentiated: the landmark's three freedoms span whatever its motion would add."""
     pairs, errors = np.zeros((len(marks) + len(sights), 2, WIDTH)), np.empty(len(sights))
     for n in range(len(marks)):
         mark, lead = marks[n], starts[n] + n
         host, rho = 2 * mark.host, mark.params[2]
+        nearness = 0.0 if rho < significance * max(mark.sigma, LEAST_SIGMA) else rho
         ex, ey, origin = axis(cameras, host, 0), axis(cameras, host, 1), axis(cameras, host, 3)
         ray = to_world(cameras, host, (mark.params[0], mark.params[1], 1.0))
         if mark.plane < 0:
@@ -91,7 +93,7 @@ def _rows(
                 j = blend(weight * (1 - k), j0, weight * k, j1)
                 pairs[pair, k, 0], pairs[pair, k, 1], pairs[pair, k, 2] = dot(j, ex), dot(j, ey), dot(j, baseline)
                 pairs[pair, k, 4], pairs[pair, k, 5], pairs[pair, k, 6] = cross(j, lever)
-                pairs[pair, k, 7], pairs[pair, k, 8], pairs[pair, k, 9] = -rho * j[0], -rho * j[1], -rho * j[2]
+                pairs[pair, k, 7], pairs[pair, k, 8], pairs[pair, k, 9] = scaled(-nearness, j)
                 pairs[pair, k, RESIDUAL] = weight * (e1 if k else e0)
     return pairs, errors
 

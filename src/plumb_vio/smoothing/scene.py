@@ -14,6 +14,7 @@ from plumb_vio.smoothing.visual_factor import Mounts, VisualFactor
 
 USUAL_INVERSE_DEPTH = 0.3  # 1/m, assumed until depths are known
 SOME_PARALLAX = 0.02  # rad; with less, one camera cannot tell depths apart
+STEREO_SIGNIFICANCE = 2.5  # otherwise noise in a far scene's depths would be fitted by an invented motion
 NEW_VIEW_PARALLAX = 0.015  # rad
 NEW_VIEW_TURN = 0.15  # rad
 NEW_VIEW_OVERLAP = 0.6
@@ -67,12 +68,25 @@ class Scene:
         left = self.mounts().cameras(values)
         planes = np.array([values[key] for key in self.planes]).reshape(-1, 4, 4)
         # One camera at rest needs an assumed depth to tell that it is at rest; once it moves, the IMU gives the scale.
-        sigma = 0.5 if self.is_mono and self.parallax(left) < SOME_PARALLAX else 3.0
-        return Stage((left[:, None] @ self._rig).reshape(-1, 4, 4), planes, self.inverse_depth, sigma)
+        sigma = 0.5 if self.assumes_depth(left) else 3.0
+        cameras = (left[:, None] @ self._rig).reshape(-1, 4, 4)
+        return Stage(cameras, planes, self.inverse_depth, sigma, 0.0 if self.is_mono else STEREO_SIGNIFICANCE)
 
     def parallax(self, cameras: Array) -> float:
         """The angle that the cameras' path subtends at a typical landmark."""
         return float(np.linalg.norm(np.ptp(cameras[:, :3, 3], axis=0))) * self.inverse_depth
+
+    @property
+    def disparity(self) -> float:
+        """The angle that the stereo baseline subtends at a typical landmark."""
+        return float(np.linalg.norm(self._rig[1, :3, 3])) * self.inverse_depth
+
+    def assumes_depth(self, cameras: Array) -> bool:
+        return self.is_mono and self.parallax(cameras) <= SOME_PARALLAX
+
+    def is_scale_free(self, cameras: Array) -> bool:
+        """Whether the landmarks take their scale from the path."""
+        return self.is_mono and self.parallax(cameras) > SOME_PARALLAX
 
     def factor(self, stage: Stage) -> VisualFactor:
         """All landmarks, linearized and eliminated."""
@@ -88,13 +102,13 @@ class Scene:
         index = [*range(6 * seen), *(6 * n + 3 * i + k for i in planes for k in range(3))]
         hessian, gradient = _symmetric(system, np.array(index))
         cameras = stage.cameras[: 2 * seen : 2]
-        scale_free = self.is_mono and self.parallax(cameras) > SOME_PARALLAX
+        scale_free = self.is_scale_free(cameras)
         frames, keys = np.concatenate((cameras, stage.planes[planes])), tuple(self.planes[i] for i in planes)
         return VisualFactor(self.mounts().first(seen), keys, frames, hessian, gradient, cost, scale_free)
 
     def growth(self, before: Stage, after: Stage) -> float:
         """The factor by which a step has scaled a scene whose landmarks take their scale from the path."""
-        if not self.is_mono or self.parallax(before.cameras) <= SOME_PARALLAX:
+        if not self.is_scale_free(before.cameras):
             return 1.0
         was, now = (
             (stage.cameras[:, :3, 3] - stage.cameras[0, :3, 3]) @ stage.cameras[0, :3, :3] for stage in (before, after)
@@ -118,7 +132,7 @@ class Scene:
         newest = len(self.views) - 1
         marks = self.points.marks[self.points.last_views == newest]
         known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]
-        if len(known) >= 5:
+        if len(known) >= 5 and not self.assumes_depth(stage.cameras):
             self.inverse_depth = max(float(np.median(known)), 0.02)
         if len(marks):
             self.depth_error = float(np.sort(marks["sigma"] / marks["params"][:, 2])[len(marks) // 4])

@@ -63,8 +63,9 @@ def fix_world(window: Window, near: Array | None) -> None:
             window.values[key] = new_T_old @ value
         elif key[0] == MOTION:
             window.values[key] = np.concatenate((rotation @ value[:3], value[3:]))
+    window.origin = window.values[newest][:3, 3]
     window.factors = [
-        replace(factor, keys=(newest,), world_T_body=window.values[newest], tilt_sigma=1.0)
+        replace(factor, keys=(newest,), world_T_body=window.values[newest])
         if isinstance(factor, GaugePrior)
         else factor
         for factor in window.factors

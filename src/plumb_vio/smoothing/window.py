@@ -15,6 +15,7 @@ from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate,
 from plumb_vio.smoothing.marginalization import Elimination
 from plumb_vio.smoothing.planes import PlaneKeeper
 from plumb_vio.smoothing.priors import CalibrationPrior
+from plumb_vio.smoothing.scale import ScaleWatch
 from plumb_vio.smoothing.scene import Scene, View
 from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, local, retract
 
@@ -22,12 +23,12 @@ RECENT = 4  # keyframes that have a velocity and biases; older ones are only pos
 MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
 LARGEST_TILT = 0.2  # rad in one step
-TURN_SPAN_NS = 5_000_000
+FEELING_NS = 2_500_000_000  # for which an acceleration counts as recent
+TURN_SPAN_NS, FORCE_SPAN_NS = 5_000_000, 90_000_000  # either side of a stamp
 
 
 @dataclass(frozen=True)
 class Fit:
-    cost: float  # before the last step
     covariance: Array  # of the newest state, as `State` holds it
     scale_sigma: float  # relative, of the distance across the window
 
@@ -36,10 +37,12 @@ class Window:
     def __init__(self, rig: Rig, settings: Settings, increments: IncrementBuffer) -> None:
         self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
         self.factors: list[Factor] = []
+        self.origin = np.zeros(3)  # the position that is pinned
         self.scene = Scene(rig.right_T_left if rig.is_stereo else None, settings.planes.form == "coplanar")
         self.planes = PlaneKeeper(self.scene)
         self.marginalizer = Marginalizer(settings.smoother.delay)
         self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate)
+        self._scale = ScaleWatch(is_known=rig.is_stereo)
         self._capacity = settings.smoother.keyframes
         self._noise = rig.imu
         self._increments = increments
@@ -53,6 +56,8 @@ class Window:
         if views:
             rows = self._increments.between(views[-1].stamp_ns, view.stamp_ns)
             self.factors.append(InertialFactor(number - 1, number, rows, self._noise, motion))
+            if not self._scale.is_known:
+                self._feel([old for old in views if view.stamp_ns - old.stamp_ns < FEELING_NS] or views[-1:])
         self._update_twists([*views, view])
         self.scene.add(view, features)
         if planes is not None:
@@ -66,7 +71,7 @@ class Window:
         for _ in range(iterations):
             self.marginalizer.prior = self.marginalizer.prior.centred(self.values)
             system = self.linearize(stage)
-            step, covariance = self._solve(system)
+            step, covariance = self._solve(system, self._scale.holds and self.scene.is_scale_free(stage.cameras))
             stage = self._move(stage, system.keys, step)
             if 0.5 * step @ system.hessian @ step < CONVERGED:
                 break
@@ -99,7 +104,7 @@ class Window:
         last = (furthest.pose, newest.pose, (MOTION, newest.number), *CALIBRATION)
         return total([prior.at(self.values), *terms], [*sorted(self.values.keys() - last), *last])
 
-    def _solve(self, system: Quadratic) -> tuple[Array, Array]:
+    def _solve(self, system: Quadratic, hold_scale: bool) -> tuple[Array, Array]:
         conditional, marginal = eliminate(system, len(system.keys) - 5)
         try:
             marginal = total([marginal, self._calibration.choose(marginal, self.values)], marginal.keys)
@@ -107,23 +112,34 @@ class Window:
         except np.linalg.LinAlgError as error:
             raise SolveError("the newest state is not determined") from error
         last = -covariance @ marginal.gradient
+        if hold_scale:
+            stretch = self._stretch(system)
+            last -= covariance @ stretch * (stretch @ last) / (stretch @ covariance @ stretch)
         step = np.concatenate((conditional.solve(last), last))
         if not (np.isfinite(step).all() and (covariance.diagonal() > 0).all()):
             raise SolveError("the step is not finite")
         return step, covariance
 
-    def _fit(self, system: Quadratic, covariance: Array) -> Fit:
+    def _stretch(self, system: Quadratic) -> Array:
+        """The relative growth of the distance across the window, as a row on the steps of the last five keys."""
         frozen = self.marginalizer.prior.first_estimates(self.values)
-        far, near = (frozen[key] for key in system.keys[-5:-3])
-        to_world = np.eye(21)
-        for offset, pose in ((3, far), (6, near), (9, near)):
-            to_world[offset : offset + 3, offset : offset + 3] = pose[:3, :3]
-        covariance = to_world @ covariance[:21, :21] @ to_world.T
-        span = (self.values[system.keys[-4]] - self.values[system.keys[-5]])[:3, 3]
-        stretch = np.concatenate((-span, np.zeros(3), span)) / max(span @ span, 1e-12)
-        return Fit(
-            system.cost, covariance[6:, 6:].copy(), float(np.sqrt(abs(stretch @ covariance[3:12, 3:12] @ stretch)))
-        )
+        far, near = system.keys[-5:-3]
+        span, row = (self.values[near] - self.values[far])[:3, 3], np.zeros(28)
+        row[3:6], row[9:12] = -span @ frozen[far][:3, :3], span @ frozen[near][:3, :3]
+        return row / max(span @ span, 1e-12)
+
+    def _fit(self, system: Quadratic, covariance: Array) -> Fit:
+        stretch, pose, to_world = self._stretch(system), self.values[system.keys[-4]], np.eye(15)
+        scale_sigma = self._scale.sigma(float(np.sqrt(abs(stretch @ covariance @ stretch))) or np.inf)
+        to_world[:3, :3] = to_world[3:6, 3:6] = pose[:3, :3]
+        covariance = to_world @ covariance[6:21, 6:21] @ to_world.T
+        if self.scene.is_scale_free(self.scene.mounts().cameras(self.values)):
+            self._scale.review(scale_sigma)
+        if not self._scale.is_known:  # the way from the origin, and the speed, are as uncertain as the scale
+            grown = np.zeros(15)
+            grown[3:6], grown[6:9] = pose[:3, 3] - self.origin, self.values[system.keys[-3]][:3]
+            covariance += min(scale_sigma, 1.0) ** 2 * np.outer(grown, grown)
+        return Fit(covariance, scale_sigma)
 
     def newest(self, covariance: Array) -> State:
         view = self.scene.views[-1]
@@ -161,6 +177,10 @@ class Window:
             self.marginalizer.eliminate(Elimination(tuple(gone), tuple(leaving)), self.values)
         for key in gone:
             del self.values[key]
+
+    def _feel(self, views: list[View]) -> None:
+        rates = [self._increments.mean_rates(view.stamp_ns - FORCE_SPAN_NS, view.stamp_ns + FORCE_SPAN_NS) for view in views]
+        self._scale.feel(np.array(rates)[:, 3:], np.array([self.values[view.pose] for view in views]))
 
     def _update_twists(self, views: list[View]) -> None:
         """The mean velocities between each recent state's stamp and its exposure, as now estimated."""
