@@ -68,6 +68,10 @@ class Features:
     line_rays: Array = _none(2, 2, 2)  # (m, camera, endpoint, 2); endpoints may slide along the line
     line_weights: Array = _none(2)  # (m, 2) one over the standard deviation of an endpoint's ray across the line
 
+    @property
+    def count(self) -> int:
+        return len(self.point_ids) + len(self.line_ids)
+
 
 class Status(IntEnum):
     STARTING = 0  # no pose yet

@@ -23,10 +23,6 @@ class Health:
         self._faults = faults
         self._since_ns: dict[str, int] = {}
 
-    @property
-    def is_tracking(self) -> bool:
-        return self.status not in (Status.STARTING, Status.LOST)
-
     def started(self, stamp_ns: int) -> None:
         if self.status == Status.LOST:
             message = "tracking again from the last believed pose; the covariance includes the drift in between"
@@ -34,8 +30,7 @@ class Health:
         self.status, self._since_ns = Status.TRACKING, {}
 
     def waiting(self, stamp_ns: int, landmarks: int) -> None:
-        """Called on keyframes that the IMU covers, until the first pose."""
-        if self._lasting("starting", True, stamp_ns) > STARTING_S:
+        if self._lasting("starting", self.status == Status.STARTING, stamp_ns) > STARTING_S:
             self._faults.report(
                 stamp_ns,
                 "not_started",

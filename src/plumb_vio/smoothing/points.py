@@ -58,7 +58,14 @@ def reproject(cameras: Array, camera: int, direction: Vector, data: Array) -> tu
 
 @kernel
 def _rows(
-    marks: Array, sights: Array, starts: Array, cameras: Array, planes: Array, typical: float, spread: float, significance: float
+    marks: Array,
+    sights: Array,
+    starts: Array,
+    cameras: Array,
+    planes: Array,
+    typical: float,
+    spread: float,
+    significance: float,
 ) -> tuple[Array, Array]:
     """The host is not differentiated: the landmark's three freedoms span whatever its motion would add."""
     pairs, errors = np.zeros((len(marks) + len(sights), 2, WIDTH)), np.empty(len(sights))

@@ -1,44 +1,111 @@
-"""Starting from nothing: the same window, with broad priors and no marginalization until it has settled."""
+"""Starting from nothing: the same window, with broad priors and no marginalization until it has settled.
 
-from dataclasses import replace
+To one camera, moving past a wall can look like turning, with the gyro's bias making up the difference. So it tries
+two windows side by side, of which one believes the gyro at first, and keeps the one that fits better.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, pose
+from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Array, Features, State
+from plumb_vio.settings import Settings
+from plumb_vio.smoothing.follower import Follower
+from plumb_vio.smoothing.linear import SolveError
 from plumb_vio.smoothing.priors import GaugePrior, VectorPrior
 from plumb_vio.smoothing.variables import EXTRINSIC, MOTION, POSE
 from plumb_vio.smoothing.window import Fit, Window
 
 MOTION_SIGMAS = np.repeat([3.0, 0.15, 0.1], 3)  # velocity, accelerometer bias, gyro bias
+BELIEVED_GYRO_SIGMA, BELIEVED_KEYFRAMES = 0.001, 3
 TILT_SIGMA = 0.12  # rad; how far acceleration may turn the specific force from the vertical
+FEWEST_LANDMARKS = 6
+ITERATIONS = 10
 SHORTEST_S = 0.55
 LONGEST_S = 2.3
 AT_REST = 0.003  # rad of parallax
 GOOD_SCALE = 0.04
 
 
-def open_window(window: Window, stamp_ns: int, force: Array, features: Features, last: State | None) -> State:
-    """Give an empty window its first keyframe: at rest, upright by the specific force, with any biases known."""
-    biases = np.zeros(6) if last is None else np.concatenate((last.accel_bias, last.gyro_bias))
-    up = force / max(float(np.linalg.norm(force)), 1e-9) if force.any() else np.array([0.0, 0.0, 1.0])
+@dataclass
+class _Attempt:
+    window: Window
+    follower: Follower
+    fit: Fit | None = None
+
+
+class Starter:
+    def __init__(self, rig: Rig, settings: Settings, increments: IncrementBuffer, last: State | None) -> None:
+        """`last` gives the biases to begin with."""
+        self._rig, self._settings, self._increments = rig, settings, increments
+        self._motion = np.zeros(9) if last is None else np.concatenate((np.zeros(3), last.accel_bias, last.gyro_bias))
+        self._attempts: list[_Attempt] = []
+
+    def add(self, stamp_ns: int, features: Features) -> Window | None:
+        """Take a frame, and return a window once one has settled. Its newest view is this frame."""
+        self._attempts = [attempt for attempt in self._attempts if self._advance(attempt, stamp_ns, features)]
+        if not features.is_keyframe:
+            return None
+        if fitted := [(attempt.fit, attempt.window) for attempt in self._attempts if attempt.fit is not None]:
+            fit, window = min(fitted, key=lambda pair: pair[0].cost)
+            return window if _has_settled(window, fit) else None
+        if features.count >= FEWEST_LANDMARKS:
+            choices = [MOTION_SIGMAS] if self._rig.is_stereo else [MOTION_SIGMAS, self._believing_the_gyro()]
+            self._attempts = [self._open(stamp_ns, features, sigmas) for sigmas in choices]
+        return None
+
+    def _believing_the_gyro(self) -> Array:
+        """A turn about the optical axis cannot be mistaken, so that bias stays free."""
+        is_optical = np.abs(self._rig.body_T_cameras[0][:3, 2]) > 0.6
+        return np.concatenate((MOTION_SIGMAS[:6], np.where(is_optical, MOTION_SIGMAS[6:], BELIEVED_GYRO_SIGMA)))
+
+    def _open(self, stamp_ns: int, features: Features, sigmas: Array) -> _Attempt:
+        """A window with its first keyframe: at rest, and upright by the specific force."""
+        world_T_body = _upright(self._increments.mean_rates(stamp_ns - 100_000_000, stamp_ns)[3:])
+        motion, covariance = self._motion, np.diag(np.concatenate((np.zeros(6), sigmas**2)))
+        state = State(stamp_ns, world_T_body, motion[:3], motion[3:6], motion[6:], np.zeros(3), covariance)
+        window = Window(self._rig, self._settings, self._increments)
+        window.factors += [
+            VectorPrior(((MOTION, 0),), motion, sigmas),
+            GaugePrior(((POSE, 0),), world_T_body, TILT_SIGMA),
+        ]
+        window.add(state, features)
+        return _Attempt(window, Follower(window, state, self._rig.imu))
+
+    def _advance(self, attempt: _Attempt, stamp_ns: int, features: Features) -> bool:
+        """Whether the attempt is still worth following after this frame."""
+        window, last_ns = attempt.window, attempt.follower.stamp_ns
+        if stamp_ns <= last_ns:
+            return False
+        guess = attempt.follower.follow(stamp_ns, self._increments.between(last_ns, stamp_ns), features)
+        if not features.is_keyframe:
+            return True
+        if len(window.scene.views) == BELIEVED_KEYFRAMES:
+            window.factors[0] = VectorPrior(((MOTION, 0),), self._motion, MOTION_SIGMAS)
+        try:
+            window.add(guess, features)
+            attempt.fit = window.optimize(ITERATIONS)
+        except SolveError:
+            return False
+        window.review()
+        attempt.follower = Follower(window, window.newest(attempt.fit.covariance), self._rig.imu)
+        return window.scene.followed() >= FEWEST_LANDMARKS
+
+
+def _upright(force: Array) -> Array:
+    up = force / np.linalg.norm(force) if force.any() else np.array([0.0, 0.0, 1.0])
     side = np.cross(up, np.eye(3)[np.argmin(np.abs(up))])
     side /= np.linalg.norm(side)
-    world_T_body = pose(np.array([np.cross(side, up), side, up]), np.zeros(3))
-    covariance = np.diag(np.concatenate((np.zeros(6), MOTION_SIGMAS**2)))
-    state = State(stamp_ns, world_T_body, np.zeros(3), biases[:3], biases[3:], np.zeros(3), covariance)
-    window.add(state, features)
-    window.factors += [
-        GaugePrior(((POSE, 0),), world_T_body, TILT_SIGMA),
-        VectorPrior(((MOTION, 0),), window.values[MOTION, 0], MOTION_SIGMAS),
-    ]
-    return state
+    return pose(np.array([np.cross(side, up), side, up]), np.zeros(3))
 
 
-def has_settled(window: Window, fit: Fit) -> bool:
+def _has_settled(window: Window, fit: Fit) -> bool:
     scene = window.scene
     elapsed_s = (scene.views[-1].stamp_ns - scene.views[0].stamp_ns) * 1e-9
-    if elapsed_s < SHORTEST_S:
+    if elapsed_s < SHORTEST_S or len(scene.views) <= BELIEVED_KEYFRAMES:
         return False
     if not scene.is_mono or elapsed_s > LONGEST_S:
         return True

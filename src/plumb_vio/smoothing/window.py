@@ -10,13 +10,14 @@ from plumb_vio.records import Array, Features, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.delayed import Marginalizer
 from plumb_vio.smoothing.inertial_factor import InertialFactor
-from plumb_vio.smoothing.landmarks import Stage
+from plumb_vio.smoothing.landmarks import OUTLIER, Stage
 from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
 from plumb_vio.smoothing.marginalization import Elimination
 from plumb_vio.smoothing.planes import PlaneKeeper
 from plumb_vio.smoothing.priors import CalibrationPrior
 from plumb_vio.smoothing.scale import ScaleWatch
 from plumb_vio.smoothing.scene import Scene, View
+from plumb_vio.smoothing.schur import loss
 from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, local, retract
 
 RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
@@ -29,6 +30,7 @@ TURN_SPAN_NS, FORCE_SPAN_NS = 5_000_000, 90_000_000  # either side of a stamp
 
 @dataclass(frozen=True)
 class Fit:
+    cost: float  # of what is in the window and what was dropped from it; comparable until something is marginalized
     covariance: Array  # of the newest state, as `State` holds it
     scale_sigma: float  # relative, of the distance across the window
 
@@ -139,7 +141,8 @@ class Window:
             grown = np.zeros(15)
             grown[3:6], grown[6:9] = pose[:3, 3] - self.origin, self.values[system.keys[-3]][:3]
             covariance += min(scale_sigma, 1.0) ** 2 * np.outer(grown, grown)
-        return Fit(covariance, scale_sigma)
+        dropped = sum(kind.ledger["dropped"] for kind in self.scene.kinds)
+        return Fit(system.cost + dropped * loss(np.array(OUTLIER)), covariance, scale_sigma)
 
     def newest(self, covariance: Array) -> State:
         view = self.scene.views[-1]
@@ -179,7 +182,9 @@ class Window:
             del self.values[key]
 
     def _feel(self, views: list[View]) -> None:
-        rates = [self._increments.mean_rates(view.stamp_ns - FORCE_SPAN_NS, view.stamp_ns + FORCE_SPAN_NS) for view in views]
+        rates = [
+            self._increments.mean_rates(view.stamp_ns - FORCE_SPAN_NS, view.stamp_ns + FORCE_SPAN_NS) for view in views
+        ]
         self._scale.feel(np.array(rates)[:, 3:], np.array([self.values[view.pose] for view in views]))
 
     def _update_twists(self, views: list[View]) -> None:
