@@ -1,4 +1,7 @@
-"""Runs the stages on made-up input, so that their kernels are compiled or loaded before real input arrives."""
+"""Runs the stages on made-up input, so that their kernels are compiled or loaded before real input arrives.
+
+Each stage is imported only if it is asked for, because a node needs just its own and should be ready soon.
+"""
 
 from collections.abc import Iterable
 
@@ -10,9 +13,6 @@ from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.records import Features, Frame, ImuSamples, Increments, State
 from plumb_vio.settings import Settings
-from plumb_vio.smoothing.smoother import Smoother
-from plumb_vio.structure.warm_up import warm_up as warm_up_mesh
-from plumb_vio.tracking.tracker import Tracker
 
 STAGES = ("preintegrator", "tracker", "smoother", "mesh")
 _TICK_NS = 100_000_000
@@ -28,6 +28,8 @@ def warm_up(rig: Rig, settings: Settings, stages: Iterable[str] = STAGES) -> Non
             if stage in stages:
                 run(rig, settings, increments)
     if "mesh" in stages:
+        from plumb_vio.structure.warm_up import warm_up as warm_up_mesh
+
         warm_up_mesh(rig, settings)
 
 
@@ -39,6 +41,8 @@ def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
 
 
 def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
+    from plumb_vio.tracking.tracker import Tracker
+
     tracker = Tracker(rig, settings)
     tracker.add_increments(increments)
     tiles = np.random.default_rng(0).integers(0, 256, (5, 6), np.uint8)
@@ -48,6 +52,8 @@ def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
 
 
 def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
+    from plumb_vio.smoothing.smoother import Smoother
+
     smoother = Smoother(rig, settings)
     smoother.add_increments(increments)
     left = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (24, 3))

@@ -27,7 +27,7 @@ def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
 def doubted(state: State) -> State:
     """A state of which only the pose is still believed."""
     covariance, zero = state.covariance.copy(), np.zeros(3)
-    covariance[6:9, 6:9] += (TRUSTED_SPEED_SIGMA**2 + min(state.velocity @ state.velocity, 9.0)) * np.eye(3)
+    covariance[6:9, 6:9] += (TRUSTED_SPEED_SIGMA**2 + min(float(state.velocity @ state.velocity), 9.0)) * np.eye(3)
     covariance[9:, 9:] += np.diag(np.concatenate((state.accel_bias, state.gyro_bias)) ** 2)
     return replace(state, velocity=zero, accel_bias=zero, gyro_bias=zero, covariance=covariance)
 

@@ -1,7 +1,7 @@
 """Whether one camera's scale has been observed yet.
 
 At a steady velocity it cannot be, but noise in the estimated path looks like small accelerations. Followed, they
-would make the scale wander and seem known. So until the IMU has felt real ones, the scale is held and counts as unknown.
+would make the scale wander and seem known. So until the IMU has felt real ones, it is held and counts as unknown.
 """
 
 import numpy as np
