@@ -18,7 +18,7 @@ _SAME_BESIDE_M = 0.03  # planes side by side are one if they are this close
 _SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall after drift
 _MIN_FILL = 0.35  # of a small plane's outline: two edges of different things span a plane too, but leave it empty
 _MAX_DOUBTS = 3
-_REFIT_EVERY = 4  # views
+_REFIT_EVERY = 6  # views
 
 
 @dataclass
@@ -50,11 +50,9 @@ class PlaneMap:
                 self._estimated.add(plane_id)
                 estimate = estimate if estimate[:3] @ known.patch.normal > 0.0 else -estimate
                 known.patch = known.patch.moved_to(estimate)
-        if self._estimated:
-            self._pack()
 
     def planes_of(self, facets: Facets) -> Array:
-        """The id of the plane that each triangle lies on."""
+        """The id of the plane that each triangle lies on, among the planes as the last search left them."""
         return self._ids[self._lying_on(facets)]
 
     def search(self, view: View, labels: Array | None) -> Array:
@@ -63,6 +61,7 @@ class PlaneMap:
         `labels` are those triangles' regions, where the user has a segmentation.
         """
         self._views += 1
+        self._pack()
         facets = view.fresh + view.old
         places = self._lying_on(facets)
         free = (places == -1) & (facets.facing > 0.0)
@@ -99,7 +98,6 @@ class PlaneMap:
                 self._refit(plane_id)
                 if plane_id in self._planes:
                     self._merge(plane_id)
-        self._pack()
 
     def confirmed(self) -> dict[int, Patch]:
         return {plane_id: plane.patch for plane_id, plane in self._planes.items() if plane.confirmed}
