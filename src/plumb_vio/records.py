@@ -67,6 +67,7 @@ class Features:
     line_ids: Array = _none(dtype=np.int64)  # (m,) ascending
     line_rays: Array = _none(2, 2, 2)  # (m, camera, endpoint, 2); endpoints may slide along the line
     line_weights: Array = _none(2)  # (m, 2) one over the standard deviation of an endpoint's ray across the line
+    is_trusted: bool = True  # false while a fault in the set-up would make any estimate meaningless
 
     @property
     def count(self) -> int:

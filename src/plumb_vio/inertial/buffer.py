@@ -33,6 +33,14 @@ class IncrementBuffer:
             self._count, breaks = _append(self._edges_ns, self._rows, self._count, start_ns, end_ns, rows)
             self.breaks += breaks
 
+    @property
+    def end_ns(self) -> int | None:
+        return int(self._edges_ns[self._count]) if self._count else None
+
+    def clip(self, start_ns: int, end_ns: int) -> tuple[int, int]:
+        """The part of this span that there are increments for. If there is none, it ends no later than it starts."""
+        return int(max(start_ns, self._edges_ns[0])), int(min(end_ns, self._edges_ns[self._count]))
+
     def reaches(self, stamp_ns: int) -> bool:
         return self._count > 0 and stamp_ns <= self._edges_ns[self._count]
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from plumb_vio import __version__
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.evaluation.accuracy import Accuracy, score_trajectory
 from plumb_vio.files import atomic_write
@@ -120,7 +121,8 @@ class Collector:
         return summary
 
     def no_pose_error(self) -> NoPoseError:
-        faults = [f"[{warning['code']}] {warning['message']}" for warning in self._warnings.values()]
+        causes_first = sorted(self._warnings.values(), key=lambda warning: warning["code"] not in VOIDING)
+        faults = [f"[{warning['code']}] {warning['message']}" for warning in causes_first]
         reason = faults[0] if faults else "It needs a second of sharp, textured images, and with one camera, motion."
         return NoPoseError(f"No pose could be estimated from {self._frames} frames. {reason}")
 

@@ -1,5 +1,6 @@
 """The one tree of settings, from which YAML files, `--set`, ROS parameters and the reference page all come."""
 
+from plumb_vio.settings.diagnosis import DiagnosisSettings
 from plumb_vio.settings.estimator import ImuSettings, SmootherSettings, TrackerSettings
 from plumb_vio.settings.frames import FrameSettings
 from plumb_vio.settings.group import Group
@@ -15,5 +16,6 @@ class Settings(Group):
     tracker: TrackerSettings = TrackerSettings()
     lines: LineSettings = LineSettings()
     smoother: SmootherSettings = SmootherSettings()
+    diagnosis: DiagnosisSettings = DiagnosisSettings()
     mesh: MeshSettings = MeshSettings()
     planes: PlaneSettings = PlaneSettings()

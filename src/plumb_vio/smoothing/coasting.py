@@ -10,6 +10,7 @@ from plumb_vio.inertial.propagation import propagate
 from plumb_vio.records import Array, State, Status
 
 TRUSTED_SPEED_SIGMA = 0.5  # m/s; once the velocity is less certain than this, the position is held
+BRISK = 2.0  # m/s and rad/s
 
 
 def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
@@ -30,6 +31,15 @@ def doubted(state: State) -> State:
     covariance[6:9, 6:9] += (TRUSTED_SPEED_SIGMA**2 + min(float(state.velocity @ state.velocity), 9.0)) * np.eye(3)
     covariance[9:, 9:] += np.diag(np.concatenate((state.accel_bias, state.gyro_bias)) ** 2)
     return replace(state, velocity=zero, accel_bias=zero, gyro_bias=zero, covariance=covariance)
+
+
+def hold(state: State, stamp_ns: int) -> State:
+    """The last pose, for when not even the IMU can be believed. Its covariance allows for any brisk motion since."""
+    sigmas = np.sqrt(np.abs(state.covariance.diagonal()))
+    sigmas[:6] += BRISK * min(abs(stamp_ns - state.stamp_ns) * 1e-9, 1.0)
+    sigmas[:3], sigmas[6:9] = np.minimum(sigmas[:3], np.pi), BRISK
+    zero = np.zeros(3)
+    return State(stamp_ns, state.world_T_body, zero, zero, zero, zero, np.diag(sigmas**2), Status.LOST)
 
 
 def inherited_covariance(restart: State, state: State) -> Array:

@@ -9,7 +9,7 @@ from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Features, Increments, Keyframe, Planes, State, Status
 from plumb_vio.settings import Settings
-from plumb_vio.smoothing.coasting import coast, doubted, inherited_covariance
+from plumb_vio.smoothing.coasting import coast, doubted, hold, inherited_covariance
 from plumb_vio.smoothing.follower import Follower
 from plumb_vio.smoothing.health import Health
 from plumb_vio.smoothing.linear import SolveError
@@ -62,6 +62,8 @@ class Smoother:
 
     def update(self, features: Features) -> tuple[State | None, Keyframe | None]:
         stamp_ns, state = features.stamp_ns + self._shift_ns, None
+        if not features.is_trusted:
+            return self._withhold(stamp_ns), None
         if self._running is not None and stamp_ns <= self._running[1].stamp_ns:
             return None, None
         try:
@@ -115,6 +117,12 @@ class Smoother:
         lag_ns = round(window.values[SHIFT][0] * 1e9) - self._shift_ns
         if abs(lag_ns) > RESTAMP_NS:
             self._shift_ns += min(max(lag_ns, -LARGEST_RESTAMP_NS), LARGEST_RESTAMP_NS)
+
+    def _withhold(self, stamp_ns: int) -> State | None:
+        """Under a fault in the set-up, neither estimate nor dead-reckon."""
+        held = None if self._last is None or stamp_ns == self._last.stamp_ns else hold(self._last, stamp_ns)
+        self.reset(held)
+        return held
 
     def _coast(self, stamp_ns: int) -> State | None:
         last = self._last

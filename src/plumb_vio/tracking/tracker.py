@@ -1,8 +1,11 @@
 """The second stage: turns frames into features, and chooses the keyframes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.monitor import Monitor
 from plumb_vio.errors import FaultLog
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.inertial.buffer import IncrementBuffer
@@ -27,6 +30,8 @@ class Tracker:
         self._interval_s = settings.tracker.keyframe_interval_s
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._increments = IncrementBuffer()
+        self.monitor = Monitor(rig, self._increments, self.faults)
+        self._withholds = settings.diagnosis.withhold_poses
         mask = usable_pixels(rig.cameras[0], settings.tracker.mask)
         self._points = PointTracks(rig, settings.tracker.max_points, mask)
         self._lines = LineTracker(rig, settings, mask) if settings.lines.enabled else None
@@ -45,6 +50,11 @@ class Tracker:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
     def track(self, frame: Frame) -> Features:
+        features = self._observe(frame)
+        self.monitor.inspect(frame, features)
+        return replace(features, is_trusted=False) if self._withholds and not self.monitor.is_trusted else features
+
+    def _observe(self, frame: Frame) -> Features:
         if self._freeze.check(frame.left, self._flow, frame.stamp_ns + self._shift_ns):
             frame = Frame(frame.stamp_ns, np.zeros_like(frame.left))
         left, new_T_old = pyramid(frame.left), np.eye(4)
@@ -57,7 +67,7 @@ class Tracker:
             flow, is_keyframe = np.zeros((0, 2, 2)), True
         self._last, self._flow = (frame.stamp_ns, left), flow
         right = pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
-        lines: tuple[Array, ...] = ()
+        lines: tuple[()] | tuple[Array, Array, Array] = ()
         if self._lines is not None:
             rays = self._rig.cameras[0].rays(flow.reshape(-1, 2)).reshape(-1, 2, 2)
             sharp_right = [frame.right, *right[1:]] if right and frame.right is not None else None

@@ -1,0 +1,1 @@
+"""Names the likeliest fault in a set-up, from what the tracker sees."""

@@ -1,0 +1,164 @@
+"""Which one mistake best explains a gyro that disagrees with the images."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.streams import clock_offset
+from plumb_vio.errors import Fault
+from plumb_vio.geometry.rotations import log
+from plumb_vio.records import Array
+
+REACH_S = 3.0  # the largest offset of the clocks that is searched for
+BEARABLE_S = 0.052  # the smoother estimates offsets up to 40 ms by itself
+BEARABLE_DEG = 15.0
+LARGEST_BIAS = 0.15  # rad/s
+NOISE = 0.012  # rad/s; misfits below this cannot be told apart
+CLEARLY = 2.5  # times smaller must a misfit be, for its explanation to count
+PATIENCE_S = 2.5  # after this much evidence, the first of several explanations that fit is named
+
+_SMALL_LAGS = np.linspace(-0.04, 0.04, 9)
+_ALL_LAGS = np.arange(-REACH_S, REACH_S, 0.02)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A fault; or the bias and lag with which the gyro fits; or neither, while the evidence is unclear."""
+
+    fault: Fault | None = None
+    is_ambiguous: bool = False  # other faults fit too
+    bias: Array | None = None
+    lag_s: float = 0.0
+    is_proven: bool = False  # it fits a motion that would have shown any of the faults
+
+
+class Turns:
+    """The camera's (n, 3) angular rates over (n, 2) spans, in seconds from the start of the gyro's rows."""
+
+    def __init__(self, spans: Array, rates: Array, rows: Array) -> None:
+        self.spans, self.rates = spans, rates
+        self._times = np.concatenate(([0.0], np.cumsum(rows[:, 0])))
+        self._angles = np.vstack((np.zeros(3), np.cumsum(rows[:, :1] * rows[:, 1:4], axis=0)))
+
+    def gyro(self, lags_s: Array) -> Array:
+        """(lags, n, 3) mean rates over the spans moved later by each lag; NaN where the IMU does not reach."""
+        times = self.spans + lags_s[:, None, None]
+        angles = np.stack([np.interp(times, self._times, axis, np.nan, np.nan) for axis in self._angles.T], axis=3)
+        return (angles[:, :, 1] - angles[:, :, 0]) / np.diff(self.spans)
+
+
+def explain(turns: Turns, rig: Rig) -> Verdict:
+    body_R_camera = rig.body_T_cameras[0][:3, :3]
+    seen, gyros = turns.rates @ body_R_camera.T, turns.gyro(_SMALL_LAGS)
+    misfits, biases = _misfits(gyros - seen)
+    best = int(np.argmin(misfits))
+    given, motion = misfits[best], _misfits(seen[None])[0][0]
+    if not np.isfinite(given):
+        return Verdict()
+    fits = Verdict(bias=biases[best], lag_s=_SMALL_LAGS[best], is_proven=bool(seen.std(axis=0).min() > 2.0 * given))
+    if given < CLEARLY * NOISE:
+        return fits
+    lag_s, lagged = _best_lag(turns, seen)
+    covered = np.isfinite(gyros).all(axis=(0, 2))
+    options = _mistakes(gyros[:, covered], turns.rates[covered], body_R_camera) if covered.sum() >= 8 else []
+    if abs(lag_s) > BEARABLE_S and lagged < 0.5 * _misfits(seen[None] - seen.mean(axis=0))[0][0]:
+        options.append((lagged, clock_offset(lag_s, rig.time_shift_s, digits=3)))
+    least = min((misfit for misfit, _ in options), default=np.inf)
+    if CLEARLY * least > given:
+        return fits if given < max(0.25 * motion, 5.0 * NOISE) else Verdict()
+    close = [fault for misfit, fault in options if misfit < 1.3 * least + 0.2 * NOISE]
+    rivals = {fault.code for misfit, fault in options if misfit < 2.0 * least}
+    return Verdict(close[0], is_ambiguous=len(rivals) > 1 and np.ptp(turns.spans) < PATIENCE_S)
+
+
+def _misfits(errors: Array) -> tuple[Array, Array]:
+    """For each of several (n, 3) sets of errors, the size that 70% stay under beside a likely bias, and that bias."""
+    ordered, counts = np.sort(errors, axis=1), np.isfinite(errors[:, :, 0]).sum(axis=1)
+    each = np.arange(len(errors))
+    biases = ordered[each, counts // 2 % errors.shape[1]]
+    biases *= LARGEST_BIAS / np.maximum(np.linalg.norm(biases, axis=1, keepdims=True), LARGEST_BIAS)
+    sizes = np.sort(np.linalg.norm(errors - biases[:, None], axis=2), axis=1)[each, (0.7 * counts).astype(int)]
+    return np.where(counts >= max(8, 0.5 * errors.shape[1]), np.maximum(sizes, NOISE), np.inf), biases
+
+
+def _best_lag(turns: Turns, seen: Array) -> tuple[float, float]:
+    coarse = _misfits(turns.gyro(_ALL_LAGS) - seen)[0]
+    lags = _ALL_LAGS[np.argmin(coarse)] + np.linspace(-0.02, 0.02, 21)
+    fine = _misfits(turns.gyro(lags) - seen)[0]
+    return float(np.median(lags[fine == fine.min()])), float(fine.min())
+
+
+def _mistakes(gyros: Array, rates: Array, body_R_camera: Array) -> list[tuple[float, Fault]]:
+    """The misfit under each mistake of unit or direction, the commonest first."""
+    seen = rates @ body_R_camera.T
+
+    def misfit(body_M_camera: Array, scale: float = 1.0) -> float:
+        return float(_misfits(gyros / scale - rates @ body_M_camera.T)[0].min())
+
+    gyro = gyros[len(gyros) // 2]
+    options = [(misfit(body_R_camera, scale), fault) for scale, fault in _units(gyro, seen)]
+    motion = _misfits(seen[None])[0][0]
+    fitted = _best_rotation(gyro, rates)
+    off_deg = np.degrees(np.linalg.norm(log(body_R_camera.T @ fitted)))
+    turned = []
+    if np.degrees(np.linalg.norm(log(body_R_camera @ body_R_camera))) > BEARABLE_DEG:
+        turned.append((misfit(body_R_camera.T), inverted("does not fit how the gyro and the images turn")))
+    turned += [(misfit(np.diag(1.0 - 2.0 * np.eye(3)[i]) @ body_R_camera), _flipped("xyz"[i])) for i in range(3)]
+    turned.append((misfit(-body_R_camera), Fault("imu_axes", "all gyro axes turn against the images; negate them")))
+    if off_deg > BEARABLE_DEG:  # a free fit has an advantage over the fixed ones
+        turned.append((1.2 * misfit(fitted), _turned(off_deg)))
+    return options + [option for option in turned if option[0] < 0.5 * motion]
+
+
+def _units(gyro: Array, seen: Array) -> list[tuple[float, Fault]]:
+    """Scales that the gyro may be off by. A camera that seems still says little: its view may be blocked."""
+    read, turning = (float(np.median(np.linalg.norm(rates, axis=1))) for rates in (gyro, seen))
+    changes = gyro - gyro.mean(axis=0), seen - seen.mean(axis=0)
+    agreement = np.vdot(*changes) / (np.linalg.norm(changes[0]) * np.linalg.norm(changes[1]) + 1e-12)
+    scale = np.linalg.norm(changes[0]) / (np.linalg.norm(changes[1]) + 1e-12)
+    measured = f"the gyro reads {read:.3g} while the camera turns at {turning:.2f} rad/s: "
+    is_steady_and_large = read > 1.0 and _misfits(changes[0][None])[0][0] < 0.3 * read
+    if (agreement > 0.6 and 30.0 < scale < 90.0) or (is_steady_and_large and read > 30.0 * turning):
+        return [(np.degrees(1.0), Fault("gyro_units", measured + "it is probably in deg/s; multiply it by pi/180"))]
+    if agreement > 0.8 and not 0.7 < scale < 1.4:
+        advice = f"its unit or range setting is wrong; scale it by about {1.0 / scale:.3g} to give rad/s"
+        return [(scale, Fault("gyro_units", measured + advice))]
+    return []
+
+
+def _best_rotation(gyro: Array, rates: Array) -> Array:
+    """body_R_camera by weighted Procrustes. The means count for little, since the gyro's holds its bias."""
+    weights, rotation = np.ones(len(gyro)), np.eye(3)
+    for _ in range(3):
+        a, b = (each - 0.8 * np.average(each, 0, weights) for each in (gyro, rates))
+        u, _, vt = np.linalg.svd((a.T * weights) @ b)
+        rotation = u @ np.diag([1.0, 1.0, np.linalg.det(u @ vt)]) @ vt
+        errors = np.linalg.norm(a - b @ rotation.T, axis=1)
+        weights = 1.0 / (1.0 + (errors / (2.0 * np.median(errors) + 1e-9)) ** 2)
+    return rotation
+
+
+def _flipped(axis: str) -> Fault:
+    return Fault(
+        "imu_axes",
+        f"the gyro's {axis} axis turns against the images; negate that axis in the driver, for the accelerometer too "
+        "if it shares the fault, so that the axes are right-handed",
+    )
+
+
+def _turned(off_deg: float) -> Fault:
+    return Fault(
+        "extrinsics",
+        f"the camera-IMU rotation is about {off_deg:.0f} degrees from how the gyro and the images turn, and its "
+        "inverse does not fit either; check that it leads to the camera's optical frame (z ahead, x right, y down), "
+        "or calibrate with Kalibr",
+    )
+
+
+def inverted(evidence: str) -> Fault:
+    return Fault(
+        "extrinsics",
+        f"the camera-IMU transform {evidence}, but its inverse does; invert it (T_cam_imu maps IMU points into the "
+        "camera; T_imu_cam and T_BS do the opposite)",
+    )

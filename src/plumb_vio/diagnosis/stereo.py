@@ -1,0 +1,140 @@
+"""Faults of a stereo pair. They are looked for only while the tracker finds few of its corners on the right."""
+
+import numpy as np
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.explanations import inverted
+from plumb_vio.diagnosis.views import View, are_identical, matches
+from plumb_vio.errors import Fault
+from plumb_vio.geometry.rotations import pose
+from plumb_vio.records import Array
+
+HEALTHY_SHARE = 0.5  # of the left corners, found on the right
+FEWEST = 10  # matches
+EPIPOLAR_PX = 1.5
+VOTES = 2
+SOONEST_NS, SELDOMEST_NS = 150_000_000, 2_400_000_000
+
+
+class StereoCheck:
+    def __init__(self, rig: Rig) -> None:
+        self.fault: Fault | None = None
+        self.remark: Fault | None = None  # the pair does not fit, for no reason that could be found
+        self._cameras, self._right_T_left = rig.cameras, rig.right_T_left
+        self._body_T_cameras = rig.body_T_cameras
+        self._suspect: Fault | None = None
+        self._votes = self._clean = 0
+        self._healthy_share = HEALTHY_SHARE
+        self._looked_ns, self._pause_ns = 0, 0
+
+    def inspect(self, before: View | None, view: View) -> None:
+        left, right, rays = view.frame.left, view.frame.right, view.features.point_rays
+        if right is None or not view.features.is_keyframe or abs(view.stamp_ns - self._looked_ns) < self._pause_ns:
+            return
+        if are_identical(left, right):
+            self._vote(Fault("no_baseline", "the left and right images are the same; check the two topics or folders"))
+        elif self._suspect or 2 * FEWEST <= len(rays) > np.isfinite(rays[:, 1, 0]).sum() / self._healthy_share:
+            self._looked_ns = view.stamp_ns
+            self._look(before, view, right)
+            is_urgent = self._suspect is not None and not (self.fault or self.remark)
+            longest_ns = SELDOMEST_NS if self._clean > 5 else SELDOMEST_NS // 4
+            self._pause_ns = SOONEST_NS if is_urgent else min(max(2 * self._pause_ns, SOONEST_NS), longest_ns)
+
+    def _look(self, before: View | None, view: View, right: Array) -> None:
+        pixels = matches(view.frame.left, right)
+        if len(pixels[0]) < FEWEST:
+            return
+        given = self._share(pixels)
+        if (fault := self._swapped(pixels, given) or self._inverted(pixels, given)) is not None:
+            self._vote(fault)
+        elif given > 0.7:
+            self._clean += 1
+            if self._clean >= 4:  # then the scene is why the tracker finds few
+                self._healthy_share = max(0.7 * np.isfinite(view.features.point_rays[:, 1, 0]).mean(), 0.05)
+            # A pair that is out of step fits whenever the camera rests or slides along the baseline.
+            if self._clean >= (8 if self.fault and self.fault.code == "stereo_unsynchronised" else VOTES):
+                self.fault = self.remark = self._suspect = None
+        elif given < 0.4 and before is not None and before.frame.right is not None:
+            lag_ms = (view.stamp_ns - before.stamp_ns) / 1e6
+            for side, pair in ("late", (before.frame.left, right)), ("early", (view.frame.left, before.frame.right)):
+                if self._share(matches(*pair)) > 0.7:
+                    self._vote(_unsynchronised(side, lag_ms))
+                    return
+            if len(pixels[0]) >= 2 * FEWEST and given < 0.25 and self.fault is None:
+                self._vote(_unexplained(float(np.median(self._errors(pixels)[0]))))
+
+    def _vote(self, fault: Fault) -> None:
+        self._votes = self._votes + 1 if self._suspect and self._suspect.code == fault.code else 1
+        self._suspect, self._clean, self._healthy_share = fault, 0, HEALTHY_SHARE
+        if fault.code == "stereo_calibration":
+            self.remark = fault if self._votes >= 6 * VOTES else self.remark
+        elif self._votes >= VOTES:
+            self.fault = fault
+
+    def _swapped(self, pixels: tuple[Array, Array], given: float) -> Fault | None:
+        """Either the images or the calibration's two transforms may have changed places, or only a sign."""
+        rotation, translation = self._right_T_left[:3, :3], self._right_T_left[:3, 3]
+        inverse, mirrored = np.linalg.inv(self._right_T_left), pose(rotation, -translation)
+        for cameras, right_T_left in (
+            (self._cameras[::-1], inverse),
+            (self._cameras, inverse),
+            (self._cameras, mirrored),
+        ):
+            if (share := self._share(pixels, cameras, right_T_left)) > max(0.6, given + 0.4):
+                return Fault(
+                    "stereo_swapped",
+                    f"the left and right cameras are swapped: {given:.0%} of the matched corners fit the calibration, "
+                    f"and {share:.0%} fit it the other way round; exchange the two topics or folders, or else cam0 "
+                    "and cam1 in the calibration",
+                )
+        return None
+
+    def _inverted(self, pixels: tuple[Array, Array], given: float) -> Fault | None:
+        """A camera-IMU transform that is the wrong way round also spoils the one between the cameras."""
+        left, right = self._body_T_cameras
+        inverse = np.linalg.inv(right)
+        for whose, right_T_left in (
+            ("both cameras", right @ np.linalg.inv(left)),
+            ("the left camera", inverse @ np.linalg.inv(left)),
+            ("the right camera", right @ left),
+        ):
+            if self._share(pixels, self._cameras, right_T_left) > max(0.6, given + 0.4):
+                return inverted(f"of {whose} does not fit the stereo images")
+        return None
+
+    def _share(
+        self, pixels: tuple[Array, Array], cameras: tuple[Camera, ...] = (), right_T_left: Array | None = None
+    ) -> float:
+        """How many matches lie on their epipolar line and in front of the cameras."""
+        misses, disparities = self._errors(pixels, cameras, right_T_left)
+        return np.count_nonzero((misses < EPIPOLAR_PX) & (disparities > -1.0)) / max(len(misses), FEWEST)
+
+    def _errors(
+        self, pixels: tuple[Array, Array], cameras: tuple[Camera, ...] = (), right_T_left: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Pixels across and along the epipolar line, from where a point at infinity would be."""
+        left, right = cameras or self._cameras
+        transform = self._right_T_left if right_T_left is None else right_T_left
+        far = left.rays(pixels[0]) @ transform[:3, :2].T + transform[:3, 2]
+        seen = right.rays(pixels[1])
+        offsets = (seen - far[:, :2] / far[:, 2:]) * right.focal_px
+        along = transform[:2, 3] - seen * transform[2, 3]
+        along /= np.linalg.norm(along, axis=1, keepdims=True)
+        return np.abs(offsets[:, 0] * along[:, 1] - offsets[:, 1] * along[:, 0]), (offsets * along).sum(axis=1)
+
+
+def _unsynchronised(side: str, lag_ms: float) -> Fault:
+    return Fault(
+        "stereo_unsynchronised",
+        f"each right image is one frame ({lag_ms:.0f} ms) {side}, though stamped like the left; trigger and stamp "
+        "the cameras together, or use --cameras mono",
+    )
+
+
+def _unexplained(miss_px: float) -> Fault:
+    return Fault(
+        "stereo_calibration",
+        f"corners in the right image are {miss_px:.1f} pixels from where the calibration allows; check that it is of "
+        "these images (raw or rectified) and that the cameras fire together, calibrate again, or use --cameras mono",
+    )

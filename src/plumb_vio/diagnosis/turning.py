@@ -1,0 +1,105 @@
+"""Compares how the images turn with how the gyro does: its unit, its axes, the transform between them, their clocks."""
+
+from collections import deque
+
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.epipolar import rotation_between
+from plumb_vio.diagnosis.explanations import REACH_S, Turns, explain
+from plumb_vio.diagnosis.views import View, are_identical, matches
+from plumb_vio.errors import Fault
+from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.records import Array
+
+MEMORY_NS = 4_000_000_000
+GLANCE_NS = 480_000_000  # between samples after one that disagreed with the gyro; otherwise twice this
+WEIGH_NS = 480_000_000  # between weighings of the evidence, while they do not
+LONGEST_STEP_NS = 160_000_000
+FEWEST = 10  # samples
+TURNING = 0.1  # rad/s
+TOLERANCE_PX = 0.5
+
+
+class TurnCheck:
+    """Glances at a pair of frames once a second, and at every pair at first and while those glances disagree."""
+
+    def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
+        self.fault: Fault | None = None
+        self._rig, self._increments = rig, increments
+        self._shift_ns = round(rig.time_shift_s * 1e9)
+        self._samples: deque[tuple[int, int, Array]] = deque()  # start and end on the IMU's clock, the camera's rate
+        self._disagreements: deque[bool] = deque(maxlen=3)
+        self._bias, self._lag_ns = np.zeros(3), 0  # as last found, where the gyro fitted
+        self._is_alert, self._has_fitted = True, False
+        self._suspect: str | None = None
+        self._glanced_ns = self._weighed_ns = self._turning = 0
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """A first sign of a fault may delay the start. It does not end tracking that has begun well."""
+        return self._suspect is not None and not self._has_fitted
+
+    @property
+    def has_turned(self) -> bool:
+        return self._turning >= 5
+
+    def inspect(self, before: View, view: View) -> None:
+        start_ns, end_ns = before.stamp_ns + self._shift_ns, view.stamp_ns + self._shift_ns
+        if self._samples and not 0 < end_ns - self._samples[-1][1] < MEMORY_NS:
+            self._samples.clear()
+            self._suspect = None
+        is_due = self._is_alert or abs(end_ns - self._glanced_ns) > GLANCE_NS * (1 if any(self._disagreements) else 2)
+        if not (is_due and 0 < end_ns - start_ns < LONGEST_STEP_NS and self._increments.covers(end_ns, 3 * WEIGH_NS)):
+            return
+        self._glanced_ns = end_ns
+        if (rotation := self._rotation(before, view)) is None:
+            return
+        rate = rotation / ((end_ns - start_ns) * 1e-9)
+        self._samples.append((start_ns, end_ns, rate))
+        self._turning += bool(rate @ rate > TURNING**2)
+        while end_ns - self._samples[0][1] > MEMORY_NS:
+            self._samples.popleft()
+        if not self._is_alert:
+            self._disagreements.append(self._disagrees(start_ns, end_ns, rate))
+            self._is_alert = sum(self._disagreements) >= 2
+        elif len(self._samples) >= FEWEST and abs(end_ns - self._weighed_ns) > WEIGH_NS:
+            self._weighed_ns = end_ns
+            self._weigh()
+
+    def _rotation(self, before: View, view: View) -> Array | None:
+        """From the tracker's corners, unless it has lost many, as it does when the gyro misleads it."""
+        if are_identical(before.frame.left, view.frame.left):
+            return None
+        old, new, camera = before.features, view.features, self._rig.cameras[0]
+        _, then, now = np.intersect1d(old.point_ids, new.point_ids, assume_unique=True, return_indices=True)
+        if len(now) >= max(20, 0.5 * len(old.point_ids)):
+            rays = old.point_rays[then, 0], new.point_rays[now, 0]
+        else:
+            first, second = matches(before.frame.left, view.frame.left)
+            rays = camera.rays(first), camera.rays(second)
+        return rotation_between(*rays, TOLERANCE_PX / camera.focal_px)
+
+    def _disagrees(self, start_ns: int, end_ns: int, rate: Array) -> bool:
+        gyro = self._increments.mean_rates(start_ns + self._lag_ns, end_ns + self._lag_ns)[:3] - self._bias
+        seen = self._rig.body_T_cameras[0][:3, :3] @ rate
+        return bool(np.linalg.norm(gyro - seen) > 0.04 + 0.05 * np.linalg.norm(seen))
+
+    def _weigh(self) -> None:
+        starts_ns, ends_ns, rates = (np.array(column) for column in zip(*self._samples, strict=True))
+        first_ns, last_ns = self._increments.clip(
+            starts_ns[0] - round(REACH_S * 1e9), ends_ns[-1] + round(REACH_S * 1e9)
+        )
+        if last_ns <= first_ns:
+            return
+        spans = (np.column_stack((starts_ns, ends_ns)) - first_ns) * 1e-9
+        verdict = explain(Turns(spans, rates, self._increments.between(first_ns, last_ns)), self._rig)
+        said, found = self.fault, verdict.fault
+        if found is not None:  # said when two weighings in a row agree, and then not changed for another
+            if self._suspect == found.code and not verdict.is_ambiguous and (said is None or said.code == found.code):
+                self.fault = found
+        elif verdict.bias is not None and (said is None or verdict.is_proven):
+            self._bias, self._lag_ns = verdict.bias, round(verdict.lag_s * 1e9)
+            self.fault, self._is_alert, self._has_fitted = None, False, True
+            self._disagreements.clear()
+        self._suspect = None if found is None else found.code

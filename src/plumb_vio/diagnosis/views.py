@@ -1,0 +1,49 @@
+"""What the checks see of a frame, and a look at two images that trusts neither the gyro nor the calibration."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from plumb_vio.records import Array, Features, Frame
+
+_CORNERS = 70
+_ROUND_TRIP_PX = 0.5
+
+
+@dataclass(frozen=True)
+class View:
+    frame: Frame
+    features: Features
+
+    @property
+    def stamp_ns(self) -> int:
+        return self.frame.stamp_ns
+
+
+def are_identical(first: Array, second: Array) -> bool:
+    """Whether these are one textured image twice. Two exposures always differ by their noise."""
+    return (
+        first.shape == second.shape and np.array_equal(some := first[::48, ::16], second[::48, ::16]) and some.std() > 2
+    )
+
+
+def matches(first: Array, second: Array) -> tuple[Array, Array]:
+    """The (n, 2) pixels of the same corners in both images, by plain optical flow at half size."""
+    if first.shape != second.shape:
+        return np.zeros((0, 2)), np.zeros((0, 2))
+    first, second = cv2.pyrDown(first), cv2.pyrDown(second)
+    corners = cv2.goodFeaturesToTrack(cv2.pyrDown(first), _CORNERS, 0.01, 7.0)
+    if corners is None:
+        return np.zeros((0, 2)), np.zeros((0, 2))
+    corners = 2.0 * corners.reshape(-1, 2)
+    second = cv2.convertScaleAbs(second, alpha=cv2.mean(first)[0] / max(cv2.mean(second)[0], 1.0))
+    there, found = _flow(first, second, corners)
+    back, returned = _flow(second, first, there)
+    good = found & returned & (np.linalg.norm(back - corners, axis=1) < _ROUND_TRIP_PX)
+    return 2.0 * corners[good], 2.0 * there[good]
+
+
+def _flow(source: Array, target: Array, pixels: Array) -> tuple[Array, Array]:
+    moved, found, _ = cv2.calcOpticalFlowPyrLK(source, target, pixels, pixels.copy(), winSize=(13, 13), maxLevel=3)
+    return moved, found.ravel() > 0
