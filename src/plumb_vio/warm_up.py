@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from plumb_vio.calibration.rig import GRAVITY, Rig
+from plumb_vio.diagnosis.epipolar import rotation_between
 from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.records import Features, Frame, ImuSamples, Increments, State
@@ -43,6 +44,7 @@ def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
 def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
     from plumb_vio.tracking.tracker import Tracker
 
+    rotation_between(*np.random.default_rng(0).uniform(-1.0, 1.0, (2, 20, 2)), tolerance=1e-3)
     tracker = Tracker(rig, settings)
     tracker.add_increments(increments)
     tiles = np.random.default_rng(0).integers(0, 256, (5, 6), np.uint8)

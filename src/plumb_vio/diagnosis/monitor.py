@@ -11,18 +11,16 @@ from plumb_vio.errors import Fault, FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Features, Frame
 
-VOIDING = frozenset(  # the codes of `Monitor.causes`
-    (
-        "accel_units",
-        "clock_offset",
-        "extrinsics",
-        "gyro_units",
-        "imu_axes",
-        "no_baseline",
-        "projector",
-        "stereo_swapped",
-        "stereo_unsynchronised",
-    )
+VOIDING = (  # the codes of `Monitor.causes`
+    "accel_units",
+    "clock_offset",
+    "extrinsics",
+    "gyro_units",
+    "imu_axes",
+    "no_baseline",
+    "projector",
+    "stereo_swapped",
+    "stereo_unsynchronised",
 )
 FIRST_LOOK_NS, LOOK_NS = 300_000_000, 1_000_000_000  # at the IMU: the first comes before any pose can
 
