@@ -75,5 +75,5 @@ $(VENV)/.dev: $(VENV)/.runtime
 $(JAZZY)/.runtime: setup.py
 	$(PYTHON_312) -m venv $(JAZZY)
 	touch $(JAZZY)/COLCON_IGNORE
-	$(JAZZY)/bin/pip install --quiet --disable-pip-version-check --no-compile -e '.[jazzy]' pytest
+	$(JAZZY)/bin/pip install --quiet --disable-pip-version-check -e '.[jazzy]' pytest
 	touch $@

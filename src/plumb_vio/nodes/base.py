@@ -18,8 +18,8 @@ from plumb_vio.nodes.health import Health
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.nodes.queues import Patience
 from plumb_vio.nodes.runtime import executor_of
-from plumb_vio.pipeline import warm_up
 from plumb_vio.settings import Settings
+from plumb_vio.warm_up import warm_up
 
 TICK_S = 0.2
 TICKS_A_REVIEW = 5

@@ -1,6 +1,7 @@
 """`plumb-vio-node NAME [--ros-args ...]`: one node, as the launch files, `replay` and `live` start it."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -41,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    gc.disable()  # importing makes many objects and no garbage
     from plumb_vio.nodes.runtime import ros_node, spin_until
 
     options = {"namespace": NAMESPACE, "automatically_declare_parameters_from_overrides": True}
@@ -49,7 +51,12 @@ def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
 
         parameters = read_parameters(node)
         module, _, factory = kind.factory.partition(":")
-        stage = getattr(import_module(f"plumb_vio.nodes.{module}"), factory)(node, kind, parameters, is_lossless)
+        make = getattr(import_module(f"plumb_vio.nodes.{module}"), factory)
+        gc.freeze()
+        gc.enable()
+        stage = make(node, kind, parameters, is_lossless)
+        gc.collect()
+        gc.freeze()  # or a full collection, which walks all of numba's objects, would hold up several frames
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stage.end())
         spin_until(node, lambda: stage.is_over)
