@@ -27,7 +27,7 @@ from plumb_vio.nodes import channels
 from plumb_vio.nodes.graph import NAMESPACE, NODES, driver_environment
 from plumb_vio.nodes.player import Pace
 from plumb_vio.nodes.processes import Children, running_nodes
-from plumb_vio.nodes.runtime import ros_node, spin_until, stamp_of
+from plumb_vio.nodes.runtime import ros_node, spin_for, stamp_of
 from plumb_vio.nodes.stand_in import StandIn, as_driver
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import Trajectory
@@ -154,7 +154,7 @@ def measure(simulation: Simulation, seconds: float, periods: int, is_viewer: boo
             nonlocal upcoming
             end_ns = upcoming[0] + for_s * 1e9
             while upcoming[0] < end_ns or not isinstance(upcoming[1], Frame):
-                spin_until(node, lambda: False, pace.wait_s(upcoming[0]))
+                spin_for(node, pace.wait_s(upcoming[0]))
                 watcher.note(upcoming[1].stamp_ns, isinstance(upcoming[1], Frame))
                 driver.send(upcoming[1])
                 upcoming = next(messages)

@@ -188,17 +188,18 @@ def test_the_reset_service_works_in_motion_without_a_jump(rig):
     assert np.linalg.norm(np.diff(positions, axis=0), axis=1).max() < 0.05
 
 
-@pytest.mark.parametrize("node", NODES)
-def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, node):
-    pid, count = rig.live.pid_of(node), len(rig.user.heard[VISUAL])
-    os.kill(pid, signal.SIGKILL)
+@pytest.mark.parametrize("nodes", [["imu_preintegrator"], ["feature_tracker", "mesh_detector"], ["smoother"]], ids=str)
+def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, nodes):
+    pids, count = [rig.live.pid_of(node) for node in nodes], len(rig.user.heard[VISUAL])
+    for pid in pids:
+        os.kill(pid, signal.SIGKILL)
     rig.feed(5)
-    rig.user.wait(lambda: rig.live.pid_of(node) not in (pid, None))
+    rig.user.wait(lambda: all(rig.live.pid_of(node) not in (*pids, None) for node in nodes))
     rig.user.drain()
     rig.user.statuses.clear()
-    rig.user.wait(lambda: rig.user.values(node))
+    rig.user.wait(lambda: all(map(rig.user.values, nodes)))
     rig.feed_until_tracking()
-    rig.feed_until(lambda: float(rig.user.values(node).get("output_hz", 0)) > 0.0)
+    rig.feed_until(lambda: all(float(rig.user.values(node)["output_hz"]) > 0.0 for node in nodes))
     recovered = len(rig.user.heard[VISUAL])
     rig.feed(15, patience_s=5.0)
     assert rig.error_since(recovered) < 0.03

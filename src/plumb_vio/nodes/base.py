@@ -45,10 +45,11 @@ class StageNode(ABC):
         node.get_logger().info(
             "Loading kernels. The first start on a machine compiles them, which takes a minute or two."
         )
+        self.open()
+        self.prepare()  # so that the time of loading counts as time for the topics to settle
         warm_up(EUROC.rig(), Settings(), [kind.stage])
         channels.SETUP.listen(node, self._on_setup)
         node.create_timer(TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
-        self.open()
 
     @abstractmethod
     def open(self) -> None:
@@ -113,6 +114,7 @@ class StageNode(ABC):
         self.health.set_troubles(())
         if before is None:
             self.subscribe(setup)
+        self._report()
 
     def _on_work(self) -> None:
         self._is_scheduled = False

@@ -51,7 +51,8 @@ D435I_DRIVER = {
 def driver_environment(environment: Mapping[str, str], config: Path) -> dict[str, str]:
     """What to add for a camera's driver: the Fast DDS profile in the folder `config`, unless the user has one."""
     names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")  # until Jazzy, and from Kilted
-    return {} if any(map(environment.get, names)) else dict.fromkeys(names, str(config / "fastdds.xml"))
+    name = names[0] if environment.get("ROS_DISTRO") == "jazzy" else names[1]
+    return {} if any(map(environment.get, names)) else {name: str(config / "fastdds.xml")}
 
 
 def chosen_nodes(names: str) -> list[NodeKind]:

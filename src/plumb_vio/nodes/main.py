@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from plumb_vio.errors import PlumbError
@@ -35,13 +35,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except PlumbError as error:
         print(f"{args.node}: {error}", file=sys.stderr)
         return error.exit_status
-    except KeyboardInterrupt:  # while loading
-        pass
     return 0
 
 
 def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _on_signal(lambda: os._exit(0))  # there is nothing to keep yet, and numba can swallow a KeyboardInterrupt
     gc.disable()  # importing makes many objects and no garbage
     from plumb_vio.nodes.runtime import ros_node, spin_until
 
@@ -57,11 +55,15 @@ def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
         stage = make(node, kind, parameters, is_lossless)
         gc.collect()
         gc.freeze()  # or a full collection, which walks all of numba's objects, would hold up several frames
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: stage.end())
+        _on_signal(stage.end)
         spin_until(node, lambda: stage.is_over)
         if stage.error is not None:
             raise stage.error
+
+
+def _on_signal(action: Callable[[], None]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: action())
 
 
 def _end_with_parent() -> None:

@@ -20,7 +20,7 @@ from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Report
 from plumb_vio.nodes.graph import NODES, TRACKER
 from plumb_vio.nodes.images import image_message
-from plumb_vio.nodes.runtime import ros_node, ros_time, spin_until
+from plumb_vio.nodes.runtime import ros_node, ros_time, spin_for
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.messages import LAYOUTS, Layout
 from plumb_vio.recordings.topics import Topics
@@ -179,7 +179,7 @@ class Audience:
                 if not has_said:
                     has_said = True
                     print("Waiting for the nodes to be ready.", file=sys.stderr)
-            spin_until(self._node, lambda: False, 0.05)
+            spin_for(self._node, 0.05)
 
     def _readiness(self) -> list[bool]:
         """Whether each namespace that has a tracker is ready in all of its nodes."""

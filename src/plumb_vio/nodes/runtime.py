@@ -44,6 +44,13 @@ def spin_until(node: Node, is_done: Callable[[], object], timeout_s: float = mat
     return True
 
 
+def spin_for(node: Node, seconds: float) -> None:
+    """At least once, so that a player that is behind still hears."""
+    end_s = time.monotonic() + seconds
+    executor_of(node).spin_once(timeout_sec=0.0)
+    spin_until(node, lambda: False, end_s - time.monotonic())
+
+
 def passing_subscription(node: Node, kind: Any, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
     """One that may be destroyed while the node spins: with QoS event handlers, that can crash the events executor."""
     no_events = SubscriptionEventCallbacks(use_default_callbacks=False)
