@@ -1,5 +1,6 @@
 """What can go wrong: errors that stop a run, and faults that are reported while it goes on."""
 
+import re
 from dataclasses import dataclass
 
 
@@ -28,6 +29,12 @@ class Fault:
 
     def __str__(self) -> str:
         return f"[{self.code}] {self.message}"
+
+
+def fault_of(error: PlumbError, code: str) -> Fault:
+    """With the error's own code if it has one."""
+    own = re.fullmatch(r"\[(\w+)\] (.*)", str(error), re.DOTALL)
+    return Fault(own[1], own[2]) if own else Fault(code, str(error))
 
 
 class FaultLog:

@@ -44,7 +44,8 @@ def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
 def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
     from plumb_vio.tracking.tracker import Tracker
 
-    rotation_between(*np.random.default_rng(0).uniform(-1.0, 1.0, (2, 20, 2)), tolerance=1e-3)
+    rays = np.random.default_rng(0).uniform(-1.0, 1.0, (20, 2))
+    rotation_between(rays, rays, tolerance=1e-3)
     tracker = Tracker(rig, settings)
     tracker.add_increments(increments)
     tiles = np.random.default_rng(0).integers(0, 256, (5, 6), np.uint8)

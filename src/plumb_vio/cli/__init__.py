@@ -18,6 +18,7 @@ _VERBS = {
     "replay": "Play a recording through the ROS 2 nodes, and write the same files as run.",
     "live": "Start the ROS 2 nodes on live topics.",
     "play": "Only publish a recording, with /clock.",
+    "check": "Examine a recording, or the live topics, and name each fault with its fix.",
     "simulate": "Write a rendered recording with its truth.",
     "evaluate": "Score a run against the truth: ATE and RPE, with SE(3) alignment.",
 }

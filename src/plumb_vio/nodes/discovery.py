@@ -12,10 +12,9 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.calibration.sources import load_calibration
-from plumb_vio.errors import Fault, InputError
+from plumb_vio.errors import Fault, InputError, fault_of
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.frames import StaticFrames
-from plumb_vio.nodes.health import fault_of
 from plumb_vio.nodes.inputs import REALSENSE_ADVICE, SILENT_S, Input, published_types
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.recordings.topics import COMPRESSED_IMAGE, IMAGE, IMU, Topics, find_topics

@@ -1,22 +1,15 @@
 """What a node says of itself in the log and on /diagnostics."""
 
-import re
 import time
 from collections.abc import Iterable, Mapping
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from plumb_vio.errors import Fault, FaultLog, PlumbError
+from plumb_vio.errors import Fault, FaultLog
 from plumb_vio.nodes.graph import PACKAGE
 
 SHOWN_S = 12.0  # a little longer than a stage takes to repeat a lasting fault
-
-
-def fault_of(error: PlumbError, code: str) -> Fault:
-    """With the error's own code if it has one."""
-    own = re.fullmatch(r"\[(\w+)\] (.*)", str(error), re.DOTALL)
-    return Fault(own[1], own[2]) if own else Fault(code, str(error))
 
 
 class Health:

@@ -64,7 +64,7 @@ class ImuNode(StageNode):
         if (frame := self._samples[-1].header.frame_id) != self._imu_frame:
             self._imu_frame = frame
             self._anchor()
-        samples = _samples_of(self._samples)
+        samples = samples_of(self._samples)
         self.taken += len(self._samples)
         self._samples.clear()
         with self.in_stage(self._preintegrator.faults):
@@ -125,7 +125,7 @@ class ImuNode(StageNode):
         self._send_anchor(Anchor(child_frame, body_T_child, self._state))
 
 
-def _samples_of(messages: deque[Imu]) -> ImuSamples:
+def samples_of(messages: deque[Imu]) -> ImuSamples:
     vectors = [(each.angular_velocity, each.linear_acceleration) for each in messages]
     rows = np.array([(w.x, w.y, w.z, a.x, a.y, a.z) for w, a in vectors])
     return ImuSamples(np.array([stamp_of(each) for each in messages]), rows[:, :3], rows[:, 3:])

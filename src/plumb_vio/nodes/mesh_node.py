@@ -4,13 +4,12 @@ from collections.abc import Iterable, Mapping
 
 from sensor_msgs.msg import Image, PointCloud2
 
-from plumb_vio.errors import Fault, InputError
+from plumb_vio.errors import Fault, InputError, fault_of
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Estimate, Scene, Setup
 from plumb_vio.nodes.codec import encode
 from plumb_vio.nodes.displays import Display, SceneDisplay
-from plumb_vio.nodes.health import fault_of
 from plumb_vio.nodes.images import labels_of
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.queues import Backlog, Companions, Patience, Waiting

@@ -7,12 +7,11 @@ from typing import Any
 
 from sensor_msgs.msg import Image
 
-from plumb_vio.errors import Fault, InputError
+from plumb_vio.errors import Fault, InputError, fault_of
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Setup, Tracked
 from plumb_vio.nodes.discovery import Discovery
-from plumb_vio.nodes.health import fault_of
 from plumb_vio.nodes.images import grey_of, image_message
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.queues import Backlog, Companions, Waiting
