@@ -261,7 +261,7 @@ def test_everything_levels_off_over_many_times_the_delay():
 
 
 def test_the_pose_covariance_is_honest_across_rebuilds():
-    runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0), "imu.noise_scale=1") for seed in range(8)]
+    runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0)) for seed in range(8)]
     assert all(result.keyframes[-1].prior_rebuilds > 0 for result in runs)
     mean = np.mean([pose_nees(result.states, result.simulation.truth).mean() for result in runs])
     low, high = chi2.ppf([0.005, 0.995], 6 * len(runs)) / len(runs)

@@ -14,6 +14,7 @@ GAP_S = 0.05
 # A reading that stands still beyond the smallest range an IMU has is clipped, and the truth could be anything.
 SMALLEST_RANGES = np.repeat([4.3, 19.0], 3)  # rad/s, m/s^2
 CLIPPED_NOISE = np.array([0.3, 10.0])
+IN_MOTION = np.array([1.5, 2.5])  # gyro, accelerometer: densities measured at rest miss errors of scale and axis
 VIBRATION_MEMORY_S = 0.5
 VIBRATION_SHARE = np.array([0.05, 0.2])  # gyro, accelerometer: the rest of a vibration integrates away
 
@@ -23,7 +24,7 @@ class Preintegrator:
 
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.faults = FaultLog()
-        self._rest_noise = settings.imu.noise_scale * np.array([rig.imu.gyro_density, rig.imu.accel_density])
+        self._rest_noise = settings.imu.noise_scale * IN_MOTION * [rig.imu.gyro_density, rig.imu.accel_density]
         self._last: tuple[int, Array] | None = None
         self._stray: tuple[int, Array] | None = None  # far from the last sample: the next one tells which is right
         self._slope = np.zeros(6)

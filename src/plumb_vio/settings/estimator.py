@@ -6,23 +6,23 @@ from plumb_vio.settings.group import Group
 
 
 class ImuSettings(Group):
-    noise_scale: float = Field(default=1.5, gt=0, le=1000)
-    """Factor on the calibration's white-noise densities, which are measured at rest and too low in motion."""
+    noise_scale: float = Field(default=1.0, gt=0, le=1000)
+    """Factor on the calibration's white-noise densities, on top of the allowance for motion and vibration."""
 
 
 class TrackerSettings(Group):
-    max_points: int = Field(default=200, ge=20, le=2000)
+    max_points: int = Field(default=160, ge=20, le=2000)
     """Most corners followed at once."""
-    keyframe_interval_s: float = Field(default=0.2, gt=0, le=1.0)
+    keyframe_interval_s: float = Field(default=0.3, gt=0, le=1.0)
     """Longest time between keyframes. They come sooner when tracks are being lost."""
     mask: str = ""
     """An image file of the left camera's size that is black where nothing may be tracked, such as on the robot."""
 
 
 class SmootherSettings(Group):
-    keyframes: int = Field(default=20, ge=6, le=100)
+    keyframes: int = Field(default=16, ge=6, le=100)
     """Keyframes in the window."""
-    delay: int = Field(default=60, ge=0, le=1000)
+    delay: int = Field(default=50, ge=0, le=1000)
     """Keyframes for which marginalization can be redone. 0 is plain marginalization."""
     calibrate: bool = True
     """Refine the camera-IMU transform and time offset while running."""

@@ -13,7 +13,7 @@ from plumb_vio.smoothing.variables import CALIBRATION, Key, Values, local
 GAUGE_SIGMA = 1e-4  # rad and m
 
 # Standard deviations of rotation (rad), translation (m) and time offset (s): if the given value is right, and if not.
-RIGHT = np.array([0.001, 0.002, 0.0005])
+RIGHT = np.array([0.0005, 0.001, 0.0004])
 WRONG = np.array([0.05, 0.05, 0.03])
 DOUBT = np.array([12.0, 12.0, 6.0])  # log odds that the data must overcome before a given value counts as wrong
 _PARTS = np.array([0, 0, 0, 1, 1, 1, 2])

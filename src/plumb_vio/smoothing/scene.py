@@ -13,6 +13,7 @@ from plumb_vio.smoothing.variables import POSE, Key, Values
 from plumb_vio.smoothing.visual_factor import Mounts, VisualFactor
 
 USUAL_INVERSE_DEPTH = 0.3  # 1/m, assumed until depths are known
+ASSUMED_SIGMA, FREE_SIGMA = 0.5, 3.0  # 1/m, of a point about the typical inverse depth
 SOME_PARALLAX = 0.02  # rad; with less, one camera cannot tell depths apart
 STEREO_SIGNIFICANCE = 2.5  # otherwise noise in a far scene's depths would be fitted by an invented motion
 NEW_VIEW_PARALLAX = 0.015  # rad
@@ -68,7 +69,7 @@ class Scene:
         left = self.mounts().cameras(values)
         planes = np.array([values[key] for key in self.planes]).reshape(-1, 4, 4)
         # One camera at rest needs an assumed depth to tell that it is at rest; once it moves, the IMU gives the scale.
-        sigma = 0.5 if self.assumes_depth(left) else 3.0
+        sigma = ASSUMED_SIGMA if self.assumes_depth(left) else FREE_SIGMA
         cameras = (left[:, None] @ self._rig).reshape(-1, 4, 4)
         return Stage(cameras, planes, self.inverse_depth, sigma, 0.0 if self.is_mono else STEREO_SIGNIFICANCE)
 

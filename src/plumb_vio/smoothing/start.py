@@ -105,7 +105,7 @@ def _upright(force: Array) -> Array:
 def _has_settled(window: Window, fit: Fit) -> bool:
     scene = window.scene
     elapsed_s = (scene.views[-1].stamp_ns - scene.views[0].stamp_ns) * 1e-9
-    if elapsed_s < SHORTEST_S or len(scene.views) <= BELIEVED_KEYFRAMES:
+    if elapsed_s < SHORTEST_S or len(scene.views) < BELIEVED_KEYFRAMES + scene.is_mono:
         return False
     if not scene.is_mono or elapsed_s > LONGEST_S:
         return True

@@ -1,0 +1,79 @@
+"""What lines and planes gain and cost: ATE, mesh error and CPU with each switched on and off."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import Case, add_case_options, chosen_cases
+from benchmarks.entry import run_main
+from benchmarks.runs import Result, geometric_mean, plumb, run_all
+from benchmarks.tables import markdown
+from plumb_vio.files import atomic_write
+from plumb_vio.simulation.scenario import Scenario
+
+_POINTS = ["lines.enabled=false", "planes.enabled=false"]
+VARIANTS = {
+    "points": _POINTS,
+    "lines": ["planes.enabled=false"],
+    "residual": ["planes.form=residual"],
+    "coplanar": ["planes.form=coplanar"],
+}
+# In bare rooms points alone also get the settings that might suit them better.
+POINTS_RETUNED = {
+    "points-dense": [*_POINTS, "tracker.keyframe_interval_s=0.15", "smoother.keyframes=30", "tracker.max_points=300"],
+    "points-imu": [*_POINTS, "tracker.keyframe_interval_s=0.2", "smoother.keyframes=24", "imu.noise_scale=2"],
+}
+_CASES = r"bare-stereo-[1-9]|V._02_bare-mono|(V1_02|MH_04|V1_03)_rich-stereo-30|V2_02_rich-mono|^mh0"
+
+
+def scene_of(case: Case) -> str:
+    return case.recording.scene if isinstance(case.recording, Scenario) else "real"
+
+
+def table(cases: list[Case], results: list[Result]) -> str:
+    scenes, rows = {case.name: scene_of(case) for case in cases}, []
+    for scene in dict.fromkeys(scenes.values()):
+        groups = {
+            name: [result for result in results if result.system == name and scenes[result.case] == scene]
+            for name in VARIANTS | POINTS_RETUNED
+        }
+        for name, group in groups.items():
+            if not group:
+                continue
+            errors = [geometric_mean(result.ate_m for result in each) for each in (group, groups["points"])]
+            cpu = [geometric_mean(result.cpu_ms or np.nan for result in each) for each in (group, groups["points"])]
+            figures = [("mesh", key) for key in ("mean_distance_m", "coverage", "layers")]
+            figures += [("planes", "recall"), ("planes", "precision")] if name in ("residual", "coplanar") else []
+            means = [
+                np.mean([result.summary.get(part, {}).get(key, np.nan) for result in group]) for part, key in figures
+            ]
+            rows.append(
+                [scene, name, len(group), errors[0], errors[0] / errors[1], cpu[0] / cpu[1], *means, None, None][:11]
+            )
+    header = ["scene", "features", "cases", "ATE m", "over points", "CPU over points", "mesh error m", "coverage"]
+    return markdown([*header, "layers", "planes found", "planes real"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_case_options(parser, default_pattern=_CASES)
+    add = parser.add_argument
+    add("--out", type=Path, default=Path("out/structure"), help="for the runs and results.md")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of Plumb VIO")
+    add("--jobs", type=int, default=2, help="runs at a time (default: %(default)s)")
+    args = parser.parse_args()
+    cases = chosen_cases(args)
+    cases += [Case(f"curved_{seed}", Scenario(scene="curved", duration_s=15, seed=seed)) for seed in (1, 2)]
+    results: list[Result] = []
+    for case in cases:
+        variants = VARIANTS | (POINTS_RETUNED if scene_of(case) == "bare" else {})
+        systems = [plumb(args.set + changes, name, score_map=True) for name, changes in variants.items()]
+        results += run_all(systems, [case], args.out, args.jobs)
+    print(text := table(cases, results), end="")
+    every_run = markdown(["case", "features", "ATE m"], [[each.case, each.system, each.ate_m] for each in results])
+    atomic_write(args.out / "results.md", f"{text}\n{every_run}")
+
+
+if __name__ == "__main__":
+    run_main(main)

@@ -1,0 +1,42 @@
+"""The odometry on real EuRoC images, with default settings."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from plumb_vio.recordings import open_recording
+from plumb_vio.records import Frame
+from test_tracker import ate, run
+
+
+def first_pose_s(recording, steps):
+    return (next(step.state.stamp_ns for step in steps if step.state) - recording.first_stamp_ns) * 1e-9
+
+
+@pytest.mark.parametrize(("name", "within_s", "most_m"), [("mh01_stereo", 1.0, 0.006), ("mh05_mono", 3.0, 0.12)])
+def test_it_starts_in_motion_and_follows_the_truth(real, name, within_s, most_m):
+    recording = open_recording(real(name))
+    steps = run(recording.rig, recording.stream())
+    assert first_pose_s(recording, steps) <= within_s
+    assert ate(steps, recording.truth) <= most_m
+
+
+@pytest.mark.parametrize("cameras", ["stereo", "mono"])
+def test_it_starts_and_stays_at_rest_with_motors_running(real, cameras):
+    recording = open_recording(real("v101_still"), cameras=cameras)
+    steps = run(recording.rig, recording.stream())
+    assert first_pose_s(recording, steps) <= 1.0
+    assert np.linalg.norm([step.state.world_T_body[:3, 3] for step in steps if step.state], axis=1).max() < 0.01
+
+
+@pytest.mark.parametrize(("cameras", "late_s"), [("stereo", 0.025), ("stereo", -0.025), ("mono", 0.025)])
+def test_the_offset_of_early_or_late_images_is_found(real, cameras, late_s):
+    recording = open_recording(real("mh01_stereo"), cameras=cameras, duration_s=6)
+    stream = (
+        replace(item, stamp_ns=item.stamp_ns + round(late_s * 1e9)) if isinstance(item, Frame) else item
+        for item in recording.stream()
+    )
+    steps = run(recording.rig, stream)
+    assert [step.keyframe for step in steps if step.keyframe][-1].time_shift_s == pytest.approx(-late_s, abs=0.003)
+    assert ate(steps, recording.truth) < 0.01
