@@ -14,7 +14,7 @@ from plumb_vio.smoothing.landmarks import OUTLIER, Stage
 from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
 from plumb_vio.smoothing.marginalization import Elimination
 from plumb_vio.smoothing.planes import PlaneKeeper
-from plumb_vio.smoothing.priors import CalibrationPrior
+from plumb_vio.smoothing.priors import CalibrationPrior, VectorPrior
 from plumb_vio.smoothing.scale import ScaleWatch
 from plumb_vio.smoothing.scene import Scene, View
 from plumb_vio.smoothing.schur import loss
@@ -24,6 +24,7 @@ RECENT = 4  # keyframes that have a velocity and biases; older ones are only pos
 MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
 LARGEST_TILT = 0.2  # rad in one step
+STILL_IMAGE = (1e-4, 1.5e-3)  # rad between keyframes: the least that can be seen, and the most that counts as still
 FEELING_NS = 2_500_000_000  # for which an acceleration counts as recent
 TURN_SPAN_NS, FORCE_SPAN_NS = 5_000_000, 90_000_000  # either side of a stamp
 
@@ -62,6 +63,8 @@ class Window:
                 self._feel([old for old in views if view.stamp_ns - old.stamp_ns < FEELING_NS] or views[-1:])
         self._update_twists([*views, view])
         self.scene.add(view, features)
+        if len(views) > 1 and self.scene.is_mono:
+            self._bound_speed()
         if planes is not None:
             for key in self.planes.dismiss(planes):
                 self._eliminate([key], [])
@@ -180,6 +183,16 @@ class Window:
             self.marginalizer.eliminate(Elimination(tuple(gone), tuple(leaving)), self.values)
         for key in gone:
             del self.values[key]
+
+    def _bound_speed(self) -> None:
+        """Without depths, a tiny shift and a tiny turn look alike. But an image that stands still shows neither."""
+        before, view = self.scene.views[-2:]
+        if self.scene.assumes_depth(self.scene.mounts().cameras(self.values)):
+            angle = max(self.scene.image_motion(), STILL_IMAGE[0])
+            if angle < STILL_IMAGE[1]:
+                speed = angle / self.scene.inverse_depth / ((view.stamp_ns - before.stamp_ns) * 1e-9)
+                sigmas = np.array([speed / 2] * 3 + [np.inf] * 6)
+                self.factors.append(VectorPrior(((MOTION, view.number),), np.zeros(9), sigmas))
 
     def _feel(self, views: list[View]) -> None:
         rates = [
