@@ -16,6 +16,7 @@ BEARABLE_DEG = 15.0
 LARGEST_BIAS = 0.15  # rad/s
 NOISE = 0.012  # rad/s; misfits below this cannot be told apart
 CLEARLY = 2.5  # times smaller must a misfit be, for its explanation to count
+EXPLAINED = 0.35  # nor may it leave more than this share of the motion unexplained
 PATIENCE_S = 2.5  # after this much evidence, the first of several explanations that fit is named
 
 _SMALL_LAGS = np.linspace(-0.04, 0.04, 9)
@@ -62,7 +63,7 @@ def explain(turns: Turns, rig: Rig) -> Verdict:
     lag_s, lagged = _best_lag(turns, seen)
     covered = np.isfinite(gyros).all(axis=(0, 2))
     options = _mistakes(gyros[:, covered], turns.rates[covered], body_R_camera) if covered.sum() >= 8 else []
-    if abs(lag_s) > BEARABLE_S and lagged < 0.5 * _misfits(seen[None] - seen.mean(axis=0))[0][0]:
+    if abs(lag_s) > BEARABLE_S and lagged < EXPLAINED * _misfits(seen[None] - seen.mean(axis=0))[0][0]:
         options.append((lagged, clock_offset(lag_s, rig.time_shift_s, digits=3)))
     least = min((misfit for misfit, _ in options), default=np.inf)
     if CLEARLY * least > given:
@@ -108,7 +109,7 @@ def _mistakes(gyros: Array, rates: Array, body_R_camera: Array) -> list[tuple[fl
     turned.append((misfit(-body_R_camera), Fault("imu_axes", "all gyro axes turn against the images; negate them")))
     if off_deg > BEARABLE_DEG:  # a free fit has an advantage over the fixed ones
         turned.append((1.2 * misfit(fitted), _turned(off_deg)))
-    return options + [option for option in turned if option[0] < 0.5 * motion]
+    return options + [option for option in turned if option[0] < EXPLAINED * motion]
 
 
 def _units(gyro: Array, seen: Array) -> list[tuple[float, Fault]]:

@@ -29,12 +29,12 @@ class StereoCheck:
         self._looked_ns, self._pause_ns = 0, 0
 
     def inspect(self, before: View | None, view: View) -> None:
-        left, right, rays = view.frame.left, view.frame.right, view.features.point_rays
+        left, right = view.frame.left, view.frame.right
         if right is None or not view.features.is_keyframe or abs(view.stamp_ns - self._looked_ns) < self._pause_ns:
             return
         if are_identical(left, right):
             self._vote(Fault("no_baseline", "the left and right images are the same; check the two topics or folders"))
-        elif self._suspect or 2 * FEWEST <= len(rays) > np.isfinite(rays[:, 1, 0]).sum() / self._healthy_share:
+        elif self._suspect or _found_share(view) < self._healthy_share:
             self._looked_ns = view.stamp_ns
             self._look(before, view, right)
             is_urgent = self._suspect is not None and not (self.fault or self.remark)
@@ -51,7 +51,7 @@ class StereoCheck:
         elif given > 0.7:
             self._clean += 1
             if self._clean >= 4:  # then the scene is why the tracker finds few
-                self._healthy_share = max(0.7 * np.isfinite(view.features.point_rays[:, 1, 0]).mean(), 0.05)
+                self._healthy_share = max(0.7 * _found_share(view), 0.05)
             # A pair that is out of step fits whenever the camera rests or slides along the baseline.
             if self._clean >= (8 if self.fault and self.fault.code == "stereo_unsynchronised" else VOTES):
                 self.fault = self.remark = self._suspect = None
@@ -61,7 +61,7 @@ class StereoCheck:
                 if self._share(matches(*pair)) > 0.7:
                     self._vote(_unsynchronised(side, lag_ms))
                     return
-            if len(pixels[0]) >= 2 * FEWEST and given < 0.25 and self.fault is None:
+            if len(pixels[0]) >= 2 * FEWEST and given < 0.25 and _found_share(view) < 0.05 and self.fault is None:
                 self._vote(_unexplained(float(np.median(self._errors(pixels)[0]))))
 
     def _vote(self, fault: Fault) -> None:
@@ -122,6 +122,12 @@ class StereoCheck:
         along = transform[:2, 3] - seen * transform[2, 3]
         along /= np.linalg.norm(along, axis=1, keepdims=True)
         return np.abs(offsets[:, 0] * along[:, 1] - offsets[:, 1] * along[:, 0]), (offsets * along).sum(axis=1)
+
+
+def _found_share(view: View) -> float:
+    """How many of the tracker's corners it found on the right. With only a few, there is nothing to complain of."""
+    rays = view.features.point_rays
+    return np.count_nonzero(np.isfinite(rays[:, 1, 0])) / len(rays) if len(rays) >= FEWEST else 1.0
 
 
 def _unsynchronised(side: str, lag_ms: float) -> Fault:

@@ -17,6 +17,7 @@ GLANCE_NS = 480_000_000  # between samples after one that disagreed with the gyr
 WEIGH_NS = 480_000_000  # between weighings of the evidence, while they do not
 LONGEST_STEP_NS = 160_000_000
 FEWEST = 10  # samples
+STREAK = 2  # weighings in a row that must agree on a fault; twice as many once the gyro has fitted a turn
 TURNING = 0.1  # rad/s
 TOLERANCE_PX = 0.5
 
@@ -33,6 +34,7 @@ class TurnCheck:
         self._bias, self._lag_ns = np.zeros(3), 0  # as last found, where the gyro fitted
         self._is_alert, self._has_fitted = True, False
         self._suspect: str | None = None
+        self._streak, self._needed = 0, STREAK
         self._glanced_ns = self._weighed_ns = self._turning = 0
 
     @property
@@ -95,11 +97,14 @@ class TurnCheck:
         spans = (np.column_stack((starts_ns, ends_ns)) - first_ns) * 1e-9
         verdict = explain(Turns(spans, rates, self._increments.between(first_ns, last_ns)), self._rig)
         said, found = self.fault, verdict.fault
-        if found is not None:  # said when two weighings in a row agree, and then not changed for another
-            if self._suspect == found.code and not verdict.is_ambiguous and (said is None or said.code == found.code):
+        self._streak = self._streak + 1 if found is not None and found.code == self._suspect else 1
+        self._suspect = None if found is None else found.code
+        if found is not None:
+            is_certain = self._streak >= self._needed and not verdict.is_ambiguous
+            if is_certain and (said is None or said.code == found.code):
                 self.fault = found
         elif verdict.bias is not None and (said is None or verdict.is_proven):
             self._bias, self._lag_ns = verdict.bias, round(verdict.lag_s * 1e9)
             self.fault, self._is_alert, self._has_fitted = None, False, True
+            self._needed = 2 * STREAK if self.has_turned else STREAK
             self._disagreements.clear()
-        self._suspect = None if found is None else found.code
