@@ -5,6 +5,7 @@ from plumb_vio.diagnosis.dots import DotCheck
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
 from plumb_vio.diagnosis.stereo import StereoCheck
 from plumb_vio.diagnosis.streams import ClockCheck
+from plumb_vio.diagnosis.travel import TravelCheck
 from plumb_vio.diagnosis.turning import TurnCheck
 from plumb_vio.diagnosis.views import View
 from plumb_vio.errors import Fault, FaultLog
@@ -35,6 +36,7 @@ class Monitor:
             SignalCheck(rig.imu),
         )
         self._dots, self._stereo, self._turns = DotCheck(), StereoCheck(rig), TurnCheck(rig, increments)
+        self._travel = TravelCheck(rig, increments)
         self._is_stereo = rig.is_stereo
         self._before: View | None = None
         self._looked_ns: int | None = None
@@ -43,7 +45,7 @@ class Monitor:
     @property
     def causes(self) -> list[Fault]:
         """What now makes an estimate meaningless. Of faults that can pass for each other, only the likeliest."""
-        seen = self._dots.fault or self._stereo.fault or self._turns.fault
+        seen = self._dots.fault or self._stereo.fault or self._turns.fault or self._travel.fault
         return [self._clock.fault] if self._clock.fault else [fault for fault in (self._gravity.fault, seen) if fault]
 
     @property
@@ -65,6 +67,8 @@ class Monitor:
             self._stereo.inspect(before, view)
         if before is not None and not (self._dots.fault or self._stereo.fault):
             self._turns.inspect(before, view)
+        if self._is_stereo and features.is_keyframe and (self.is_trusted or self._travel.fault):
+            self._travel.inspect(features, self._shift_ns + self._turns.lag_ns)
         remark = self._clock.rate_fault or self._signal.fault or self._stereo.remark
         for fault in [remark] if remark and self.is_trusted else self.causes:
             self._faults.report(frame.stamp_ns, fault.code, fault.message)

@@ -31,7 +31,7 @@ class TurnCheck:
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._samples: deque[tuple[int, int, Array]] = deque()  # start and end on the IMU's clock, the camera's rate
         self._disagreements: deque[bool] = deque(maxlen=3)
-        self._bias, self._lag_ns = np.zeros(3), 0  # as last found, where the gyro fitted
+        self._bias, self.lag_ns = np.zeros(3), 0  # as last found, where the gyro fitted
         self._is_alert, self._has_fitted = True, False
         self._suspect: str | None = None
         self._streak, self._needed = 0, STREAK
@@ -83,7 +83,7 @@ class TurnCheck:
         return rotation_between(*rays, TOLERANCE_PX / camera.focal_px)
 
     def _disagrees(self, start_ns: int, end_ns: int, rate: Array) -> bool:
-        gyro = self._increments.mean_rates(start_ns + self._lag_ns, end_ns + self._lag_ns)[:3] - self._bias
+        gyro = self._increments.mean_rates(start_ns + self.lag_ns, end_ns + self.lag_ns)[:3] - self._bias
         seen = self._rig.body_T_cameras[0][:3, :3] @ rate
         return bool(np.linalg.norm(gyro - seen) > 0.04 + 0.05 * np.linalg.norm(seen))
 
@@ -104,7 +104,7 @@ class TurnCheck:
             if is_certain and (said is None or said.code == found.code):
                 self.fault = found
         elif verdict.bias is not None and (said is None or verdict.is_proven):
-            self._bias, self._lag_ns = verdict.bias, round(verdict.lag_s * 1e9)
+            self._bias, self.lag_ns = verdict.bias, round(verdict.lag_s * 1e9)
             self.fault, self._is_alert, self._has_fitted = None, False, True
             self._needed = 2 * STREAK if self.has_turned else STREAK
             self._disagreements.clear()
