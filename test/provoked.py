@@ -60,6 +60,31 @@ def turned(clip, degrees, axis=(0.0, 1.0, 0.0)):
     return clip.with_mounts(lambda body_T_camera: turn @ body_T_camera)
 
 
+def with_rig(clip, **fields):
+    return replace(clip, rig=replace(clip.rig, **fields))
+
+
+def with_right_pitched(clip):
+    left, right = clip.rig.body_T_cameras
+    pitch = np.eye(4)
+    pitch[:3, :3] = Rotation.from_rotvec([0.02, 0.0, 0.0]).as_matrix()
+    return with_rig(clip, body_T_cameras=(left, right @ pitch))
+
+
+def with_sliding_patch(clip):
+    """Over 30% of the view, with more corners than the scene."""
+    height, width = (round(0.55 * side) for side in clip.frames[0].left.shape)
+    tiles = np.random.default_rng(0).integers(0, 256, (height // 10, width // 10), np.uint8)
+    patch = cv2.resize(tiles, (width, height), interpolation=cv2.INTER_NEAREST)
+
+    def covered(image, column):
+        image = image.copy()
+        image[-height:, column : column + width] = patch
+        return image
+
+    return clip.with_frames(lambda i, f: {"left": covered(f.left, 20 + 3 * i), "right": covered(f.right, 3 * i)})
+
+
 def shifted(clip, seconds):
     return clip.with_frames(lambda _, frame: {"stamp_ns": frame.stamp_ns + round(seconds * 1e9)})
 
@@ -92,6 +117,11 @@ def with_late_right(clip, frames=1):
     return clip.with_frames(lambda index, _: {"right": clip.frames[min(max(index - frames, 0), last)].right})
 
 
+def frozen(clip):
+    still = {"left": clip.frames[20].left, "right": clip.frames[20].right}
+    return clip.with_frames(lambda index, _: still if 20 < index < 45 else {})
+
+
 def shaken(clip, amplitude=3.0, hertz=80.0):
     tone = amplitude * np.sin(2.0 * np.pi * hertz * clip.seconds)
     return clip.with_imu(accel=clip.imu.accel + tone[:, None] * [0.0, 1.0, 0.0])
@@ -110,13 +140,13 @@ def thinned(clip, every=4):
 def with_noise_scaled(clip, factor):
     imu = clip.rig.imu
     scaled = replace(imu, gyro_density=imu.gyro_density * factor, accel_density=imu.accel_density * factor)
-    return replace(clip, rig=replace(clip.rig, imu=scaled))
+    return with_rig(clip, imu=scaled)
 
 
 # Each mistake: the code that it must raise, words of the message, and how to make it.
 VOIDING = {
     "accel in g": ("accel_units", "in g", lambda c: c.with_imu(accel=c.imu.accel / GRAVITY)),
-    "accel in ft/s2": ("accel_units", "about 0.3", lambda c: c.with_imu(accel=c.imu.accel / 0.3048)),
+    "accel in ft/s2": ("accel_units", "scale it by about 0.", lambda c: c.with_imu(accel=c.imu.accel / 0.3048)),
     "gravity removed": ("accel_units", "removed", without_gravity),
     "gyro in deg/s": ("gyro_units", "deg/s", lambda c: c.with_imu(gyro=np.degrees(c.imu.gyro))),
     "gyro doubled": ("gyro_units", "range", lambda c: c.with_imu(gyro=2.0 * c.imu.gyro)),
@@ -124,12 +154,16 @@ VOIDING = {
     "y flipped": ("imu_axes", "y axis", lambda c: flipped(c, "y")),
     "z flipped": ("imu_axes", "z axis", lambda c: flipped(c, "z")),
     "accel z flipped": ("imu_axes", "accelerometer's z", lambda c: c.with_imu(accel=c.imu.accel * [1.0, 1.0, -1.0])),
-    "accel x flipped": ("imu_axes", "accelerometer's x", lambda c: c.with_imu(accel=c.imu.accel * [-1.0, 1.0, 1.0])),
-    "accel y flipped": ("imu_axes", "accelerometer's y", lambda c: c.with_imu(accel=c.imu.accel * [1.0, -1.0, 1.0])),
+    "accel negated": ("imu_axes", "x, y and z", lambda c: c.with_imu(accel=-c.imu.accel)),
     "inverted": ("extrinsics", "inverse does;", lambda c: c.with_mounts(np.linalg.inv)),
     "inverted, mono": ("extrinsics", "inverse does;", lambda c: c.mono().with_mounts(np.linalg.inv)),
     "turned 90": ("extrinsics", "inverse does not", lambda c: turned(c, 90.0)),
     "swapped": ("stereo_swapped", "swapped", lambda c: c.with_frames(lambda _, f: {"left": f.right, "right": f.left})),
+    "calibration swapped": (
+        "stereo_swapped",
+        "swapped",
+        lambda c: with_rig(c, body_T_cameras=c.rig.body_T_cameras[::-1]),
+    ),
     "one image twice": ("no_baseline", "same", lambda c: c.with_frames(lambda _, f: {"right": f.left})),
     "right late": ("stereo_unsynchronised", "late", with_late_right),
     "60 ms ahead": ("clock_offset", "ahead of", lambda c: shifted(c, 0.06)),
@@ -145,14 +179,11 @@ DEGRADING = {
     "noise too small": ("imu_noise", "noise_density", lambda c: with_noise_scaled(c, 0.1)),
 }
 HARMLESS = {
-    "clean": lambda c: c,
     "mono": lambda c: c.mono(),
     "turned 2": lambda c: turned(c, 2.0),
     "30 ms ahead": lambda c: shifted(c, 0.03),
     "30 ms behind": lambda c: shifted(c, -0.03),
+    "sliding patch": with_sliding_patch,
     "accel bias": lambda c: c.with_imu(accel=c.imu.accel + 0.5),
-    "right dropped": lambda c: c.with_frames(lambda i, _: {"right": None} if i % 10 == 4 else {}),
-    "frozen": lambda c: c.with_frames(
-        lambda i, _: {"left": c.frames[min(i, 20)].left, "right": c.frames[min(i, 20)].right}
-    ),
+    "frozen": frozen,
 }

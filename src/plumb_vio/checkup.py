@@ -53,7 +53,7 @@ class Checkup:
         if self._features and not self._faults and (usual := np.median(self._features)) < FEWEST_FEATURES:
             message = (
                 f"most images show only {usual:.0f} corners and lines; check the light, the exposure, the lens cap "
-                "and tracker.mask"
+                "and tracker.mask, and that the stream is not frozen"
             )
             self.note(Fault("no_features", message))
         return sorted(self._faults.values(), key=lambda fault: fault.code not in VOIDING)

@@ -58,9 +58,14 @@ def explain(turns: Turns, rig: Rig) -> Verdict:
     if not np.isfinite(given):
         return Verdict()
     fits = Verdict(bias=biases[best], lag_s=_SMALL_LAGS[best], is_proven=bool(seen.std(axis=0).min() > 2.0 * given))
-    if given < CLEARLY * NOISE:
+    unshifted = misfits[len(misfits) // 2]
+    wants_more = best in (0, len(misfits) - 1) and given < 0.8 * unshifted
+    if given < CLEARLY * NOISE and not wants_more:
         return fits
     lag_s, lagged = _best_lag(turns, seen)
+    if wants_more and BEARABLE_S < abs(lag_s) < 0.1:  # the largest bearable lag explains much of this
+        is_clear = CLEARLY * lagged < unshifted and lagged < 0.9 * given
+        return Verdict(clock_offset(lag_s, rig.time_shift_s, digits=3) if is_clear else None)
     covered = np.isfinite(gyros).all(axis=(0, 2))
     options = _mistakes(gyros[:, covered], turns.rates[covered], body_R_camera) if covered.sum() >= 8 else []
     if abs(lag_s) > BEARABLE_S and lagged < EXPLAINED * _misfits(seen[None] - seen.mean(axis=0))[0][0]:

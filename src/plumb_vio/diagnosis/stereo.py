@@ -23,8 +23,8 @@ class StereoCheck:
         self.remark: Fault | None = None  # the pair does not fit, for no reason that could be found
         self._cameras, self._right_T_left = rig.cameras, rig.right_T_left
         self._body_T_cameras = rig.body_T_cameras
-        self._suspect: Fault | None = None
-        self._votes = self._clean = 0
+        self._suspect: str | None = None
+        self._votes = self._clean = self._unexplained = 0
         self._healthy_share = HEALTHY_SHARE
         self._looked_ns, self._pause_ns = 0, 0
 
@@ -34,10 +34,10 @@ class StereoCheck:
             return
         if are_identical(left, right):
             self._vote(Fault("no_baseline", "the left and right images are the same; check the two topics or folders"))
-        elif self._suspect or _found_share(view) < self._healthy_share:
+        elif self._votes or _found_share(view) < self._healthy_share:
             self._looked_ns = view.stamp_ns
             self._look(before, view, right)
-            is_urgent = self._suspect is not None and not (self.fault or self.remark)
+            is_urgent = self._votes > 0 and not (self.fault or self.remark)
             longest_ns = SELDOMEST_NS if self._clean > 5 else SELDOMEST_NS // 4
             self._pause_ns = SOONEST_NS if is_urgent else min(max(2 * self._pause_ns, SOONEST_NS), longest_ns)
 
@@ -55,21 +55,25 @@ class StereoCheck:
             # A pair that is out of step fits whenever the camera rests or slides along the baseline.
             if self._clean >= (8 if self.fault and self.fault.code == "stereo_unsynchronised" else VOTES):
                 self.fault = self.remark = self._suspect = None
+                self._votes = self._unexplained = 0
         elif given < 0.4 and before is not None and before.frame.right is not None:
             lag_ms = (view.stamp_ns - before.stamp_ns) / 1e6
             for side, pair in ("late", (before.frame.left, right)), ("early", (view.frame.left, before.frame.right)):
                 if self._share(matches(*pair)) > 0.7:
-                    self._vote(_unsynchronised(side, lag_ms))
+                    self._vote(_unsynchronised(side, lag_ms), needed=VOTES + 1)
                     return
-            if len(pixels[0]) >= 2 * FEWEST and given < 0.25 and _found_share(view) < 0.05 and self.fault is None:
-                self._vote(_unexplained(float(np.median(self._errors(pixels)[0]))))
+            if len(pixels[0]) >= 2 * FEWEST and given < 0.25 and _found_share(view) < 0.1:
+                self._vote(None)
+                self._unexplained += 1
+                if self._unexplained >= 4 * VOTES:
+                    self.remark = _unexplained(float(np.median(self._errors(pixels)[0])))
 
-    def _vote(self, fault: Fault) -> None:
-        self._votes = self._votes + 1 if self._suspect and self._suspect.code == fault.code else 1
-        self._suspect, self._clean, self._healthy_share = fault, 0, HEALTHY_SHARE
-        if fault.code == "stereo_calibration":
-            self.remark = fault if self._votes >= 6 * VOTES else self.remark
-        elif self._votes >= VOTES:
+    def _vote(self, fault: Fault | None, needed: int = VOTES) -> None:
+        """A look found that the pair does not fit: for this reason, or for none that is known."""
+        code = None if fault is None else fault.code
+        self._votes, self._suspect = self._votes + 1 if code == self._suspect else 1, code
+        self._clean, self._healthy_share = 0, HEALTHY_SHARE
+        if fault is not None and self._votes >= needed:
             self.fault = fault
 
     def _swapped(self, pixels: tuple[Array, Array], given: float) -> Fault | None:

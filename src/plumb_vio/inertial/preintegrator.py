@@ -68,6 +68,9 @@ class Preintegrator:
             before = stray
         elif stray is not None:
             self._drop(stamp_ns, "imu_stamps", "stamped far from its neighbours; check the driver's clock")
+        if before is not None and stamp_ns == before[0] == 0:
+            self._drop(stamp_ns, "clock_offset", "all stamped 0; make the driver stamp them, from the images' clock")
+            return None
         if before is not None and stamp_ns <= before[0]:
             self._drop(stamp_ns, "imu_stamps", "repeated or out of order; check that one driver publishes them")
             return None
