@@ -245,6 +245,15 @@ def test_it_carries_on_through_a_faulty_imu(flight, clean, name):
     assert_carries_on(result, clean)
 
 
+def test_a_jolt_that_the_imu_misreads_is_left_to_the_cameras(flight, clean):
+    def misread(time_s, samples, features):
+        return with_first(samples, accel=[0, 150, 0], gyro=[4, 0, 0]) if round(time_s, 2) == 5 else samples, features
+
+    result = run(flight, spoil=misread)
+    assert_carries_on(result, clean)
+    assert_within_three_sigma(result)
+
+
 def test_it_carries_on_with_noise_values_ten_times_too_small(flight, clean):
     rig = flight[0].rig
     names = "gyro_density", "accel_density", "gyro_walk", "accel_walk"

@@ -11,11 +11,15 @@ from plumb_vio.geometry.rotations import exp, invert, product, steps
 from plumb_vio.geometry.vectors import axis, blend, cross, dot
 from plumb_vio.inertial.propagation import propagate
 from plumb_vio.records import Array, Features, State
+from plumb_vio.smoothing.inertial_factor import JOLT_SIGMAS
 from plumb_vio.smoothing.points import reproject
 from plumb_vio.smoothing.variables import EXTRINSIC, SHIFT
 from plumb_vio.smoothing.window import Window
 
 VARIANCE_GAIN = 4.0  # both ends of a track are noisy, and successive frames share their errors
+# When points that stood still all agree on a pose that the IMU did not foresee, the IMU has missed a jolt.
+MISFIT, SURPRISE = 4.0, 300.0  # the points' typical squared error, and the prediction's, in standard deviations
+FEWEST_WITNESSES = 12
 
 
 class Follower:
@@ -24,6 +28,7 @@ class Follower:
     def __init__(self, window: Window, keyframe: State, noise: ImuNoise) -> None:
         scene, self._noise = window.scene, noise
         self._extrinsic, self._shift_s = window.values[EXTRINSIC], window.values[SHIFT][0]
+        self.was_jolted = False
         self._unaided = keyframe  # carried by the IMU alone: its covariance bounds the frame's in the world
         relative = np.eye(15) * 1e-10
         relative[6:, 6:] = keyframe.covariance[6:, 6:]
@@ -52,10 +57,13 @@ class Follower:
         body_T_camera = steps(twist[None] * late_s)[0] @ self._extrinsic
         data = np.concatenate((features.point_rays[:, 0], features.point_weights[:, 0].reshape(-1, 4)), axis=1)
         points = _matched(self._ids, self._points, np.array(features.point_ids))
-        covariance = state.covariance
-        information = covariance[:6, :6].copy()
-        invert_definite(information)
-        pose, step, posterior = _locate(state.world_T_body, body_T_camera, self._origin, points, data, information)
+        seen, covariance = (body_T_camera, self._origin, points, data), state.covariance
+        pose, step, posterior, information, typical = _locate(state.world_T_body, covariance, *seen)
+        if typical > MISFIT or step @ information @ step > SURPRISE:
+            loose = covariance + np.diag(JOLT_SIGMAS**2)
+            again = _locate(state.world_T_body, loose, *seen)
+            if again[-1] < 0.5 * MISFIT and np.isfinite(points[:, 0]).sum() >= FEWEST_WITNESSES:
+                (pose, step, posterior, information, _), covariance, self.was_jolted = again, loose, True
         gain = covariance[:, :6] @ information
         change = gain @ step
         covariance = covariance + gain @ (posterior - covariance[:6, :6]) @ gain.T
@@ -79,10 +87,12 @@ def _matched(known_ids: Array, known: Array, ids: Array) -> Array:
 
 @kernel
 def _locate(
-    predicted: Array, body_T_camera: Array, origin: Array, points: Array, data: Array, information: Array
-) -> tuple[Array, Array, Array]:
-    """The pose that fits both prediction and points, the step to it in world axes, and its covariance."""
-    step, pose = np.zeros(6), predicted.copy()
+    predicted: Array, covariance: Array, body_T_camera: Array, origin: Array, points: Array, data: Array
+) -> tuple[Array, Array, Array, Array, float]:
+    """The pose that fits both prediction and points, the step to it in world axes, and its covariance; then the
+    prediction's information, and the points' typical error."""
+    step, pose, information, typical = np.zeros(6), predicted.copy(), covariance[:6, :6].copy(), 1.0
+    invert_definite(information)
     rows, hessian, gradient = np.empty((len(points), 2, 7)), np.empty((6, 6)), np.empty(6)
     for _ in range(8):
         typical = _rows(pose, product(pose, body_T_camera).reshape(1, 4, 4), origin, points, data, rows)
@@ -111,7 +121,7 @@ def _locate(
             pose[i, 3] = predicted[i, 3] + step[3 + i]
         if gained < 2.0:
             break
-    return pose, step, hessian
+    return pose, step, hessian, information, typical
 
 
 @kernel

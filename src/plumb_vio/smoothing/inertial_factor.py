@@ -12,21 +12,27 @@ from plumb_vio.smoothing.variables import MOTION, POSE, Values
 
 # GTSAM corrects for a change of bias to first order; beyond this the increments are integrated again.
 REINTEGRATE_GYRO = 0.01  # rad/s
+JOLT_SIGMAS = np.repeat([0.02, 0.1, 0.3, 0.0, 0.0], 3)  # what the IMU may miss in a jolt, in the order of `State`
 # Where GTSAM's Jacobians (pose, velocity, pose, velocity, bias, bias) go among ours (pose, motion, pose, motion).
 _BLOCKS = (slice(0, 6), slice(6, 9), slice(15, 21), slice(21, 24), slice(9, 15), slice(24, 30))
 
 
 class InertialFactor:
-    def __init__(self, first: int, second: int, rows: Array, noise: ImuNoise, motion: Array) -> None:
+    def __init__(
+        self, first: int, second: int, rows: Array, noise: ImuNoise, motion: Array, jolted: bool = False
+    ) -> None:
         """`rows` come from the increment buffer; `motion` holds the biases to integrate them with."""
         self.keys = ((POSE, first), (MOTION, first), (POSE, second), (MOTION, second))
         self._rows = rows
         self._params = gtsam.PreintegrationCombinedParams.MakeSharedU(GRAVITY)
         gyro, accel = rows[:, 0] @ rows[:, 7:9] ** 2 / rows[:, 0].sum()
+        position = accel * float(rows[:, 0].max()) ** 2 / 12
+        if jolted:
+            gyro, position, accel = np.array([gyro, position, accel]) + JOLT_SIGMAS[:9:3] ** 2 / rows[:, 0].sum()
         identity = np.eye(3)
         self._params.setGyroscopeCovariance(gyro * identity)
         self._params.setAccelerometerCovariance(accel * identity)
-        self._params.setIntegrationCovariance(accel * float(rows[:, 0].max()) ** 2 / 12 * identity)
+        self._params.setIntegrationCovariance(position * identity)
         self._params.setBiasOmegaCovariance(noise.gyro_walk**2 * identity)
         self._params.setBiasAccCovariance(noise.accel_walk**2 * identity)
         self._integrate(motion)

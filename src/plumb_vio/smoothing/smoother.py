@@ -97,7 +97,7 @@ class Smoother:
             window.marginalizer.advance_rebuild(window.values)
             return state
         planes, self._planes = self._planes, None
-        window.add(state, features, planes)
+        window.add(state, features, planes, follower.was_jolted)
         return self._fit(window)
 
     def _fit(self, window: Window) -> State:

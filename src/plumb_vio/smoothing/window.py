@@ -50,7 +50,7 @@ class Window:
         self._noise = rig.imu
         self._increments = increments
 
-    def add(self, guess: State, features: Features, planes: Planes | None = None) -> None:
+    def add(self, guess: State, features: Features, planes: Planes | None = None, jolted: bool = False) -> None:
         views = self.scene.views
         number = views[-1].number + 1 if views else 0
         motion = np.concatenate((guess.velocity, guess.accel_bias, guess.gyro_bias))
@@ -58,7 +58,7 @@ class Window:
         self.values[view.pose], self.values[MOTION, number] = guess.world_T_body, motion
         if views:
             rows = self._increments.between(views[-1].stamp_ns, view.stamp_ns)
-            self.factors.append(InertialFactor(number - 1, number, rows, self._noise, motion))
+            self.factors.append(InertialFactor(number - 1, number, rows, self._noise, motion, jolted))
             if not self._scale.is_known:
                 self._feel([old for old in views if view.stamp_ns - old.stamp_ns < FEELING_NS] or views[-1:])
         self._update_twists([*views, view])
