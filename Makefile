@@ -65,11 +65,11 @@ $(BIN)/pip:
 
 $(VENV)/.runtime: setup.py | $(BIN)/pip
 	@echo "Installing the dependencies, which takes a minute or two."
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile $(RUNTIME)
+	$(BIN)/pip install --quiet --disable-pip-version-check $(RUNTIME)
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile $(RUNTIME) -e '.[dev]'
+	$(BIN)/pip install --quiet --disable-pip-version-check $(RUNTIME) -e '.[dev]'
 	touch $@
 
 $(JAZZY)/.runtime: setup.py

@@ -19,7 +19,8 @@ from plumb_vio.smoothing.smoother import Smoother
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.tracking.tracker import Tracker
 
-_Task, _Result = TypeVar("_Task"), TypeVar("_Result")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 Tracked = list[Increments | Features]
 
 

@@ -55,7 +55,11 @@ def run_start(overrides: list[str], case: Case) -> list[Outcome]:
             accuracy = score_trajectory(Trajectory(path.stamps_ns[scored], path.world_T_body[scored]), recording.truth)
             first_pose_s = (path.stamps_ns[0] - recording.first_stamp_ns) * 1e-9
             has_moved = accuracy.length_m > 1.0  # otherwise there is no scale to speak of
-            cost = np.mean(estimate.smoother_ms), max(estimate.smoother_ms), estimate.last_keyframe.prior_rebuilds
+            cost = (
+                float(np.mean(estimate.smoother_ms)),
+                max(estimate.smoother_ms),
+                estimate.last_keyframe.prior_rebuilds,
+            )
             scale_error = abs(accuracy.scale - 1) if has_moved else np.nan
             outcomes.append(Outcome(*names, first_pose_s, accuracy.ate_m, scale_error, *cost))
     return outcomes

@@ -110,7 +110,7 @@ def test_odometry_comes_with_each_sample_and_spreads_a_correction(perfect):
     assert np.abs(np.diff(offsets)).max() < 0.006
     assert offsets[160] == pytest.approx(0.1, abs=0.001)
     assert np.linalg.norm(log(states[160].world_T_body.T @ truth[160].world_T_body)) < 1e-4
-    assert states[160].covariance[3, 3] > states[130].covariance[3, 3] > 0
+    assert states[400].covariance[3, 3] > states[300].covariance[3, 3] > 0
     assert (states[160].status, states[-1].status) == (Status.TRACKING, Status.LOST)
 
 

@@ -8,7 +8,6 @@ from scipy.stats import chi2
 
 from feature_runs import run, simulate
 from plumb_vio.evaluation.accuracy import pose_nees
-from plumb_vio.inertial import preintegrator
 from plumb_vio.simulation.features import TrackModel
 from plumb_vio.smoothing import delayed, start
 from plumb_vio.smoothing.delayed import Marginalizer
@@ -261,8 +260,7 @@ def test_everything_levels_off_over_many_times_the_delay():
     assert third_lap[:, 2].max() <= 2 * (12 + 8)
 
 
-def test_the_pose_covariance_is_honest_across_rebuilds(monkeypatch):
-    monkeypatch.setattr(preintegrator, "IN_MOTION", np.ones(2))  # the simulated IMU has exactly its stated noise
+def test_the_pose_covariance_is_honest_across_rebuilds():
     runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0)) for seed in range(8)]
     assert all(result.keyframes[-1].prior_rebuilds > 0 for result in runs)
     mean = np.mean([pose_nees(result.states, result.simulation.truth).mean() for result in runs])

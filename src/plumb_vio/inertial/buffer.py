@@ -3,11 +3,8 @@
 import numpy as np
 
 from plumb_vio.compiled import kernel
+from plumb_vio.inertial.noise import GAP_ERROR
 from plumb_vio.records import Array, Increments
-
-# How far the true signals may be from a guess where there are no samples.
-GAP_GYRO = 0.3  # rad/s
-GAP_ACCEL = 1.5  # m/s^2
 
 CAPACITY = 16384
 
@@ -91,6 +88,6 @@ def _cut(edges_ns: Array, rows: Array, count: int, start_ns: int, end_ns: int) -
         for i in range(8):
             out[n - first, 1 + i] = rows[min(max(n, 0), count - 1), i]
         if n < 0 or n == count:
-            out[n - first, 7] += GAP_GYRO * np.sqrt(dt)
-            out[n - first, 8] += GAP_ACCEL * np.sqrt(dt)
+            out[n - first, 7] += GAP_ERROR[0] * np.sqrt(dt)
+            out[n - first, 8] += GAP_ERROR[1] * np.sqrt(dt)
     return out

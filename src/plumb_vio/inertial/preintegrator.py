@@ -5,18 +5,11 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
 from plumb_vio.errors import FaultLog
-from plumb_vio.inertial.buffer import GAP_ACCEL, GAP_GYRO
+from plumb_vio.inertial.noise import GAP_S, NoiseModel
 from plumb_vio.records import Array, ImuSamples, Increments
 from plumb_vio.settings import Settings
 
 JUMP_NS = 1_500_000_000  # stamps further apart than this are a jump of the clock, not a gap
-GAP_S = 0.05
-# A reading that stands still beyond the smallest range an IMU has is clipped, and the truth could be anything.
-SMALLEST_RANGES = np.repeat([4.3, 19.0], 3)  # rad/s, m/s^2
-CLIPPED_NOISE = np.array([0.3, 10.0])
-IN_MOTION = np.array([1.5, 2.5])  # gyro, accelerometer: densities measured at rest miss errors of scale and axis
-VIBRATION_MEMORY_S = 0.5
-VIBRATION_SHARE = np.array([0.05, 0.2])  # gyro, accelerometer: the rest of a vibration integrates away
 
 
 class Preintegrator:
@@ -24,11 +17,9 @@ class Preintegrator:
 
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.faults = FaultLog()
-        self._rest_noise = settings.imu.noise_scale * IN_MOTION * [rig.imu.gyro_density, rig.imu.accel_density]
+        self._noise = NoiseModel(rig.imu, settings.imu.noise_scale)
         self._last: tuple[int, Array] | None = None
         self._stray: tuple[int, Array] | None = None  # far from the last sample: the next one tells which is right
-        self._slope = np.zeros(6)
-        self._vibration = np.zeros(2)
         self._dropped = 0
 
     def add(self, samples: ImuSamples) -> Increments:
@@ -43,13 +34,7 @@ class Preintegrator:
         start_ns, end_ns = (np.array([pair[i] for pair in pairs], dtype=np.int64) for i in (0, 1))
         ends = np.array([pair[2:] for pair in pairs]).reshape(-1, 2, 6)
         dt = (end_ns - start_ns) * 1e-9
-        rotation, velocity = _runge_kutta(dt, ends)
-        shaking = _vibration(dt, ends, self._slope, self._vibration)
-        unseen = np.where(dt > GAP_S, dt, 0.0)[:, None] * [GAP_GYRO**2, GAP_ACCEL**2]
-        stuck = (np.abs(ends[:, 0]) > SMALLEST_RANGES) & (np.abs(ends[:, 1] - ends[:, 0]) < 1e-6)
-        clipped = stuck.reshape(-1, 2, 3).any(axis=2) * CLIPPED_NOISE**2
-        noise = np.sqrt(self._rest_noise**2 + VIBRATION_SHARE**2 * shaking + unseen + clipped)
-        return Increments(start_ns, end_ns, rotation, velocity, noise)
+        return Increments(start_ns, end_ns, *_runge_kutta(dt, ends), self._noise.densities(dt, ends))
 
     def _accept(self, stamp_ns: int, value: Array) -> tuple[int, Array] | None:
         """Take a sample into the stream, and return the one that it follows."""
@@ -113,19 +98,3 @@ def _runge_kutta(dt: Array, ends: Array) -> tuple[Array, Array]:
                 rotation[n, i] += weight * rate[i]
                 velocity[n, i] += weight * rate[3 + i]
     return rotation, velocity
-
-
-@kernel
-def _vibration(dt: Array, ends: Array, slope: Array, vibration: Array) -> Array:
-    """The squared density of white noise with the signals' recent second differences. Updates its last two inputs."""
-    out = np.empty((len(dt), 2))
-    for n in range(len(dt)):
-        for sensor in range(2):
-            power = 0.0
-            for i in range(3 * sensor, 3 * sensor + 3):
-                change = ends[n, 1, i] - ends[n, 0, i]
-                power += (change - slope[i]) ** 2 / 18.0 * min(dt[n], GAP_S)
-                slope[i] = change
-            vibration[sensor] += (power - vibration[sensor]) * min(dt[n], GAP_S) / VIBRATION_MEMORY_S
-            out[n, sensor] = vibration[sensor]
-    return out

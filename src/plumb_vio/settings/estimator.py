@@ -7,7 +7,7 @@ from plumb_vio.settings.group import Group
 
 class ImuSettings(Group):
     noise_scale: float = Field(default=1.0, gt=0, le=1000)
-    """Factor on the calibration's white-noise densities, on top of the allowance for motion and vibration."""
+    """Factor on the calibration's white-noise densities, on top of the allowance for vibration."""
 
 
 class TrackerSettings(Group):

@@ -62,7 +62,7 @@ class Follower:
         if typical > MISFIT or step @ information @ step > SURPRISE:
             loose = covariance + np.diag(JOLT_SIGMAS**2)
             again = _locate(state.world_T_body, loose, *seen)
-            if again[-1] < 0.5 * MISFIT and np.isfinite(points[:, 0]).sum() >= FEWEST_WITNESSES:
+            if again[-1] < 0.5 * MISFIT and _are_witnesses(points):
                 (pose, step, posterior, information, _), covariance, self.was_jolted = again, loose, True
         gain = covariance[:, :6] @ information
         change = gain @ step
@@ -71,6 +71,12 @@ class Follower:
         self._state = State(stamp_ns, pose, velocity, state.accel_bias, gyro_bias, state.angular_velocity, covariance)
         self._unaided = propagate(self._unaided, stamp_ns, rows, self._noise)
         return replace(self._state, covariance=self._unaided.covariance)
+
+
+def _are_witnesses(points: Array) -> bool:
+    """Points of unknown depth would agree with any translation."""
+    known = int((points[:, 4] < 0.2 * points[:, 3]).sum())
+    return known >= max(FEWEST_WITNESSES, 0.5 * int(np.isfinite(points[:, 3]).sum()))
 
 
 @kernel

@@ -15,7 +15,7 @@ from plumb_vio.smoothing.visual_factor import Mounts, VisualFactor
 USUAL_INVERSE_DEPTH = 0.3  # 1/m, assumed until depths are known
 ASSUMED_SIGMA, FREE_SIGMA = 0.3, 3.0  # 1/m, of a point about the typical inverse depth
 SOME_PARALLAX = 0.02  # rad; with less, one camera cannot tell depths apart
-STEREO_SIGNIFICANCE = 2.5  # otherwise noise in a far scene's depths would be fitted by an invented motion
+STEREO_SIGNIFICANCE = 4.0  # otherwise noise in a far scene's depths would be fitted by an invented motion
 NEW_VIEW_PARALLAX = 0.015  # rad
 NEW_VIEW_TURN = 0.15  # rad
 NEW_VIEW_OVERLAP = 0.6
@@ -154,11 +154,13 @@ class Scene:
         view.is_worth_keeping = bool(view.has_moved or anchored < NEW_VIEW_OVERLAP * in_view)
 
     def image_motion(self) -> float:
-        """The median angle by which points have moved in the left image since the view before the newest."""
+        """The angle within which the stillest third of the points have stayed since the view before the newest."""
         then, now = (self.points.seen_in(len(self.views) - age) for age in (2, 1))
         _, i, j = np.intersect1d(self.points.owners[then], self.points.owners[now], True, return_indices=True)
         rays = self.points.sights["data"][:, :2]
-        return float(np.median(np.linalg.norm(rays[now[j]] - rays[then[i]], axis=1))) if len(i) >= 5 else np.inf
+        return (
+            float(np.sort(np.linalg.norm(rays[now[j]] - rays[then[i]], axis=1))[len(i) // 3]) if len(i) >= 5 else np.inf
+        )
 
     def followed(self) -> int:
         """How many landmarks tie the newest view to earlier ones."""

@@ -25,6 +25,7 @@ MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene can
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
 LARGEST_TILT = 0.2  # rad in one step
 STILL_IMAGE = (1e-4, 1.5e-3)  # rad between keyframes: the least that can be seen, and the most that counts as still
+ABOUT_AT_REST = 0.1  # m/s
 FEELING_NS = 2_500_000_000  # for which an acceleration counts as recent
 TURN_SPAN_NS, FORCE_SPAN_NS = 5_000_000, 90_000_000  # either side of a stamp
 
@@ -185,9 +186,10 @@ class Window:
             del self.values[key]
 
     def _bound_speed(self) -> None:
-        """Without depths, a tiny shift and a tiny turn look alike. But an image that stands still shows neither."""
+        """To one camera, a passer-by before a far wall looks like its own motion. But if it is about at rest and a
+        good part of its image stands still, so does it."""
         before, view = self.scene.views[-2:]
-        if self.scene.assumes_depth(self.scene.mounts().cameras(self.values)):
+        if np.linalg.norm(self.values[MOTION, view.number][:3]) < ABOUT_AT_REST:
             angle = max(self.scene.image_motion(), STILL_IMAGE[0])
             if angle < STILL_IMAGE[1]:
                 speed = angle / self.scene.inverse_depth / ((view.stamp_ns - before.stamp_ns) * 1e-9)
