@@ -1,6 +1,6 @@
 """The four nodes on a rendered D435i: 848x480 stereo at 30 Hz and a 200 Hz IMU, from the stand-in driver.
 
-usage: python -m benchmarks.nodes [--minutes M] [--motion drive] [--viewer]
+usage: python -m benchmarks.nodes [--minutes M] [--motion drive] [--viewer] [--every N] [--rate R]
 
 One closed path is repeated for as long as asked. CPU is each process's own, DDS threads included. Latency runs from
 just before the driver publishes an image until an outside subscriber has its pose. Run it on a quiet machine.
@@ -123,7 +123,7 @@ def _add_delay(delays_ms: list[float], sent: deque[tuple[int, float]], stamp_ns:
         delays_ms.append(1e3 * (time.monotonic() - sent_s))
 
 
-def repeated(simulation: Simulation) -> Iterator[ImuSamples | Frame]:
+def repeated(simulation: Simulation, every: int) -> Iterator[ImuSamples | Frame]:
     """One lap's images are held in memory, so that decoding them takes no core from the nodes."""
     scenario = simulation.scenario
     recording = open_recording(cached_recording(replace(scenario, laps=30)), duration_s=scenario.lap_s)
@@ -133,6 +133,7 @@ def repeated(simulation: Simulation) -> Iterator[ImuSamples | Frame]:
         item
         for index, (stamp_ns, samples) in enumerate(zip(stamps_ns, simulation.imu_batches(), strict=False))
         for item in (replace(lap[index % len(lap)], stamp_ns=stamp_ns), samples)
+        if index % every == 0 or item is samples
     )
 
 
@@ -142,10 +143,10 @@ def driver_node() -> AbstractContextManager[Node]:
     return ros_node("benchmark", namespace=NAMESPACE)
 
 
-def measure(simulation: Simulation, seconds: float, periods: int, is_viewer: bool) -> None:
-    stream = repeated(simulation)
+def measure(simulation: Simulation, seconds: float, periods: int, args: argparse.Namespace) -> None:
+    stream = repeated(simulation, args.every)
     with running_nodes({}, is_quiet=True) as children, driver_node() as node:
-        driver, watcher, pace = StandIn(node, simulation.rig), Watcher(node, children, is_viewer), Pace(1.0)
+        driver, watcher, pace = StandIn(node, simulation.rig), Watcher(node, children, args.viewer), Pace(args.rate)
         messages = as_driver(stream, 0)
         upcoming = next(messages)
 
@@ -192,12 +193,14 @@ def main() -> None:
     parser.add_argument("--motion", choices=("walk", "drive"), default="walk")
     parser.add_argument("--lap", type=float, default=20.0, help="seconds that the closed path takes (default: 20)")
     parser.add_argument("--viewer", action="store_true", help="subscribe to all that RViz shows")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="send every Nth frame; 2 is USB 2's 15 Hz")
+    parser.add_argument("--rate", type=float, default=1.0, help="recorded seconds a second (default: 1)")
     args = parser.parse_args()
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     seconds = 60.0 * args.minutes
     laps = math.ceil((seconds + SPARE_S) / args.lap)
     scenario = Scenario(args.motion, rig="d435i", duration_s=args.lap, laps=laps, time_shift_s=0.01)
-    measure(Simulation(scenario), seconds, int(np.clip(round(args.minutes), 1, 12)), args.viewer)
+    measure(Simulation(scenario), seconds, int(np.clip(round(args.minutes), 1, 12)), args)
 
 
 if __name__ == "__main__":
