@@ -150,6 +150,7 @@ VOIDING = {
     "gravity removed": ("accel_units", "removed", without_gravity),
     "gyro in deg/s": ("gyro_units", "deg/s", lambda c: c.with_imu(gyro=np.degrees(c.imu.gyro))),
     "gyro doubled": ("gyro_units", "range", lambda c: c.with_imu(gyro=2.0 * c.imu.gyro)),
+    "gyro off": ("gyro_units", "never changes", lambda c: c.with_imu(gyro=0.0 * c.imu.gyro)),
     "x flipped": ("imu_axes", "x axis", lambda c: flipped(c, "x")),
     "y flipped": ("imu_axes", "y axis", lambda c: flipped(c, "y")),
     "z flipped": ("imu_axes", "z axis", lambda c: flipped(c, "z")),

@@ -10,7 +10,7 @@ from plumb_vio.errors import Fault
 from plumb_vio.geometry.rotations import log
 from plumb_vio.records import Array
 
-REACH_S = 3.0  # the largest offset of the clocks that is searched for
+REACH_S = 10.0  # the largest offset of the clocks that is searched for
 BEARABLE_S = 0.052  # the smoother estimates offsets up to 40 ms by itself
 BEARABLE_DEG = 15.0
 LARGEST_BIAS = 0.15  # rad/s
@@ -20,7 +20,6 @@ EXPLAINED = 0.35  # nor may it leave more than this share of the motion unexplai
 PATIENCE_S = 2.5  # after this much evidence, the first of several explanations that fit is named
 
 _SMALL_LAGS = np.linspace(-0.04, 0.04, 9)
-_ALL_LAGS = np.arange(-REACH_S, REACH_S, 0.02)
 
 
 @dataclass(frozen=True)
@@ -40,13 +39,14 @@ class Turns:
     def __init__(self, spans: Array, rates: Array, rows: Array) -> None:
         self.spans, self.rates = spans, rates
         self._times = np.concatenate(([0.0], np.cumsum(rows[:, 0])))
+        self.end_s = float(self._times[-1])
         self._angles = np.vstack((np.zeros(3), np.cumsum(rows[:, :1] * rows[:, 1:4], axis=0)))
 
-    def gyro(self, lags_s: Array) -> Array:
+    def gyro(self, lags_s: Array, which: slice = slice(None)) -> Array:
         """(lags, n, 3) mean rates over the spans moved later by each lag; NaN where the IMU does not reach."""
-        times = self.spans + lags_s[:, None, None]
+        times = self.spans[which] + lags_s[:, None, None]
         angles = np.stack([np.interp(times, self._times, axis, np.nan, np.nan) for axis in self._angles.T], axis=3)
-        return (angles[:, :, 1] - angles[:, :, 0]) / np.diff(self.spans)
+        return (angles[:, :, 1] - angles[:, :, 0]) / np.diff(self.spans[which])
 
 
 def explain(turns: Turns, rig: Rig) -> Verdict:
@@ -62,20 +62,24 @@ def explain(turns: Turns, rig: Rig) -> Verdict:
     wants_more = best in (0, len(misfits) - 1) and given < 0.8 * unshifted
     if given < CLEARLY * NOISE and not wants_more:
         return fits
-    lag_s, lagged = _best_lag(turns, seen)
+    variation = _misfits(seen[None] - seen.mean(axis=0))[0][0]
+    if np.nanstd(gyros[best], axis=0).max() < 1e-9 and variation > 5.0 * NOISE:
+        return Verdict(Fault("gyro_units", "the gyro's reading never changes while the camera turns; switch it on"))
+    lag_s, lagged = _best_lag(turns, seen, REACH_S if given > EXPLAINED * motion else 0.5)
     if wants_more and BEARABLE_S < abs(lag_s) < 0.1:  # the largest bearable lag explains much of this
         is_clear = CLEARLY * lagged < unshifted and lagged < 0.9 * given
-        return Verdict(clock_offset(lag_s, rig.time_shift_s, digits=3) if is_clear else None)
+        return Verdict(clock_offset(lag_s, rig.time_shift_s, digits=3) if is_clear else None, lag_s=lag_s)
     covered = np.isfinite(gyros).all(axis=(0, 2))
     options = _mistakes(gyros[:, covered], turns.rates[covered], body_R_camera) if covered.sum() >= 8 else []
-    if abs(lag_s) > BEARABLE_S and lagged < EXPLAINED * _misfits(seen[None] - seen.mean(axis=0))[0][0]:
+    if abs(lag_s) > BEARABLE_S and lagged < EXPLAINED * variation:
         options.append((lagged, clock_offset(lag_s, rig.time_shift_s, digits=3)))
     least = min((misfit for misfit, _ in options), default=np.inf)
     if CLEARLY * least > given:
         return fits if given < max(0.25 * motion, 5.0 * NOISE) else Verdict()
     close = [fault for misfit, fault in options if misfit < 1.3 * least + 0.2 * NOISE]
     rivals = {fault.code for misfit, fault in options if misfit < 2.0 * least}
-    return Verdict(close[0], is_ambiguous=len(rivals) > 1 and np.ptp(turns.spans) < PATIENCE_S)
+    is_ambiguous = len(rivals) > 1 and np.ptp(turns.spans) < PATIENCE_S
+    return Verdict(close[0], is_ambiguous, lag_s=lag_s if close[0].code == "clock_offset" else 0.0)
 
 
 def _misfits(errors: Array) -> tuple[Array, Array]:
@@ -85,12 +89,14 @@ def _misfits(errors: Array) -> tuple[Array, Array]:
     biases = ordered[each, counts // 2 % errors.shape[1]]
     biases *= LARGEST_BIAS / np.maximum(np.linalg.norm(biases, axis=1, keepdims=True), LARGEST_BIAS)
     sizes = np.sort(np.linalg.norm(errors - biases[:, None], axis=2), axis=1)[each, (0.7 * counts).astype(int)]
-    return np.where(counts >= max(8, 0.5 * errors.shape[1]), np.maximum(sizes, NOISE), np.inf), biases
+    return np.where(counts >= max(8, min(0.5 * errors.shape[1], 20)), np.maximum(sizes, NOISE), np.inf), biases
 
 
-def _best_lag(turns: Turns, seen: Array) -> tuple[float, float]:
-    coarse = _misfits(turns.gyro(_ALL_LAGS) - seen)[0]
-    lags = _ALL_LAGS[np.argmin(coarse)] + np.linspace(-0.02, 0.02, 21)
+def _best_lag(turns: Turns, seen: Array, reach_s: float) -> tuple[float, float]:
+    lags = np.arange(-min(reach_s, turns.spans.max()), min(reach_s, turns.end_s - turns.spans.min()), 0.025)
+    some = slice(None, None, len(seen) // 60 + 1)
+    coarse = _misfits(turns.gyro(lags, some) - seen[some])[0]
+    lags = lags[np.argmin(coarse)] + np.linspace(-0.02, 0.02, 21)
     fine = _misfits(turns.gyro(lags) - seen)[0]
     return float(np.median(lags[fine == fine.min()])), float(fine.min())
 

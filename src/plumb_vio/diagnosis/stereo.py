@@ -50,7 +50,7 @@ class StereoCheck:
             self._vote(fault)
         elif given > 0.7:
             self._clean += 1
-            if self._clean >= 4:  # then the scene is why the tracker finds few
+            if self._clean >= VOTES:  # then the scene is why the tracker finds few
                 self._healthy_share = max(0.7 * _found_share(view), 0.05)
             # A pair that is out of step fits whenever the camera rests or slides along the baseline.
             if self._clean >= (8 if self.fault and self.fault.code == "stereo_unsynchronised" else VOTES):

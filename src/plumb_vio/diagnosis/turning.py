@@ -6,14 +6,14 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.epipolar import rotation_between
-from plumb_vio.diagnosis.explanations import REACH_S, Turns, explain
+from plumb_vio.diagnosis.explanations import REACH_S, Turns, Verdict, explain
 from plumb_vio.diagnosis.views import View, are_identical, matches
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Array
 
-MEMORY_NS = 4_000_000_000
-GLANCE_NS = 480_000_000  # between samples after one that disagreed with the gyro; otherwise twice this
+MEMORY_NS = 4_000_000_000  # longer until the gyro has fitted once, to reach a clock that is far off
+GLANCE_NS = 980_000_000  # between samples, once the rig has turned and while they agree with the gyro
 WEIGH_NS = 480_000_000  # between weighings of the evidence, while they do not
 LONGEST_STEP_NS = 160_000_000
 FEWEST = 10  # samples
@@ -33,14 +33,14 @@ class TurnCheck:
         self._disagreements: deque[bool] = deque(maxlen=3)
         self._bias, self.lag_ns = np.zeros(3), 0  # as last found, where the gyro fitted
         self._is_alert, self._has_fitted = True, False
-        self._suspect: str | None = None
+        self._suspect = Verdict()
         self._streak, self._needed = 0, STREAK
         self._glanced_ns = self._weighed_ns = self._turning = 0
 
     @property
     def is_in_doubt(self) -> bool:
         """A first sign of a fault may delay the start. It does not end tracking that has begun well."""
-        return self._suspect is not None and not self._has_fitted
+        return self._suspect.fault is not None and not self._has_fitted
 
     @property
     def has_turned(self) -> bool:
@@ -50,9 +50,9 @@ class TurnCheck:
         start_ns, end_ns = before.stamp_ns + self._shift_ns, view.stamp_ns + self._shift_ns
         if self._samples and not 0 < end_ns - self._samples[-1][1] < MEMORY_NS:
             self._samples.clear()
-            self._suspect = None
-        is_due = self._is_alert or abs(end_ns - self._glanced_ns) > GLANCE_NS * (1 if any(self._disagreements) else 2)
-        if not (is_due and 0 < end_ns - start_ns < LONGEST_STEP_NS and self._increments.covers(end_ns, 3 * WEIGH_NS)):
+            self._suspect = Verdict()
+        is_usable = 0 < end_ns - start_ns < LONGEST_STEP_NS and self._increments.covers(end_ns, 3 * WEIGH_NS)
+        if not (is_usable and (self._is_alert or self._glance_is_due(start_ns, end_ns, view.features.is_keyframe))):
             return
         self._glanced_ns = end_ns
         if (rotation := self._rotation(before, view)) is None:
@@ -60,7 +60,7 @@ class TurnCheck:
         rate = rotation / ((end_ns - start_ns) * 1e-9)
         self._samples.append((start_ns, end_ns, rate))
         self._turning += bool(rate @ rate > TURNING**2)
-        while end_ns - self._samples[0][1] > MEMORY_NS:
+        while end_ns - self._samples[0][1] > MEMORY_NS * (1 if self._has_fitted else 3):
             self._samples.popleft()
         if not self._is_alert:
             self._disagreements.append(self._disagrees(start_ns, end_ns, rate))
@@ -68,6 +68,13 @@ class TurnCheck:
         elif len(self._samples) >= FEWEST and abs(end_ns - self._weighed_ns) > WEIGH_NS:
             self._weighed_ns = end_ns
             self._weigh()
+
+    def _glance_is_due(self, start_ns: int, end_ns: int, is_keyframe: bool) -> bool:
+        if abs(end_ns - self._glanced_ns) > GLANCE_NS or (self._disagreements and self._disagreements[-1]):
+            return True
+        if self.has_turned or not is_keyframe:
+            return False
+        return bool(np.linalg.norm(self._increments.mean_rates(start_ns, end_ns)[:3] - self._bias) > TURNING)
 
     def _rotation(self, before: View, view: View) -> Array | None:
         """From the tracker's corners, unless it has lost many, as it does when the gyro misleads it."""
@@ -97,8 +104,8 @@ class TurnCheck:
         spans = (np.column_stack((starts_ns, ends_ns)) - first_ns) * 1e-9
         verdict = explain(Turns(spans, rates, self._increments.between(first_ns, last_ns)), self._rig)
         said, found = self.fault, verdict.fault
-        self._streak = self._streak + 1 if found is not None and found.code == self._suspect else 1
-        self._suspect = None if found is None else found.code
+        self._streak = self._streak + 1 if _agree(self._suspect, verdict) else 1
+        self._suspect = verdict
         if found is not None:
             is_certain = self._streak >= self._needed and not verdict.is_ambiguous
             if is_certain and (said is None or said.code == found.code):
@@ -108,3 +115,9 @@ class TurnCheck:
             self.fault, self._is_alert, self._has_fitted = None, False, True
             self._needed = 2 * STREAK if self.has_turned else STREAK
             self._disagreements.clear()
+
+
+def _agree(first: Verdict, second: Verdict) -> bool:
+    if first.fault is None or second.fault is None:
+        return False
+    return first.fault.code == second.fault.code and abs(first.lag_s - second.lag_s) < 0.03
