@@ -176,6 +176,12 @@ def test_tracking_begins_once_the_projector_is_off(flight):
     assert steps[-1].state.status == Status.TRACKING
 
 
+def test_a_looped_recording_is_no_fault_of_the_set_up(flight):
+    lap = replace(flight, frames=flight.frames[:40])
+    lap = lap.with_imu(**{name: getattr(lap.imu, name)[lap.seconds < 2.0] for name in ("stamps_ns", "gyro", "accel")})
+    assert [fault.code for fault in examine(lap.rig, [*lap.stream(), *lap.stream()])] == ["time_jump"]
+
+
 def test_poses_need_not_be_withheld(flight):
     settings = load_settings(None, [*LIGHT, "diagnosis.withhold_poses=false"])
     steps, said = estimate(provoked.shifted(flight, 0.06), settings, after_a_fault=5)
