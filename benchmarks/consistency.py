@@ -18,7 +18,7 @@ from plumb_vio.simulation.world import Simulation
 def mean_nees(args: argparse.Namespace, seed: int) -> list[float]:
     """For stereo and mono on simulated tracks, then on rendered images."""
     simulation, settings = Simulation(Scenario(duration_s=args.duration, seed=seed)), load_settings(None, args.set)
-    frames = FeatureStream(simulation, TrackModel(lines=15, sigma_px=0.3))
+    frames = FeatureStream(simulation, TrackModel(points=160, lines=15, sigma_px=0.3, keyframe_interval=6))
     means = []
     for stream in (item for samples, features, _ in frames for item in (samples, features)), simulation.stream():
         tracked = track(simulation.rig, settings, stream)

@@ -18,12 +18,13 @@ from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.evaluation.mesh_accuracy import score_mesh, score_planes
 from plumb_vio.files import atomic_write
 from plumb_vio.outputs.poses import PoseLog
-from plumb_vio.pipeline import Pipeline, Step, warm_up
+from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.trajectory import Trajectory, write_tum
 from plumb_vio.settings import Settings
 from plumb_vio.simulation.storage import SCENARIO_FILE, read_scenario
 from plumb_vio.simulation.world import Simulation
+from plumb_vio.warm_up import warm_up
 
 _MEMORY_EVERY = 20  # frames
 

@@ -14,10 +14,10 @@ from benchmarks.staged import in_parallel, smooth, track
 from benchmarks.tables import markdown
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.files import atomic_write
-from plumb_vio.pipeline import warm_up
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.settings.loading import load_settings
+from plumb_vio.warm_up import warm_up
 
 STARTS_S = (3.0, 22.0, 41.0)
 LONGEST_WAIT_S, SCORED_S = 3.0, 15.0

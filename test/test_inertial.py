@@ -114,6 +114,20 @@ def test_odometry_comes_with_each_sample_and_spreads_a_correction(perfect):
     assert (states[160].status, states[-1].status) == (Status.TRACKING, Status.LOST)
 
 
+def test_odometry_does_not_fly_away_or_jump_when_the_smoother_falls_silent():
+    stamps_ns = np.arange(6000) * 10**7
+    samples = ImuSamples(stamps_ns, np.zeros((6000, 3)), np.tile([0.05, 0, GRAVITY], (6000, 1)))
+    preintegrator, odometry = Preintegrator(RIG, SETTINGS), ImuOdometry(RIG, SETTINGS)
+    at_origin = State(0, np.eye(4), *np.zeros((4, 3)), np.diag(np.repeat([0, 0, 0, 0.05, 0], 3) ** 2))
+    states = []
+    for index, stamp_ns in (slice(2), 0), (slice(2, 5900), stamps_ns[5899]), (slice(5900, None), stamps_ns[-1]):
+        states += odometry.advance(preintegrator.add(part(samples, index)))
+        odometry.correct(replace(at_origin, stamp_ns=int(stamp_ns)))
+    along = np.array([state.world_T_body[0, 3] for state in states])
+    assert 1 < along.max() < 4  # free integration would give 87 m
+    assert np.abs(np.diff(along)).max() < 0.011
+
+
 def test_a_state_from_before_a_jump_of_the_clock_is_ignored(perfect):
     odometry, increments = ImuOdometry(RIG, SETTINGS), increments_of(perfect.imu)
     odometry.advance(increments_of(part(perfect.imu, slice(10))))

@@ -260,6 +260,13 @@ def test_everything_levels_off_over_many_times_the_delay():
     assert third_lap[:, 2].max() <= 2 * (12 + 8)
 
 
+def test_rebuilds_end_also_when_every_frame_is_a_keyframe():
+    model = TrackModel(points=40, sigma_px=0.3, keyframe_interval=1)
+    graph = run(simulate(model=model, duration_s=4), "smoother.delay=20").window.marginalizer
+    assert graph.rebuilds > 0
+    assert len(graph._waiting) <= 25
+
+
 def test_the_pose_covariance_is_honest_across_rebuilds():
     runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0)) for seed in range(8)]
     assert all(result.keyframes[-1].prior_rebuilds > 0 for result in runs)

@@ -176,6 +176,33 @@ def test_the_odometry_carries_on(flight, clean, name):
     assert ate(steps, simulation.truth) < 1.5 * ate(clean, simulation.truth) + 0.02
 
 
+def doubled(frames):
+    return [f if index % 2 == 0 else replace(frames[index - 1], stamp_ns=f.stamp_ns) for index, f in enumerate(frames)]
+
+
+DISORDERS = {
+    "every other picture is a repeat": lambda frames: [[frame] for frame in doubled(frames)],
+    "sent twice": lambda frames: [[frame] * (2 if index % 10 == 4 else 1) for index, frame in enumerate(frames)],
+    "late": lambda frames: [[f, frames[i - 2]] if i % 10 == 4 else [f] for i, f in enumerate(frames)],
+    "years ahead": lambda frames: [[replace(f, stamp_ns=2 * 10**18) if i == 40 else f] for i, f in enumerate(frames)],
+}
+
+
+@pytest.mark.parametrize("name", DISORDERS)
+def test_repeated_and_disordered_images_are_left_out_and_named(flight, clean, name):
+    simulation, stream = flight
+    groups = iter(DISORDERS[name]([item for item in stream if isinstance(item, Frame)]))
+    pipeline = Pipeline(simulation.rig, load_settings(None, []))
+    items = (each for item in stream for each in (next(groups) if isinstance(item, Frame) else [item]))
+    steps = [step for item in items for step in pipeline.add(item)] + pipeline.finish()
+    states = [step.state for step in steps if step.state]
+    assert {fault.code for fault in pipeline.drain_faults()} == {"images_repeated"}
+    assert len(states) >= 80
+    assert (np.diff([state.stamp_ns for state in states]) > 0).all()
+    assert {state.status for state in states} == {Status.TRACKING}
+    assert ate(steps, simulation.truth) < 1.5 * ate(clean, simulation.truth) + 0.005
+
+
 @pytest.mark.parametrize("stereo", [True, False], ids=["stereo", "mono"])
 def test_someone_walking_past_does_not_move_a_rig_at_rest(stereo):
     simulation = Simulation(Scenario(motion="rest", duration_s=12))

@@ -21,9 +21,7 @@ from plumb_vio.settings import Settings
 from plumb_vio.smoothing.smoother import Smoother
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.tracking.tracker import Tracker
-from plumb_vio.warm_up import STAGES, warm_up
-
-__all__ = ["Pipeline", "Step", "warm_up"]
+from plumb_vio.warm_up import STAGES
 
 MOST_WAITING = 30  # frames; beyond this one goes ahead without the IMU
 

@@ -5,7 +5,7 @@ Conventions, used everywhere:
 - `a_T_b` is a 4x4 matrix that maps points of frame b into frame a. The body is the IMU; the world's z is up.
 - Stamps are integer nanoseconds.
 - *Rays* are undistorted image coordinates: (x, y) stands for the direction (x, y, 1) in the camera.
-- Every field is a number, a bool, an enum or an array, so that one codec carries any record over a topic.
+- Fields are numbers, bools, enums, arrays or None, so that one codec carries any record over a topic.
 """
 
 from dataclasses import dataclass, field
@@ -69,6 +69,10 @@ class Features:
     line_weights: Array = _none(2)  # (m, 2) one over the standard deviation of an endpoint's ray across the line
     is_trusted: bool = True  # false while a fault in the set-up would make any estimate meaningless
 
+    @staticmethod
+    def empty(stamp_ns: int) -> "Features":
+        return Features(stamp_ns, False, np.zeros(0, np.int64), np.zeros((0, 2, 2)), np.zeros((0, 2, 2, 2)))
+
     @property
     def count(self) -> int:
         return len(self.point_ids) + len(self.line_ids)
@@ -111,7 +115,7 @@ class Keyframe:
     revised_world_T_body: Array  # (k, 4, 4) their latest estimates
     body_T_camera: Array  # the left camera's transform, as refined
     time_shift_s: float  # t_imu = t_camera + shift, as refined
-    resets: int = 0
+    resets: int = 0  # times that the estimator has started again
     prior_rebuilds: int = 0
     line_ids: Array = _none(dtype=np.int64)  # (m,) ascending
     lines: Array = _none(2, 3)  # (m, endpoint, 3) in the world, as last seen

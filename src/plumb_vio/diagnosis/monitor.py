@@ -57,11 +57,19 @@ class Monitor:
         """Until it has, a fault in the gyro's unit and axes, the transform or the time shift need not show."""
         return self._turns.has_turned
 
-    def inspect(self, frame: Frame, features: Features) -> None:
-        before, view = self._before, View(frame, features)
-        self._before = view
+    def inspect(self, frame: Frame, features: Features | None) -> None:
+        """Without features, the frame's pictures are not to be believed."""
         self._clock.inspect(frame.stamp_ns)
         self._inspect_imu(frame.stamp_ns + self._shift_ns)
+        if features is not None:
+            self._inspect_pictures(frame, features)
+        remark = self._clock.rate_fault or self._signal.fault or self._stereo.remark
+        for fault in [remark] if remark and self.is_trusted else self.causes:
+            self._faults.report(frame.stamp_ns, fault.code, fault.message)
+
+    def _inspect_pictures(self, frame: Frame, features: Features) -> None:
+        before, view = self._before, View(frame, features)
+        self._before = view
         self._dots.inspect(frame)
         if self._is_stereo:
             self._stereo.inspect(before, view)
@@ -69,9 +77,6 @@ class Monitor:
             self._turns.inspect(before, view)
         if self._is_stereo and features.is_keyframe and (self.is_trusted or self._travel.fault):
             self._travel.inspect(features, self._shift_ns + self._turns.lag_ns)
-        remark = self._clock.rate_fault or self._signal.fault or self._stereo.remark
-        for fault in [remark] if remark and self.is_trusted else self.causes:
-            self._faults.report(frame.stamp_ns, fault.code, fault.message)
 
     def _inspect_imu(self, stamp_ns: int) -> None:
         if self._looked_ns is None or not 0 <= stamp_ns - self._looked_ns < 5 * LOOK_NS:

@@ -9,11 +9,12 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.geometry.rotations import exp, log
 from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.inertial.propagation import propagate
+from plumb_vio.inertial.propagation import coast, propagate
 from plumb_vio.records import Increments, State, Status
 from plumb_vio.settings import Settings
 
 BLEND_S = 0.1  # time constant over which a correction appears
+FASTEST_BLEND = 1.0  # m/s
 STALE_NS = 2_000_000_000  # without word from the smoother for this long, the status is lost
 
 
@@ -46,18 +47,21 @@ class ImuOdometry:
         states = []
         for stamp_ns in increments.end_ns.tolist():
             if self._state is not None and stamp_ns > self._state.stamp_ns:
-                self._lag *= math.exp((self._state.stamp_ns - stamp_ns) * 1e-9 / BLEND_S)
+                dt = (stamp_ns - self._state.stamp_ns) * 1e-9
+                self._lag *= max(math.exp(-dt / BLEND_S), 1 - FASTEST_BLEND * dt / (math.hypot(*self._lag[3:]) + 1e-12))
                 self._state = self._at(self._state, stamp_ns)
                 states.append(self._blended(self._state))
         return states
 
     def _at(self, state: State, stamp_ns: int) -> State:
-        return propagate(state, stamp_ns, self._increments.between(state.stamp_ns, stamp_ns), self._noise)
+        is_lost = state.status == Status.LOST or stamp_ns - self._corrected_ns > STALE_NS
+        return (coast if is_lost else propagate)(
+            state, stamp_ns, self._increments.between(state.stamp_ns, stamp_ns), self._noise
+        )
 
     def _blended(self, state: State) -> State:
         world_T_body, covariance = state.world_T_body.copy(), state.covariance.copy()
         world_T_body[:3, :3] = exp(self._lag[:3]) @ world_T_body[:3, :3]
         world_T_body[:3, 3] += self._lag[3:]
         covariance[:6, :6] += self._lag[:, None] * self._lag
-        status = Status.LOST if state.stamp_ns - self._corrected_ns > STALE_NS else state.status
-        return replace(state, world_T_body=world_T_body, covariance=covariance, status=status)
+        return replace(state, world_T_body=world_T_body, covariance=covariance)

@@ -1,11 +1,16 @@
 """Dead reckoning: a state and its covariance carried through increments."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from plumb_vio.calibration.rig import GRAVITY, ImuNoise
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp, product, rotate, skew
-from plumb_vio.records import Array, State
+from plumb_vio.records import Array, State, Status
+
+TRUSTED_SPEED_SIGMA = 0.5  # m/s; once the velocity is less certain than this, the position comes to rest
+_COAST_ROWS = 10
 
 
 def propagate(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
@@ -15,6 +20,21 @@ def propagate(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> Stat
     _advance(world_T_body, velocity, covariance, biases, rows, noise.accel_walk, noise.gyro_walk)
     turning = rows[-1, 1:4] - state.gyro_bias if len(rows) else state.angular_velocity
     return State(stamp_ns, world_T_body, velocity, state.accel_bias, state.gyro_bias, turning, covariance, state.status)
+
+
+def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
+    """Dead reckoning that does not fly away: the covariance keeps growing, but the position comes to rest."""
+    for first in range(0, len(rows), _COAST_ROWS):
+        part = rows[first : first + _COAST_ROWS]
+        moved = propagate(state, stamp_ns, part, noise)
+        if moved.covariance.diagonal()[6:9].max() >= TRUSTED_SPEED_SIGMA**2:
+            dt = part[:, 0].sum()
+            velocity = state.velocity * np.exp(-dt)
+            moved.world_T_body[:3, 3] = state.world_T_body[:3, 3] + velocity * dt
+            moved.covariance[6:9, 6:9] += np.outer(moved.velocity - velocity, moved.velocity - velocity)
+            moved = replace(moved, velocity=velocity)
+        state = moved
+    return replace(state, status=Status.LOST)
 
 
 @kernel

@@ -4,25 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from plumb_vio.calibration.rig import ImuNoise
 from plumb_vio.geometry.rotations import skew
-from plumb_vio.inertial.propagation import propagate
+from plumb_vio.inertial.propagation import TRUSTED_SPEED_SIGMA
 from plumb_vio.records import Array, State, Status
 
-TRUSTED_SPEED_SIGMA = 0.5  # m/s; once the velocity is less certain than this, the position is held
 BRISK = 2.0  # m/s and rad/s
-
-
-def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
-    """Dead reckoning that does not fly away: the covariance keeps growing, but the position comes to rest."""
-    moved = replace(propagate(state, stamp_ns, rows, noise), status=Status.LOST)
-    if moved.covariance.diagonal()[6:9].max() < TRUSTED_SPEED_SIGMA**2:
-        return moved
-    dt = (stamp_ns - state.stamp_ns) * 1e-9
-    velocity = state.velocity * np.exp(-dt)
-    moved.world_T_body[:3, 3] = state.world_T_body[:3, 3] + velocity * dt
-    moved.covariance[6:9, 6:9] += np.outer(moved.velocity - velocity, moved.velocity - velocity)
-    return replace(moved, velocity=velocity)
 
 
 def doubted(state: State) -> State:

@@ -66,9 +66,8 @@ class Health:
             is_weak = (scale_sigma > KNOWN and depths_are_weak) or scene.disparity < WEAK_DISPARITY
         self.status = Status.WEAK_SCALE if is_weak else Status.TRACKING
         weak_s = self._lasting("weak", is_weak, stamp_ns)
-        moving_s = self._lasting(
-            "weak in motion", is_weak and any(view.has_moved for view in scene.views[1:]), stamp_ns
-        )
+        has_moved = not scene.is_mono or any(view.has_moved for view in scene.views[1:])  # stereo needs no motion
+        moving_s = self._lasting("weak in motion", is_weak and has_moved, stamp_ns)
         if moving_s > WEAK_IN_MOTION_S or weak_s > WEAK_AT_REST_S:
             self._faults.report(
                 stamp_ns,

@@ -7,9 +7,11 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.order import FrameOrder
+from plumb_vio.inertial.propagation import coast
 from plumb_vio.records import Features, Increments, Keyframe, Planes, State, Status
 from plumb_vio.settings import Settings
-from plumb_vio.smoothing.coasting import coast, doubted, hold, inherited_covariance
+from plumb_vio.smoothing.coasting import doubted, hold, inherited_covariance
 from plumb_vio.smoothing.follower import Follower
 from plumb_vio.smoothing.health import Health
 from plumb_vio.smoothing.linear import SolveError
@@ -19,7 +21,7 @@ from plumb_vio.smoothing.variables import EXTRINSIC, POSE, SHIFT
 from plumb_vio.smoothing.window import Window
 
 ITERATIONS = 3
-IMU_MARGIN_NS = 500_000_000  # a frame further than this from any IMU sample cannot be used
+FURTHEST_FROM_IMU_NS = 500_000_000
 RESTAMP_NS = 2_000_000  # states follow the estimated time offset when it is further than this from the one in use
 LARGEST_RESTAMP_NS = 10_000_000  # at once, so that stamps keep their order
 
@@ -29,6 +31,7 @@ class Smoother:
         self.faults = FaultLog()
         self._rig, self._settings = rig, settings
         self._increments = IncrementBuffer()
+        self._order = FrameOrder(self._increments)
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._starter = Starter(rig, settings, self._increments, None)
         self._running: tuple[Window, Follower] | None = None
@@ -51,10 +54,13 @@ class Smoother:
     def ready(self, stamp_ns: int) -> bool:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
-    def reset(self, near: State | None = None) -> None:
+    def reset(self, near: State | None = None, keep_calibration: bool = True) -> None:
         """Start again, at the position and heading of `near` or else of the last state."""
         if self._running is not None:
-            self._rebuilds += self._running[0].marginalizer.rebuilds
+            window = self._running[0]
+            if keep_calibration:
+                self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[SHIFT][0]))
+            self._rebuilds += window.marginalizer.rebuilds
             self._resets += 1
         self._running, self._last, self._stamps_ns = None, near or self._last, {}
         self._starter = Starter(self._rig, self._settings, self._increments, self._last)
@@ -64,10 +70,11 @@ class Smoother:
         stamp_ns, state = features.stamp_ns + self._shift_ns, None
         if not features.is_trusted:
             return self._withhold(stamp_ns), None
-        if self._running is not None and stamp_ns <= self._running[1].stamp_ns:
+        if not self._order.accepts(stamp_ns):
             return None, None
         try:
-            if not self._increments.covers(stamp_ns, IMU_MARGIN_NS):
+            has_gone_back = self._running is not None and stamp_ns <= self._running[1].stamp_ns
+            if has_gone_back or not self._increments.covers(stamp_ns, FURTHEST_FROM_IMU_NS):
                 self.reset()
             elif self._running is None:
                 state = self._start(stamp_ns, features)
@@ -75,7 +82,7 @@ class Smoother:
                 state = self._track(*self._running, stamp_ns, features)
         except SolveError as error:
             self.faults.report(stamp_ns, "solver", f"the estimate failed ({error}); starting again from the last pose")
-            self.reset(self._last and doubted(self._last))
+            self.reset(self._last and doubted(self._last), keep_calibration=False)
         if state is None or self._running is None:
             return self._coast(stamp_ns), None
         owed = 0.0 if self._restart is None else inherited_covariance(self._restart, state)
@@ -92,9 +99,11 @@ class Smoother:
         return self._fit(window)
 
     def _track(self, window: Window, follower: Follower, stamp_ns: int, features: Features) -> State:
+        follows_a_keyframe = follower.stamp_ns == window.scene.views[-1].stamp_ns
         state = follower.follow(stamp_ns, self._increments.between(follower.stamp_ns, stamp_ns), features)
-        if not features.is_keyframe:
+        if not features.is_keyframe or follows_a_keyframe:  # keyframes have enough to do, unless all frames are
             window.marginalizer.advance_rebuild(window.values)
+        if not features.is_keyframe:
             return state
         planes, self._planes = self._planes, None
         window.add(state, features, planes, follower.was_jolted)
@@ -108,8 +117,7 @@ class Smoother:
         self._health.review(window.scene, state, fit.scale_sigma)
         self._follow_time_offset(window)
         window.slide()
-        if self._health.status == Status.LOST:  # the next window begins with the calibration that this one found
-            self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[SHIFT][0]))
+        if self._health.status == Status.LOST:
             self.reset()
         return state
 
@@ -127,7 +135,9 @@ class Smoother:
     def _coast(self, stamp_ns: int) -> State | None:
         last = self._last
         if last is not None and stamp_ns != last.stamp_ns:
-            measured = self._increments.covers(last.stamp_ns, 0) and self._increments.covers(stamp_ns, IMU_MARGIN_NS)
+            measured = self._increments.covers(last.stamp_ns, 0) and self._increments.covers(
+                stamp_ns, FURTHEST_FROM_IMU_NS
+            )
             if measured and stamp_ns > last.stamp_ns:
                 self._last = coast(last, stamp_ns, self._increments.between(last.stamp_ns, stamp_ns), self._rig.imu)
             else:

@@ -22,7 +22,7 @@ class FreezeDetector:
     def check(self, image: Array, last_flow: Array, stamp_ns: int) -> bool:
         """`last_flow` holds the (n, 2, 2) pixels of the tracks in the two frames before this one."""
         previous, self._image = self._image, image[::16].copy()
-        if not np.array_equal(previous, self._image):
+        if not np.array_equal(previous, self._image) or previous.min() == previous.max():  # or blank, not frozen
             self._first_rate, self._is_frozen = None, False
             return False
         rate = self._increments.mean_rates(stamp_ns - _SPAN_NS, stamp_ns)[:3]

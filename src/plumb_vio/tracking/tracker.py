@@ -9,6 +9,7 @@ from plumb_vio.diagnosis.monitor import Monitor
 from plumb_vio.errors import FaultLog
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.inertial.propagation import turn
 from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.settings import Settings
@@ -40,6 +41,8 @@ class Tracker:
         self._last: tuple[int, Pyramid] | None = None
         self._flow = np.zeros((0, 2, 2))
         self._freeze = FreezeDetector(self._increments)
+        self._order = FrameOrder(self._increments)
+        self._has_skipped = False
         self._keyframe_ns = 0
         self._keyframe_tracks = 0
 
@@ -50,13 +53,31 @@ class Tracker:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
     def track(self, frame: Frame) -> Features:
-        features = self._observe(frame)
-        self.monitor.inspect(frame, features)
+        shown = self._screened(frame)
+        features = Features.empty(frame.stamp_ns) if shown is None else self._observe(shown)
+        self.monitor.inspect(frame, features if shown is frame else None)
         return replace(features, is_trusted=False) if self._withholds and not self.monitor.is_trusted else features
 
+    def _screened(self, frame: Frame) -> Frame | None:
+        """Nothing for a frame out of order or briefly repeated, and a dark one if the camera stays frozen."""
+        stamp_ns = frame.stamp_ns + self._shift_ns
+        shown: Frame | None = frame
+        if not self._order.accepts(stamp_ns):
+            shown = None
+        elif self._freeze.check(frame.left, self._flow, stamp_ns):
+            is_brief = self._last is not None and abs(frame.stamp_ns - self._last[0]) * 1e-9 < self._interval_s
+            shown = None if is_brief and len(self._flow) else Frame(frame.stamp_ns, np.zeros_like(frame.left))
+        if shown is frame and self._has_skipped and self.monitor.is_trusted:
+            self.faults.report(
+                frame.stamp_ns,
+                "images_repeated",
+                "left out images that were repeated or stamped out of order; check that one driver publishes them, "
+                "at the camera's own rate",
+            )
+        self._has_skipped = shown is not frame
+        return shown
+
     def _observe(self, frame: Frame) -> Features:
-        if self._freeze.check(frame.left, self._flow, frame.stamp_ns + self._shift_ns):
-            frame = Frame(frame.stamp_ns, np.zeros_like(frame.left))
         left, new_T_old = pyramid(frame.left), np.eye(4)
         if self._last is not None and 0 < frame.stamp_ns - self._last[0] < LONGEST_GAP_NS:
             new_T_old = self._turn(self._last[0], frame.stamp_ns)
