@@ -52,7 +52,7 @@ def fill(collector):
 def test_the_trajectory_follows_revised_keyframes_and_the_odometry_does_not(tmp_path):
     turn, lift = pose(TRUTH.world_T_body[0, :3, :3], [1.0, 0, 0]), pose(np.eye(3), [0, 0, 1.0])
     with collecting(tmp_path, RIG, Settings()) as collector:
-        collector.add_keyframe(keyframe({3: lift}))  # before its state, as can happen over topics
+        collector.add_keyframe(keyframe({3: lift}))  # revised again below
         fill(collector)
         collector.add_keyframe(keyframe({3: turn, 7: lift}))
     moves = np.array([np.eye(4), *[turn] * 4, *[lift] * 3])
@@ -60,6 +60,16 @@ def test_the_trajectory_follows_revised_keyframes_and_the_odometry_does_not(tmp_
         read = read_tum_trajectory_file(tmp_path / f"{name}.tum")
         np.testing.assert_allclose(read.poses_se3, expected, atol=1e-8)
         np.testing.assert_allclose(read.timestamps, TRUTH.stamps_ns[2:] / 1e9, rtol=0, atol=1e-6)
+
+
+def test_a_looped_recording_keeps_the_revisions_of_each_lap(tmp_path):
+    lifts = [pose(np.eye(3), [0, 0, height]) for height in (1.0, 2.0)]
+    with collecting(tmp_path, RIG, Settings()) as collector:
+        for lift in lifts:
+            fill(collector)
+            collector.add_keyframe(keyframe({2: lift}))
+    expected = np.concatenate([lift @ TRUTH.world_T_body[2:] for lift in lifts])
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "trajectory.tum")[:, 1:4], expected[:, :3, 3], atol=1e-8)
 
 
 def test_the_map_calibration_and_summary(tmp_path):
