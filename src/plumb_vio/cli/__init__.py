@@ -4,13 +4,13 @@ A verb's module is imported only when that verb is asked for, and has `add_argum
 """
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
 from plumb_vio import __version__
+from plumb_vio.environment import set_up_libraries
 from plumb_vio.errors import InputError, PlumbError
 
 _VERBS = {
@@ -23,12 +23,6 @@ _VERBS = {
     "evaluate": "Score a run against the truth: ATE and RPE, with SE(3) alignment.",
 }
 
-# Libraries read these as they load. The matrices are too small for threads to gain anything but heat.
-_ENVIRONMENT = {
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1"),
-    "OPENCV_LOG_LEVEL": "SILENT",  # a damaged image gets our own message
-    "OPENCV_IO_MAX_IMAGE_PIXELS": str(2**26),
-}
 _INTERRUPTED = 130
 
 
@@ -38,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    os.environ.update(_ENVIRONMENT)
+    set_up_libraries()
     argv = sys.argv[1:] if argv is None else argv
     try:
         args = _parser(argv[0] if argv else "").parse_args(argv)

@@ -10,11 +10,11 @@ import time
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
+from plumb_vio.environment import set_up_libraries
 from plumb_vio.errors import PlumbError
 from plumb_vio.nodes.graph import EXECUTABLE, NAMESPACE, NODES, NodeKind
 
 ORPHAN_GRACE_S = 1.5
-_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--lossless", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args(argv[:own])
-    os.environ.update(dict.fromkeys(_ONE_THREAD, "1"))
+    set_up_libraries()
     if args.child:
         threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
