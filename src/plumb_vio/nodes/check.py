@@ -13,13 +13,12 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.checkup import Checkup
 from plumb_vio.errors import InputError
 from plumb_vio.nodes.discovery import Discovery
-from plumb_vio.nodes.images import grey_of
+from plumb_vio.nodes.images import camera_image
 from plumb_vio.nodes.imu_node import samples_of
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.nodes.queues import Backlog, Companions, Patience, Waiting
 from plumb_vio.nodes.runtime import ros_node, spin_until, stamp_of
-from plumb_vio.recordings.images import check_size
 from plumb_vio.recordings.recording import unsynchronised
 from plumb_vio.records import Array, Frame
 from plumb_vio.settings import Settings
@@ -96,5 +95,4 @@ class _Listener:
             self._checkup.add(Frame(left.stamp_ns, self._grey(0, left.item), right and self._grey(1, right)))
 
     def _grey(self, camera: int, message: Any) -> Array:
-        origin = f"The image on {self._inputs[1 + camera].topic}"
-        return check_size(grey_of(message, origin), self._rig.cameras[camera], origin)
+        return camera_image(message, self._inputs[1 + camera].topic, self._rig.cameras[camera])

@@ -77,9 +77,9 @@ class Discovery:
                 played.listen(self._node, partial(self._played.__setitem__, played.topic))
             return self._played[played.topic]
         if not all(info in self.types for info in topics.infos):
-            is_euroc = topics.imu == EUROC.imu_topic and topics.images[0].startswith("/cam0/image_raw")
-            nominal = calibration_from_driver((), realsense=topics.is_realsense)
-            return replace(EUROC, cameras=(EUROC.cameras or ())[: len(topics.images)]) if is_euroc else nominal
+            if topics.is_euroc:
+                return replace(EUROC, cameras=(EUROC.cameras or ())[: len(topics.images)])
+            return calibration_from_driver((), realsense=topics.is_realsense)
         return self._from_driver() if self._sample((*topics.images, topics.imu, *topics.infos)) else None
 
     def _sample(self, wanted: tuple[str, ...]) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 from cv_bridge import CvBridge
 from sensor_msgs.msg import CompressedImage, Image
 
+from plumb_vio.calibration.camera import Camera
 from plumb_vio.errors import InputError
 from plumb_vio.nodes.runtime import ros_time
-from plumb_vio.recordings.images import grey_from_compressed, grey_from_raw
+from plumb_vio.recordings.images import check_size, grey_from_compressed, grey_from_raw
 from plumb_vio.records import Array
 
 _BRIDGE = CvBridge()
@@ -24,6 +25,12 @@ def grey_of(message: Image | CompressedImage, origin: str) -> Array:
         return _BRIDGE.imgmsg_to_cv2(message)
     layout = message.encoding, message.width, message.height, message.step, message.is_bigendian
     return grey_from_raw(message.data, *layout)
+
+
+def camera_image(message: Image | CompressedImage, topic: str, camera: Camera) -> Array:
+    """In grey, if it has the camera's size."""
+    origin = f"The image on {topic}"
+    return check_size(grey_of(message, origin), camera, origin)
 
 
 def labels_of(message: Image) -> Array:

@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
-from plumb_vio.recordings.recording import PAIR_TOLERANCE_NS
+from plumb_vio.recordings.recording import PAIR_TOLERANCE_NS, take_partner
 
 MOST_WAITING = 60  # of anything, whatever its stamps say
 FORWARD_JUMP_NS = 30_000_000_000
@@ -70,10 +70,4 @@ class Companions:
         return not (reached or self._patience.has_run_out(waiting.since_s))
 
     def take(self, stamp_ns: int) -> Any:
-        """The message of this instant, or None. It and all before it are forgotten."""
-        for index, (own_ns, message) in enumerate(self._recent):
-            if abs(own_ns - stamp_ns) <= PAIR_TOLERANCE_NS:
-                for _ in range(index + 1):
-                    self._recent.popleft()
-                return message
-        return None
+        return take_partner(self._recent, stamp_ns)

@@ -12,11 +12,10 @@ from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Setup, Tracked
 from plumb_vio.nodes.discovery import Discovery
-from plumb_vio.nodes.images import grey_of, image_message
+from plumb_vio.nodes.images import camera_image, image_message
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.queues import Backlog, Companions, Waiting
 from plumb_vio.nodes.runtime import stamp_of
-from plumb_vio.recordings.images import check_size
 from plumb_vio.recordings.recording import clocks_differ, unsynchronised
 from plumb_vio.records import Array, Frame, Increments
 from plumb_vio.tracking.drawing import draw_tracks
@@ -127,8 +126,7 @@ class TrackerNode(StageNode):
         self._unpaired = self._unpaired + 1 if is_unpaired else 0
 
     def _grey(self, index: int, message: Any) -> Array:
-        origin = f"The image on {self._inputs[index].topic}"
-        return check_size(grey_of(message, origin), self._rig.cameras[index], origin)
+        return camera_image(message, self._inputs[index].topic, self._rig.cameras[index])
 
     def _track(self, frame: Frame, left: Waiting) -> None:
         with self.in_stage(self._tracker.faults):

@@ -2,9 +2,9 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,7 +81,7 @@ def _carried(bag: BagFile, topics: Topics, firsts: dict[str, Any]) -> Calibratio
 
 def _is_euroc(topics: Topics, driver: Calibration, image: Any) -> bool:
     """Its topics and image size, and no calibration but the CameraInfo that some converters add."""
-    if topics.imu != EUROC.imu_topic or not topics.images[0].startswith("/cam0/image_raw"):
+    if not topics.is_euroc:
         return False
     left = EUROC.rig().cameras[0]
     if driver.body_T_left is not None or (
@@ -163,8 +163,7 @@ class _Reader:
         return check_size(image, self._rig.cameras[index], origin)
 
 
-@dataclass
-class _Image:
+class _Image(NamedTuple):
     stamp_ns: int
     pixels: Array
 
@@ -175,7 +174,7 @@ class _Sorter:
     def __init__(self, origin: Path, is_stereo: bool, shift_ns: int, first_stamp_ns: int) -> None:
         self._origin, self._is_stereo, self._shift_ns = origin, is_stereo, shift_ns
         self._lefts: deque[_Image] = deque()
-        self._rights: deque[_Image] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
+        self._rights: deque[tuple[int, Array]] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
         self._samples: list[tuple[int, tuple[float, ...]]] = []
         self._first_ns = self._frame_ns = first_stamp_ns + shift_ns  # these three are on the IMU's clock
         self._imu_ns: int | None = None
@@ -193,7 +192,7 @@ class _Sorter:
     def ready(self, at_end: bool = False) -> Iterator[ImuSamples | Frame]:
         while self._lefts and (at_end or len(self._lefts) > _MAX_WAITING_FRAMES or self._has_caught_up(self._lefts[0])):
             left = self._lefts.popleft()
-            right = self._partner(left)
+            right = recording.take_partner(self._rights, left.stamp_ns)
             self._frame_ns = left.stamp_ns + self._shift_ns
             self._frames += 1
             self._pairs += right is not None
@@ -218,15 +217,7 @@ class _Sorter:
         if self._imu_ns is None or self._imu_ns <= left.stamp_ns + self._shift_ns:
             return False
         earliest_ns = left.stamp_ns - recording.PAIR_TOLERANCE_NS
-        return not self._is_stereo or (bool(self._rights) and self._rights[-1].stamp_ns >= earliest_ns)
-
-    def _partner(self, left: _Image) -> Array | None:
-        for index, right in enumerate(self._rights):
-            if abs(right.stamp_ns - left.stamp_ns) <= recording.PAIR_TOLERANCE_NS:
-                for _ in range(index + 1):
-                    self._rights.popleft()
-                return right.pixels
-        return None
+        return not self._is_stereo or (bool(self._rights) and self._rights[-1][0] >= earliest_ns)
 
     def _samples_until(self, stamp_ns: int) -> Iterator[ImuSamples]:
         """Up to the last sample that is due, so that one with a stray stamp holds none back."""

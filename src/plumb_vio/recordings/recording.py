@@ -1,7 +1,9 @@
 """What every kind of recording offers, and the rules that they share."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault, InputError
@@ -13,6 +15,8 @@ from plumb_vio.settings.topics import TopicSettings
 IMU_MARGIN_NS = 500_000_000  # of the IMU, this much is kept before the first image and after the last
 IMU_PATIENCE_NS = 1_000_000_000  # images may outlast the IMU by this much before the recording counts as broken
 PAIR_TOLERANCE_NS = 2_000_000  # left and right images this close show one instant
+
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,16 @@ class Selection:
         if self.cameras == "stereo" and not has_right:
             raise InputError(f"{origin} has images of one camera only. Use --cameras mono.")
         return self.cameras if has_right else "mono"
+
+
+def take_partner(stamped: deque[tuple[int, _Item]], stamp_ns: int) -> _Item | None:
+    """The item of this instant, if there is one. It and all before it are taken out."""
+    for index, (own_ns, item) in enumerate(stamped):
+        if abs(own_ns - stamp_ns) <= PAIR_TOLERANCE_NS:
+            for _ in range(index + 1):
+                stamped.popleft()
+            return item
+    return None
 
 
 def clocks_differ(origin: object, image_minus_imu_ns: int) -> InputError:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from plumb_vio.calibration.partial import Calibration
+from plumb_vio.calibration.presets import EUROC
 from plumb_vio.errors import InputError
 from plumb_vio.settings.topics import TopicSettings
 
@@ -27,6 +28,10 @@ class Topics:
     @property
     def infos(self) -> tuple[str, ...]:
         return tuple(info_topic(topic) for topic in self.images)
+
+    @property
+    def is_euroc(self) -> bool:
+        return self.imu == EUROC.imu_topic and self.images[0].startswith("/cam0/image_raw")
 
     @property
     def is_realsense(self) -> bool:
