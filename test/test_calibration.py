@@ -13,7 +13,7 @@ from plumb_vio.calibration.driver import calibration_from_driver, look_up
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I, EUROC
-from plumb_vio.calibration.sources import load_rig
+from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.recordings.writers import write_asl
@@ -28,15 +28,15 @@ def test_what_is_written_is_read_again_alone(tmp_path, rig):
     write_asl(tmp_path / "flight", rig, tiny_stream(1))
     sensors = sorted(tmp_path.rglob("sensor.yaml"), reverse=True)
     for sources in [tmp_path / "calibration.yaml"], [tmp_path / "flight"], sensors:
-        assert_same_rig(load_rig(sources), rig)
-        assert load_rig(sources).imu == rig.imu
+        assert_same_rig(load_calibration(sources).rig(), rig)
+        assert load_calibration(sources).rig().imu == rig.imu
 
 
 def test_a_real_kalibr_result(shared):
     folder = shared / "calibration"
     chain = yaml.safe_load((folder / "camchain-imucam.yaml").read_text())
     for sources in [folder], sorted(folder.iterdir()):
-        rig = load_rig(sources)
+        rig = load_calibration(sources).rig()
         np.testing.assert_allclose(rig.body_T_cameras[1] @ chain["cam1"]["T_cam_imu"], np.eye(4), atol=1e-9)
         np.testing.assert_allclose(rig.right_T_left, chain["cam1"]["T_cn_cnm1"], atol=1e-9)
         assert (rig.time_shift_s, rig.imu.gyro_walk) == pytest.approx((-0.0252784, 4.45186e-05), rel=1e-5)
@@ -60,18 +60,18 @@ def test_openvins_files(tmp_path):
     for name, text in texts.items():
         (tmp_path / name).write_text(f"%YAML:1.0 # for OpenCV\n\n{text}")
     for source in tmp_path, tmp_path / "estimator_config.yaml":
-        assert_same_rig(load_rig([source]), RIG)
-        assert load_rig([source]).imu.accel_walk == 1e-5
+        assert_same_rig(load_calibration([source]).rig(), RIG)
+        assert load_calibration([source]).rig().imu.accel_walk == 1e-5
 
 
 def test_given_sources_win_but_the_nominal_preset_only_fills_in():
     carried = Calibration(cameras=RIG.cameras)
-    assert load_rig(["euroc"], carried).cameras == EUROC.cameras
-    assert_same_rig(load_rig(["d435i"], carried), replace(D435I.rig(), cameras=RIG.cameras))
+    assert load_calibration(["euroc"], carried).rig().cameras == EUROC.cameras
+    assert_same_rig(load_calibration(["d435i"], carried).rig(), replace(D435I.rig(), cameras=RIG.cameras))
     with pytest.raises(InputError, match="T_cam_imu"):
-        load_rig([], carried)
+        load_calibration([], carried).rig()
     with pytest.raises(InputError, match=r"d453i: no such file.*euroc, d435i"):
-        load_rig(["d453i"])
+        load_calibration(["d453i"]).rig()
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_a_wrong_value_is_named(tmp_path, sensor, key, value, message):
     document[sensor][key] = value
     (tmp_path / "rig.yaml").write_text(yaml.safe_dump(document))
     with pytest.raises(InputError, match=message):
-        load_rig([tmp_path / "rig.yaml"])
+        load_calibration([tmp_path / "rig.yaml"]).rig()
 
 
 def link(parent, child, parent_T_child):

@@ -11,7 +11,7 @@ import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
 from plyfile import PlyData
 
-from plumb_vio.calibration.sources import load_rig
+from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.outputs.collector import collecting
@@ -88,7 +88,7 @@ def test_the_map_calibration_and_summary(tmp_path):
     assert (len(landmarks["vertex"]), ends.tolist()) == (5, LANDMARKS.lines.tolist())
     plane = {"id": 4, "normal": [0, 0, 1], "offset": 0, "centre": [0.3, 0.3, 0], "area": 0.5}
     assert json.loads((tmp_path / "planes.json").read_text()) == [plane]
-    assert_same_rig(load_rig([tmp_path / "calibration.yaml"]), RIG.refined(body_T_left, 0.02))
+    assert_same_rig(load_calibration([tmp_path / "calibration.yaml"]).rig(), RIG.refined(body_T_left, 0.02))
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert [summary[key] for key in ("frames", "poses", "first_pose_s", "resets")] == [10, 8, 0.1, 1]
     assert summary["warnings"] == [{"code": "imu_gap", "message": "Gap 0.", "count": 3}]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from plumb_vio.calibration.kalibr import kalibr_text
-from plumb_vio.calibration.sources import load_rig
+from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import InputError
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.asl import read_imu
@@ -98,7 +98,7 @@ def test_yaml_runs_no_code_and_cannot_explode(tmp_path):
     for text, message in texts.items():
         (tmp_path / "rig.yaml").write_text(text)
         with pytest.raises(InputError, match=message):
-            load_rig([tmp_path / "rig.yaml"])
+            load_calibration([tmp_path / "rig.yaml"]).rig()
     assert not (tmp_path / "made").exists()
 
 
@@ -149,7 +149,7 @@ def fuzz(paths, read, rounds):
 
 def test_fuzzed_calibrations_and_settings(tmp_path):
     def read():
-        rig = load_rig([tmp_path / "rig.yaml"])
+        rig = load_calibration([tmp_path / "rig.yaml"]).rig()
         assert np.isfinite(rig.body_T_cameras).all() and np.isfinite(rig.cameras[-1].lens).all()
 
     (tmp_path / "rig.yaml").write_text(kalibr_text(RIG))

@@ -8,16 +8,11 @@ from plumb_vio.calibration.fields import Fields
 from plumb_vio.calibration.kalibr import is_kalibr, read_kalibr
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I, PRESETS
-from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.files import Source, load_yaml
 
 _NOTHING = Calibration()
 _OPENVINS_LINKS = ("relative_config_imucam", "relative_config_imu")
-
-
-def load_rig(sources: Sequence[str | Path], carried: Calibration = _NOTHING) -> Rig:
-    return load_calibration(sources, carried).rig()
 
 
 def load_calibration(sources: Sequence[str | Path], carried: Calibration = _NOTHING) -> Calibration:
