@@ -1,9 +1,8 @@
 """Files as people save them give the clean file's result, and damaged ones only results or clear errors."""
 
 import re
-import shutil
+import zipfile
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -158,11 +157,21 @@ def test_fuzzed_calibrations_and_settings(tmp_path):
     fuzz([tmp_path / "settings.yaml"], lambda: load_settings(tmp_path / "settings.yaml"), 200)
 
 
+def timeless_zip(folder):
+    """The same bytes in every run, so that the seed alone decides the damage. Like EuRoC's, it has a part not read."""
+    files = {str(file.relative_to(folder)): file.read_bytes() for file in sorted(folder.rglob("*")) if file.is_file()}
+    files["mav0/pointcloud0/data.ply"] = np.random.default_rng(0).bytes(sum(map(len, files.values())))
+    with zipfile.ZipFile(folder.with_suffix(".zip"), "w") as archive:
+        for name, data in files.items():
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+    return folder.with_suffix(".zip")
+
+
 @pytest.mark.parametrize("form", ["asl", "zip", "ros1", "sqlite3", "mcap"])
 def test_fuzzed_recordings(folder, form):
     path = folder.with_name("flight.bag" if form == "ros1" else "bag")
     if form in ("asl", "zip"):
-        path = folder if form == "asl" else Path(shutil.make_archive(folder, "zip", folder))
+        path = folder if form == "asl" else timeless_zip(folder)
     else:
         write_bag(path, RIG, tiny_stream(3), tiny_truth(), form)
     files = [path] if path.is_file() else sorted(file for file in path.rglob("*") if file.is_file())
