@@ -9,6 +9,7 @@ just before the driver publishes an image until an outside subscriber has its po
 import argparse
 import math
 import os
+import struct
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -67,7 +68,7 @@ class Watcher:
         self._samples: deque[tuple[int, float]] = deque(maxlen=1000)
         channels.REPORTS.listen(node, self._on_report)
         node.create_subscription(nav.Odometry, "visual_odometry", self._on_pose, 100)
-        node.create_subscription(nav.Odometry, "odometry", self._on_odometry, 1000)
+        node.create_subscription(nav.Odometry, "odometry", self._on_odometry, 1000, raw=True)
         for topic, kind in DISPLAYS.items() if is_viewer else ():
             node.create_subscription(kind, topic, lambda _: None, 5, raw=True)
 
@@ -108,9 +109,11 @@ class Watcher:
         self.poses.append((stamp_ns, [p.x, p.y, p.z, q.x, q.y, q.z, q.w]))
         _add_delay(self.period.latencies_ms, self._frames, stamp_ns, SAME_FRAME_NS)
 
-    def _on_odometry(self, message: nav.Odometry) -> None:
-        self.unanswered.discard(stamp_of(message))
-        _add_delay(self.period.ages_ms, self._samples, stamp_of(message), 0)
+    def _on_odometry(self, serialized: bytes) -> None:
+        """Only the stamp is read, which leaves the cores to the nodes."""
+        seconds, nanoseconds = struct.unpack_from("<iI", serialized, 4)
+        self.unanswered.discard(stamp_ns := seconds * 10**9 + nanoseconds)
+        _add_delay(self.period.ages_ms, self._samples, stamp_ns, 0)
 
 
 def _proc(pid: int, name: str) -> list[str]:

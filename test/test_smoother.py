@@ -211,6 +211,25 @@ def test_it_says_what_is_missing_while_it_cannot_start(flight):
     assert 6 < result.times_s[0] <= 7
 
 
+def test_a_preview_is_near_the_fitted_keyframe_and_changes_nothing(flight, clean):
+    stream, previews = flight[1], {}
+
+    def look_ahead(time_s, result):
+        index = round(20 * time_s) + 1
+        if (
+            index < len(stream)
+            and stream[index][1].is_keyframe
+            and (state := result.smoother.preview(stream[index][1]))
+        ):
+            previews[state.stamp_ns] = state.world_T_body
+
+    result = run(flight, after=look_ahead)
+    np.testing.assert_array_equal(result.positions, clean.positions)
+    fitted = [state for state in result.states if state.stamp_ns in previews]
+    assert len(fitted) > 40
+    assert np.median([np.abs(state.world_T_body - previews[state.stamp_ns]).max() for state in fitted]) < 0.003
+
+
 def test_outliers_are_removed(clean):
     assert_carries_on(run(simulate(model=TrackModel(80, sigma_px=0.3, outliers=0.05), duration_s=10, seed=2)), clean)
 

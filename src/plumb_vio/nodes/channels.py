@@ -29,6 +29,7 @@ class Setup:
 class Tracked:
     features: Features
     arrival_ns: int  # when the image arrived, by the wall clock
+    is_preview: bool = False  # a keyframe's points, sent ahead of it on live input
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from plumb_vio.nodes.channels import Anchor, Estimate, Setup, Tracked
 from plumb_vio.nodes.displays import PathDisplay
 from plumb_vio.nodes.odometry import OdometryWriter
 from plumb_vio.nodes.queues import Backlog, Waiting, is_time_jump
-from plumb_vio.records import Features, Increments, Planes, Status
+from plumb_vio.records import Features, Increments, Planes, State, Status
 from plumb_vio.smoothing.smoother import Smoother
 
 PATIENCE_S = 0.2  # for the IMU
@@ -32,6 +32,8 @@ class SmootherNode(StageNode):
         self._backlog, self._imu_patience = Backlog(), self.patience(PATIENCE_S)
         self._writer: OdometryWriter | None = None
         self._status = Status.STARTING
+        self._preview: Tracked | None = None
+        self._published_ns: int | None = None  # the last frame whose pose went out
         self._imu_ns: int | None = None
         self._resume_ns: int | None = None
         self._time_jumps = self._resets = 0
@@ -58,6 +60,7 @@ class SmootherNode(StageNode):
         self._skip_history()
         shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
         self.taken, self.shed = self.taken + shed, self.shed + shed
+        self._show_preview()
         if not self._is_due():
             return
         tracked: Tracked = self._backlog.popleft().item
@@ -65,9 +68,7 @@ class SmootherNode(StageNode):
             state, keyframe = self._smoother.update(self._affordable(tracked.features))
         if state is not None:
             self._status = state.status
-            if self._publisher.get_subscription_count() and (message := self._writer.message(state)) is not None:
-                self._publisher.publish(message)
-            self._latencies_ms.append((time.time_ns() - tracked.arrival_ns) / 1e6)
+            self._publish(state, tracked)
         self._send_estimate(Estimate(tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         if keyframe is not None:
             self._resets = keyframe.resets
@@ -86,6 +87,26 @@ class SmootherNode(StageNode):
             median, slow = np.percentile(self._latencies_ms, (50, 95))
             values |= {"latency_ms": f"{median:.1f}", "latency_p95_ms": f"{slow:.1f}"}
         return self._status.name.lower(), self._status == Status.TRACKING, values
+
+    def _show_preview(self) -> None:
+        """Fitting a keyframe takes about a frame's time, so its pose goes out first."""
+        tracked = self._preview
+        if tracked is None or not self._smoother.ready(tracked.features.stamp_ns):
+            return
+        if not self._backlog or self._backlog[0].stamp_ns == tracked.features.stamp_ns:
+            self._preview = None
+            with self.in_stage(self._smoother.faults):
+                state = self._smoother.preview(tracked.features)
+            if state is not None:
+                self._publish(state, tracked)
+
+    def _publish(self, state: State, tracked: Tracked) -> None:
+        if self._writer is None or tracked.features.stamp_ns == self._published_ns:
+            return
+        self._published_ns = tracked.features.stamp_ns
+        if self._publisher.get_subscription_count() and (message := self._writer.message(state)) is not None:
+            self._publisher.publish(message)
+        self._latencies_ms.append((time.time_ns() - tracked.arrival_ns) / 1e6)
 
     def _skip_history(self) -> None:
         """A restarted node is sent the last features again, but goes on from a later state."""
@@ -109,7 +130,8 @@ class SmootherNode(StageNode):
         )
 
     def _wake_if_due(self) -> None:
-        if self._is_due():
+        is_previewable = self._preview is not None and not self._backlog
+        if is_previewable or self._is_due():
             self.wake()
 
     def _on_anchor(self, anchor: Anchor) -> None:
@@ -133,7 +155,10 @@ class SmootherNode(StageNode):
         self._wake_if_due()
 
     def _on_features(self, tracked: Tracked) -> None:
-        self._backlog.append(Waiting(tracked.features.stamp_ns, tracked))
+        if tracked.is_preview:
+            self._preview = tracked
+        else:
+            self._backlog.append(Waiting(tracked.features.stamp_ns, tracked))
         self.wake()
 
     def _on_planes(self, planes: Planes) -> None:

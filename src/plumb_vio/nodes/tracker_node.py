@@ -17,7 +17,7 @@ from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.queues import Backlog, Companions, Waiting
 from plumb_vio.nodes.runtime import stamp_of
 from plumb_vio.recordings.recording import clocks_differ, unsynchronised
-from plumb_vio.records import Array, Frame, Increments
+from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.tracking.drawing import draw_tracks
 from plumb_vio.tracking.tracker import Tracker
 
@@ -129,11 +129,15 @@ class TrackerNode(StageNode):
         return camera_image(message, self._inputs[index].topic, self._rig.cameras[index])
 
     def _track(self, frame: Frame, left: Waiting) -> None:
+        def send(features: Features, is_preview: bool = True) -> None:
+            point_ids, line_ids = features.point_ids + self._first_id, features.line_ids + self._first_id
+            features = replace(features, point_ids=point_ids, line_ids=line_ids)
+            self._send_features(Tracked(features, left.arrival_ns, is_preview))
+
         with self.in_stage(self._tracker.faults):
-            features = self._tracker.track(frame)
-        point_ids, line_ids = features.point_ids + self._first_id, features.line_ids + self._first_id
-        self._send_features(Tracked(replace(features, point_ids=point_ids, line_ids=line_ids), left.arrival_ns))
-        self.given, self._tracks = self.given + 1, len(point_ids)
+            features = self._tracker.track(frame, None if self.is_lossless else send)
+        send(features, is_preview=False)
+        self.given, self._tracks = self.given + 1, len(features.point_ids)
         if self._pictures.get_subscription_count() and (self.is_lossless or features.is_keyframe or not self._lefts):
             picture = draw_tracks(frame.left, features, self._rig.cameras[0])
             self._pictures.publish(image_message(picture, frame.stamp_ns, left.item.header.frame_id, "bgr8"))

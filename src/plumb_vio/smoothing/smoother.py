@@ -1,5 +1,6 @@
 """The third stage: a state for every frame, from features and increments."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -85,9 +86,20 @@ class Smoother:
             self.reset(self._last and doubted(self._last), keep_calibration=False)
         if state is None or self._running is None:
             return self._coast(stamp_ns), None
-        owed = 0.0 if self._restart is None else inherited_covariance(self._restart, state)
-        self._last = replace(state, covariance=state.covariance + owed, status=self._health.status)
+        self._last = self._published(state)
         return self._last, self._summarize(self._running[0]) if features.is_keyframe else None
+
+    def preview(self, features: Features) -> State | None:
+        """The state of the next frame before it is fitted as a keyframe. It changes nothing."""
+        stamp_ns = features.stamp_ns + self._shift_ns
+        if self._running is None or stamp_ns <= (follower := self._running[1]).stamp_ns:
+            return None
+        rows = self._increments.between(follower.stamp_ns, stamp_ns)
+        return self._published(copy(follower).follow(stamp_ns, rows, features))
+
+    def _published(self, state: State) -> State:
+        owed = 0.0 if self._restart is None else inherited_covariance(self._restart, state)
+        return replace(state, covariance=state.covariance + owed, status=self._health.status)
 
     def _start(self, stamp_ns: int, features: Features) -> State | None:
         if (window := self._starter.add(stamp_ns, features)) is None:

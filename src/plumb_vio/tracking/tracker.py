@@ -1,5 +1,6 @@
 """The second stage: turns frames into features, and chooses the keyframes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,8 @@ from plumb_vio.tracking.pyramid import Pyramid, pyramid
 KEPT_SHARE = 0.7  # a keyframe comes early when less than this share of the last one's tracks is left
 SOONEST_S = 0.09
 LONGEST_GAP_NS = 1_000_000_000  # nothing is followed across a longer one
+
+Preview = Callable[[Features], None]
 
 
 class Tracker:
@@ -52,9 +55,10 @@ class Tracker:
     def ready(self, stamp_ns: int) -> bool:
         return self._increments.reaches(stamp_ns + self._shift_ns)
 
-    def track(self, frame: Frame) -> Features:
+    def track(self, frame: Frame, preview: Preview | None = None) -> Features:
+        """A keyframe takes longer, so `preview` is first given its features as those of a plain frame."""
         shown = self._screened(frame)
-        features = Features.empty(frame.stamp_ns) if shown is None else self._observe(shown)
+        features = Features.empty(frame.stamp_ns) if shown is None else self._observe(shown, preview)
         self.monitor.inspect(frame, features if shown is frame else None)
         return replace(features, is_trusted=False) if self._withholds and not self.monitor.is_trusted else features
 
@@ -77,12 +81,14 @@ class Tracker:
         self._has_skipped = shown is not frame
         return shown
 
-    def _observe(self, frame: Frame) -> Features:
+    def _observe(self, frame: Frame, preview: Preview | None) -> Features:
         left, new_T_old = pyramid(frame.left), np.eye(4)
         if self._last is not None and 0 < frame.stamp_ns - self._last[0] < LONGEST_GAP_NS:
             new_T_old = self._turn(self._last[0], frame.stamp_ns)
             flow = self._points.follow(self._last[1], left, new_T_old)
             is_keyframe = self._keyframe_is_due(frame)
+            if is_keyframe and preview is not None:
+                preview(Features(frame.stamp_ns, False, *self._points.observe(left, None)))
         else:
             self._points.clear()
             flow, is_keyframe = np.zeros((0, 2, 2)), True
