@@ -56,7 +56,7 @@ class Increments:
 class Features:
     """What the tracker saw in one frame. Axis 1 is the camera (left, right); NaN marks no observation.
 
-    Only keyframes have new tracks, right-camera observations and lines.
+    Only keyframes have new tracks and right-camera observations, and only their lines are fitted well enough to use.
     """
 
     stamp_ns: int  # camera clock

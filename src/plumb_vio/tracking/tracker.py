@@ -99,7 +99,7 @@ class Tracker:
             rays = self._rig.cameras[0].rays(flow.reshape(-1, 2)).reshape(-1, 2, 2)
             sharp_right = [frame.right, *right[1:]] if right and frame.right is not None else None
             seen = self._lines.track([frame.left, *left[1:]], sharp_right, new_T_old[:3, :3], rays, is_keyframe)
-            lines = (seen.ids, seen.rays, seen.weights) if is_keyframe else ()
+            lines = (seen.ids, seen.rays, seen.weights)
         if is_keyframe:
             self._points.renew(left, self._lines.covers if self._lines else None)
             self._keyframe_ns, self._keyframe_tracks = frame.stamp_ns, len(self._points)
