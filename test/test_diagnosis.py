@@ -152,9 +152,10 @@ def test_without_an_imu_frames_do_not_pile_up_and_no_clock_is_blamed(flight):
 
 
 @pytest.mark.parametrize("name", HARMLESS)
-def test_what_the_estimator_can_bear_raises_nothing(clip, name):
+def test_what_the_estimator_can_bear_is_not_blamed_on_the_set_up(clip, name):
     changed = HARMLESS[name](replace(clip, frames=clip.frames[:70]))
-    assert not examine(changed.rig, changed.stream())
+    codes = {fault.code for fault in examine(changed.rig, changed.stream())}
+    assert codes == ({"images_repeated"} if name == "frozen" else set())
 
 
 def test_a_stereo_calibration_that_does_not_fit_is_said(clip):

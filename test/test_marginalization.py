@@ -251,7 +251,7 @@ def test_everything_levels_off_over_many_times_the_delay():
             graph = window.marginalizer
             factors = [*window.factors, *(factor for waiting in graph._waiting for factor in waiting.factors)]
             samples = sum(len(factor._rows) for factor in factors if isinstance(factor, InertialFactor))
-            held = len(factors), samples, len(window.values | graph.past), len(result.smoother._stamps_ns)
+            held = len(factors), samples, len(window.values | graph.past), len(result.smoother._published_views)
             sizes.append((*held, len(graph.prior.frozen), len(graph._tail.frozen), len(window.scene.points.sights)))
 
     run(simulate(motion="loop", duration_s=10, laps=3), "smoother.delay=12", "smoother.keyframes=8", after=measure)

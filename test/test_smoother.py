@@ -7,6 +7,7 @@ import pytest
 
 from feature_runs import run, simulate
 from plumb_vio.geometry.rotations import log, steps
+from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.records import Features, ImuSamples, Status
 from plumb_vio.simulation.features import TrackModel
 from plumb_vio.smoothing import window as window_module
@@ -95,6 +96,12 @@ def test_a_long_rest_neither_drifts_nor_costs_the_window_its_views(stereo):
     assert {view.number for view in kept[6] if view.has_moved} <= {view.number for view in kept[44]}
     assert np.ptp([keyframe.time_shift_s for keyframe in result.keyframes[30:-20]]) < 2e-4
     assert result.accuracy.ate_m < 0.02
+    poses = PoseLog()
+    for state in result.states:
+        poses.add_state(state)
+    for keyframe in result.keyframes:
+        poses.add_keyframe(keyframe)
+    assert np.linalg.norm(np.ptp(poses.trajectory().world_T_body[resting, :3, 3], axis=0)) < 0.02
 
 
 def test_slow_creep_is_not_taken_for_rest():

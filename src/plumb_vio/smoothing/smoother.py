@@ -16,9 +16,10 @@ from plumb_vio.smoothing.coasting import doubted, hold, inherited_covariance
 from plumb_vio.smoothing.follower import Follower
 from plumb_vio.smoothing.health import Health
 from plumb_vio.smoothing.linear import SolveError
+from plumb_vio.smoothing.scene import View
 from plumb_vio.smoothing.start import Starter, fix_world
 from plumb_vio.smoothing.summary import summarize
-from plumb_vio.smoothing.variables import EXTRINSIC, POSE, SHIFT
+from plumb_vio.smoothing.variables import EXTRINSIC, SHIFT
 from plumb_vio.smoothing.window import Window
 
 ITERATIONS = 3
@@ -39,7 +40,7 @@ class Smoother:
         self._health = Health(self.faults)
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
-        self._stamps_ns: dict[int, int] = {}  # of the published keyframes, by number
+        self._published_views: list[View] = []  # those whose poses may still be revised
         self._planes: Planes | None = None  # not yet used
         self._resets = self._rebuilds = 0
 
@@ -63,7 +64,7 @@ class Smoother:
                 self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[SHIFT][0]))
             self._rebuilds += window.marginalizer.rebuilds
             self._resets += 1
-        self._running, self._last, self._stamps_ns = None, near or self._last, {}
+        self._running, self._last, self._published_views = None, near or self._last, []
         self._starter = Starter(self._rig, self._settings, self._increments, self._last)
         self._health.status = Status.STARTING if self._last is None else Status.LOST
 
@@ -158,12 +159,13 @@ class Smoother:
 
     def _summarize(self, window: Window) -> Keyframe:
         view = window.scene.views[-1]
-        is_new_view = view.is_worth_keeping or not self._stamps_ns
-        self._stamps_ns = {
-            number: stamp_ns
-            for number, stamp_ns in self._stamps_ns.items()
-            if (POSE, number) in window.values or (POSE, number) in window.marginalizer.past
-        } | {view.number: view.stamp_ns}
+        is_new_view = view.is_worth_keeping or not self._published_views
+        # A view that left without its observations is only dead reckoning to the delayed graph, so it is not revised.
+        self._published_views = [
+            old
+            for old in self._published_views
+            if old.pose in window.values or (old.is_worth_keeping and old.pose in window.marginalizer.past)
+        ] + [view]
         return summarize(
-            window, self._stamps_ns, is_new_view, self._resets, self._rebuilds + window.marginalizer.rebuilds
+            window, self._published_views, is_new_view, self._resets, self._rebuilds + window.marginalizer.rebuilds
         )

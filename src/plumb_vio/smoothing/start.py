@@ -130,9 +130,11 @@ def fix_world(window: Window, near: Array | None) -> None:
             window.values[key] = new_T_old @ value
         elif key[0] == MOTION:
             window.values[key] = np.concatenate((rotation @ value[:3], value[3:]))
-    window.origin = window.values[newest][:3, 3]
+    # Pin a view that will keep its observations. Any other is later tied to the rest by the IMU alone.
+    pinned = [view.pose for view in window.scene.views if view.is_worth_keeping][-1]
+    window.origin = window.values[pinned][:3, 3]
     window.factors = [
-        replace(factor, keys=(newest,), world_T_body=window.values[newest])
+        replace(factor, keys=(pinned,), world_T_body=window.values[pinned])
         if isinstance(factor, GaugePrior)
         else factor
         for factor in window.factors

@@ -5,14 +5,14 @@ import numpy as np
 from plumb_vio.geometry.planes import plane_equations
 from plumb_vio.records import Array, Keyframe
 from plumb_vio.smoothing.landmarks import Landmarks
-from plumb_vio.smoothing.variables import EXTRINSIC, POSE, SHIFT
+from plumb_vio.smoothing.scene import View
+from plumb_vio.smoothing.variables import EXTRINSIC, SHIFT
 from plumb_vio.smoothing.window import Window
 
 MOST_DEPTH_ERROR = 0.15  # relative; a landmark that is known less well is not passed on
 
 
-def summarize(window: Window, stamps_ns: dict[int, int], is_new_view: bool, resets: int, rebuilds: int) -> Keyframe:
-    """`stamps_ns` holds the stamps of the published keyframes by number."""
+def summarize(window: Window, revised: list[View], is_new_view: bool, resets: int, rebuilds: int) -> Keyframe:
     scene, points, lines = window.scene, window.scene.points, window.scene.lines
     cameras = scene.mounts().cameras(window.values)
     inverse_depths = points.marks["params"][:, 2]
@@ -22,7 +22,6 @@ def summarize(window: Window, stamps_ns: dict[int, int], is_new_view: bool, rese
     ends = lines.ends(placed, cameras[lines.marks["host"][placed]])
     ranges_squared = ((ends - cameras[lines.last_views[placed], None, :3, 3]) ** 2).sum(axis=2).mean(axis=1)
     estimates = window.marginalizer.past | window.values
-    revised = [number for number in stamps_ns if (POSE, number) in estimates]
     return Keyframe(
         stamp_ns=scene.views[-1].stamp_ns,
         world_T_camera=cameras[-1],
@@ -31,8 +30,8 @@ def summarize(window: Window, stamps_ns: dict[int, int], is_new_view: bool, rese
         points=positions[:, :3] / positions[:, 3:],
         point_sigmas_m=points.marks["sigma"][known] / inverse_depths[known] ** 2,
         point_rays=_newest_data(points, len(cameras) - 1)[known, :2],
-        revised_stamps_ns=np.array([stamps_ns[number] for number in revised], np.int64),
-        revised_world_T_body=np.array([estimates[POSE, number] for number in revised]),
+        revised_stamps_ns=np.array([view.stamp_ns for view in revised], np.int64),
+        revised_world_T_body=np.array([estimates[view.pose] for view in revised]),
         body_T_camera=window.values[EXTRINSIC],
         time_shift_s=float(window.values[SHIFT][0]),
         resets=resets,
