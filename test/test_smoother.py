@@ -104,6 +104,17 @@ def test_a_long_rest_neither_drifts_nor_costs_the_window_its_views(stereo):
     assert np.linalg.norm(np.ptp(poses.trajectory().world_T_body[resting, :3, 3], axis=0)) < 0.02
 
 
+def test_a_rest_that_outlasts_every_track_does_not_drift():
+    def path(times):
+        waves = np.sin(np.pi / 2 * np.clip(4 - times, 0, 1))[:, None] ** 4 * np.sin(np.outer(times, [1.9, 1.3, 2.3]))
+        return 0.3 * waves, 0.1 * waves
+
+    model = TrackModel(points=40, sigma_px=0.3, mean_life_frames=500, keyframe_interval=6)
+    result = run(simulate(path, model, duration_s=150))
+    seconds = result.positions[-145 * 20 :].reshape(145, 20, 3).mean(axis=1)  # drift, not each frame's noise
+    assert np.linalg.norm(seconds - seconds[0], axis=1).max() < 0.015
+
+
 def test_slow_creep_is_not_taken_for_rest():
     result = run(simulate(along_x(lambda times: 0.01 * times), duration_s=15))
     assert np.linalg.norm(result.positions[-1]) == pytest.approx(0.01 * np.ptp(result.times_s), rel=0.1)

@@ -188,10 +188,12 @@ class Scene:
         It keeps every other one of its latest observations: the two parts overlap in time, and neither the chain of
         views nor the landmark's depth is broken.
         """
-        age = len(self.views) - 1 - kind.sights["view"]
-        goes_on = (kind.last_views == len(self.views) - 1)[kind.owners] & (age % 2 == 0) & (age < 6)
-        hosted = (kind.first_views == index) & (kind.marks["placed"] > 0)
-        return hosted[kind.owners] & ~goes_on
+        age, is_alive = len(self.views) - 1 - kind.sights["view"], kind.last_views == len(self.views) - 1
+        goes_on = is_alive[kind.owners] & (age % 2 == 0) & (age < 6)
+        # Ended tracks that began earlier go too: they may be all that ties this view, and later ones, to the past.
+        is_seen = np.bincount(kind.owners, kind.sights["view"] == index, len(kind.marks)) > 0
+        leaves = ((kind.first_views == index) | (is_seen & ~is_alive)) & (kind.marks["placed"] > 0)
+        return leaves[kind.owners] & ~goes_on
 
 
 def _occupied(kinds: list[Landmarks]) -> list[Landmarks]:
