@@ -248,6 +248,18 @@ def test_a_preview_is_near_the_fitted_keyframe_and_changes_nothing(flight, clean
     assert np.median([np.abs(state.world_T_body - previews[state.stamp_ns]).max() for state in fitted]) < 0.003
 
 
+def test_a_stereo_rig_without_its_right_images_waits_for_the_scale():
+    def left_only(_, samples, features):
+        rays = features.point_rays.copy()
+        rays[:, 1] = np.nan
+        return samples, replace(features, point_rays=rays)
+
+    model = TrackModel(points=120, sigma_px=0.3, keyframe_interval=6)
+    result = run(simulate(model=model, duration_s=5, seed=1), spoil=left_only)
+    assert result.times_s[0] <= 3.0
+    assert result.accuracy.ate_m < 0.06
+
+
 def test_outliers_are_removed(clean):
     assert_carries_on(run(simulate(model=TrackModel(80, sigma_px=0.3, outliers=0.05), duration_s=10, seed=2)), clean)
 

@@ -107,7 +107,8 @@ def _has_settled(window: Window, fit: Fit) -> bool:
     elapsed_s = (scene.views[-1].stamp_ns - scene.views[0].stamp_ns) * 1e-9
     if elapsed_s < SHORTEST_S or len(scene.views) < BELIEVED_KEYFRAMES + scene.is_mono:
         return False
-    if not scene.is_mono or elapsed_s > LONGEST_S:
+    has_baseline = sum(int(kind.sights["camera"].sum()) for kind in scene.kinds) >= FEWEST_LANDMARKS
+    if has_baseline or elapsed_s > LONGEST_S:
         return True
     return scene.parallax(scene.mounts().cameras(window.values)) < AT_REST or fit.scale_sigma < GOOD_SCALE
 
