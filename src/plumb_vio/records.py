@@ -2,7 +2,8 @@
 
 Conventions, used everywhere:
 
-- `a_T_b` is a 4x4 matrix that maps points of frame b into frame a. The body is the IMU; the world's z is up.
+- `a_T_b` is a 4x4 matrix that maps points of frame b into frame a. The body is the IMU, or without one the left
+  camera. The world's z is up; without an IMU it is where the camera's up was at first.
 - Stamps are integer nanoseconds.
 - *Rays* are undistorted image coordinates: (x, y) stands for the direction (x, y, 1) in the camera.
 - Fields are numbers, bools, enums, arrays or None, so that one codec carries any record over a topic.
@@ -13,9 +14,8 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from plumb_vio.geometry.rotations import Array
 
 
 def _none(*shape: int, dtype: type = np.float64) -> Any:
@@ -39,6 +39,8 @@ class Frame:
     left: Array
     right: Array | None = None
     labels: Array | None = None  # integers over the left image, at any size: a positive one for each plane
+    depth: Array | None = None  # float32 metres along the left camera's axis, at its pixels; 0 where there is none
+    colour: Array | None = None  # the left image as BGR, where it has colour and there is depth
 
 
 @dataclass(frozen=True)
@@ -136,3 +138,22 @@ class Planes:
     areas_m2: Array  # (p,)
     point_members: Array  # (n, 2) int64: point id, plane id
     line_members: Array  # (m, 2) int64: line id, plane id
+
+
+@dataclass(frozen=True)
+class Correction:
+    """How the smoother's world lies in the map. The smoother drifts, so that differs along its path.
+
+    Whatever the smoother estimated at some time belongs in the map at `at(that time) @ it`. Where scale drifts too
+    (one camera, no IMU), the rotation blocks carry a factor.
+    """
+
+    stamps_ns: Array = _none(dtype=np.int64)  # (k,) of keyframes, ascending
+    map_T_world: Array = _none(4, 4)  # (k, 4, 4)
+    loops: int = 0  # closed so far
+
+    def at(self, stamps_ns: Array) -> Array:
+        """(n, 4, 4) map_T_world of the keyframes at or before these stamps, and of the first before it."""
+        if len(self.stamps_ns) == 0:
+            return np.tile(np.eye(4), (len(stamps_ns), 1, 1))
+        return self.map_T_world[np.maximum(np.searchsorted(self.stamps_ns, stamps_ns, "right") - 1, 0)]

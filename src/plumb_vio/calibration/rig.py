@@ -25,12 +25,24 @@ class ImuNoise:
 class Rig:
     cameras: tuple[Camera, ...]  # left, and right if there is one
     body_T_cameras: tuple[Array, ...]
-    imu: ImuNoise
+    imu: ImuNoise  # means nothing without an IMU
     time_shift_s: float = 0.0  # t_imu = t_camera + shift
+    has_imu: bool = True  # without one, the body is the left camera
+    has_depth: bool = False  # frames carry depth. Beside a stereo pair, only the dense map uses it
 
     @property
     def is_stereo(self) -> bool:
         return len(self.cameras) > 1
+
+    @property
+    def mode(self) -> str:
+        """What gives the odometry its depths, as `--cameras` names it."""
+        return "stereo" if self.is_stereo else "rgbd" if self.has_depth else "mono"
+
+    @property
+    def is_metric(self) -> bool:
+        """One camera alone knows distances only up to a common factor."""
+        return self.has_imu or self.mode != "mono"
 
     @property
     def right_T_left(self) -> Array:
@@ -38,7 +50,14 @@ class Rig:
         return np.linalg.inv(self.body_T_cameras[-1]) @ self.body_T_cameras[0]
 
     def mono(self) -> "Rig":
-        return replace(self, cameras=self.cameras[:1], body_T_cameras=self.body_T_cameras[:1])
+        return replace(self, cameras=self.cameras[:1], body_T_cameras=self.body_T_cameras[:1], has_depth=False)
+
+    def rgbd(self) -> "Rig":
+        return replace(self.mono(), has_depth=True)
+
+    def without_imu(self) -> "Rig":
+        others = self.refined(np.eye(4), 0.0).body_T_cameras[1:]
+        return replace(self, body_T_cameras=(np.eye(4), *others), time_shift_s=0.0, has_imu=False)
 
     def refined(self, body_T_left: Array, time_shift_s: float) -> "Rig":
         """This rig with its cameras moved as one piece, so that the left is at `body_T_left`."""

@@ -1,0 +1,1 @@
+"""What outlasts the window: places, loops, saved maps, surfels and occupancy."""
