@@ -18,6 +18,7 @@ from plumb_vio.recordings.writers import write_asl
 from plumb_vio.records import Frame
 from plumb_vio.simulation import command, storage
 from plumb_vio.simulation.features import FeatureStream, TrackModel
+from plumb_vio.simulation.paths import TWIN_SPACING_M
 from plumb_vio.simulation.scenario import MOTIONS, Scenario
 from plumb_vio.simulation.world import Simulation
 
@@ -92,6 +93,35 @@ def test_bare_rooms_have_few_corners_and_a_projector_adds_many():
     scenarios = [Scenario(scene="bare", rig="d435i", duration_s=1, stereo=False, projector=on) for on in (False, True)]
     plain, dotted = (len(cv2.FastFeatureDetector_create(20).detect(Simulation(s).frame(0).left)) for s in scenarios)
     assert 5 < plain < 200 and dotted > 1000
+
+
+@pytest.mark.parametrize(("rig", "disparity_px_m"), [("vga", 525 * 0.075), ("d435i", 424 * 0.05)])
+def test_depth_is_unbiased_noisier_with_range_squared_and_missing_at_edges(rig, disparity_px_m):
+    simulation = Simulation(Scenario("walk", "bare", rig, duration_s=1, stereo=False, depth=True, time_shift_s=0.03))
+    frame, world_T_camera = simulation.frame(9), simulation.world_T_camera(simulation.frame_stamps_ns[9])
+    pixels = np.mgrid[: frame.depth.shape[0], : frame.depth.shape[1]][::-1].reshape(2, -1).T
+    points = simulation.points_behind(frame.stamp_ns, pixels)
+    true = ((points - world_T_camera[:3, 3]) @ world_T_camera[:3, 2]).reshape(frame.depth.shape)
+    valid = frame.depth > 0
+    assert simulation.rig.mode == "rgbd" and frame.depth.dtype == np.float32 and 0.75 < valid.mean() < 0.99
+    assert len(np.unique(frame.depth)) < 1000
+    errors_px = (frame.depth - true) / true**2 * disparity_px_m
+    for part in valid & (true < np.median(true)), valid & (true > np.median(true)):
+        np.testing.assert_allclose(np.percentile(errors_px[part], [16, 50, 84]), [-0.08, 0, 0.08], atol=0.01)
+    at_edge = np.abs(np.gradient(true, axis=1)) > 0.025 * true
+    assert at_edge.sum() > 50 and valid[at_edge].mean() < 0.05
+
+
+def test_the_twin_rooms_look_the_same_and_the_tour_comes_back():
+    simulation = Simulation(Scenario("twins", rig="vga", duration_s=40, stereo=False))
+    path = simulation.truth.world_T_body[::40, :3, 3]
+    assert simulation.surfaces.distances(path).min() > 0.5
+    assert path[:, 0].max() > TWIN_SPACING_M and np.abs(path[-30:, :2]).max() < 1.3
+    here = simulation.frame(50).left  # facing a side wall
+    poses = simulation.motion.poses
+    simulation.motion.poses = lambda times_s: pose(np.eye(3), np.array([TWIN_SPACING_M, 0, 0])) @ poses(times_s)
+    there = simulation.frame(50).left
+    assert np.abs(1.0 * here - there).mean() < 1 and here.std() > 15
 
 
 @pytest.mark.parametrize("scene", ["rich", "curved"])
@@ -174,6 +204,8 @@ def test_an_interrupted_rendering_leaves_nothing(tmp_path, monkeypatch):
         ("--seed -1", "seed cannot be"),
         ("--motion fly", "not a motion"),
         ("--motion loop --rest 2", "cannot begin at rest"),
+        ("--motion twins --scene curved", "two rooms"),
+        ("--motion twins --laps 2 --duration 5", "20 s or more"),
     ],
 )
 def test_bad_options_are_refused(tmp_path, options, message):

@@ -16,6 +16,12 @@ from plumb_vio.records import Frame, ImuSamples
 from plumb_vio.simulation import storage
 from plumb_vio.simulation.scenario import FRAME_RATES_HZ, MOTIONS, SCENES, Scenario
 
+_CAMERAS = {
+    "stereo": {"stereo": True, "depth": False},
+    "mono": {"stereo": False, "depth": False},
+    "rgbd": {"stereo": False, "depth": True},
+    "stereo+depth": {"stereo": True, "depth": True},
+}
 _NUMBERS = (
     ("--duration", "duration_s", "S", "seconds, of one lap if there are several"),
     ("--start", "start_s", "S", "seconds into the motion at which to begin"),
@@ -41,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--motion", f"{', '.join(MOTIONS)}, or a EuRoC folder whose IMU and true path to use", default=defaults.motion)
     add("--scene", "a textured room, a nearly plain one, or no planes at all", choices=SCENES, default=defaults.scene)
     add("--rig", "the cameras and IMU", choices=tuple(FRAME_RATES_HZ), default=defaults.rig)
-    add("--cameras", "which images to render", choices=("stereo", "mono"), default="stereo")
+    add("--cameras", "which images to render", choices=tuple(_CAMERAS), default="stereo")
     for flag, name, metavar, text in _NUMBERS:
         add(flag, text, dest=name, metavar=metavar, type=type(getattr(defaults, name)), default=getattr(defaults, name))
     parser.add_argument("--projector", action="store_true", help="throw a depth camera's dots onto the scene")
@@ -49,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def simulate(args: argparse.Namespace) -> None:
-    given = vars(args) | {"stereo": args.cameras == "stereo"}
+    given: dict[str, Any] = vars(args) | _CAMERAS[args.cameras]
     scenario = Scenario(**{field.name: given[field.name] for field in fields(Scenario)})
     if args.out.exists() and (not args.out.is_dir() or any(args.out.iterdir())):
         raise InputError(f"{args.out} exists already. Remove it, or choose another name.")

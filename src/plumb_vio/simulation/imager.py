@@ -7,7 +7,8 @@ from plumb_vio.calibration.camera import Camera
 from plumb_vio.compiled import kernel
 from plumb_vio.evaluation.surfaces import Surfaces
 from plumb_vio.records import Array
-from plumb_vio.simulation.raycast import TILE, draw, make_view
+from plumb_vio.simulation.depth import measure_depth
+from plumb_vio.simulation.raycast import TILE, draw, draw_nearness, make_view
 from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.textures import Atlas
 
@@ -21,15 +22,12 @@ _NOISE_BANK = 1 << 22
 
 class Imager:
     def __init__(self, camera: Camera, index: int, scenario: Scenario, surfaces: Surfaces, atlas: Atlas) -> None:
-        self._camera, self._index, self._scenario, self._surfaces, self._atlas = (
-            camera,
-            index,
-            scenario,
-            surfaces,
-            atlas,
-        )
+        self._camera, self._index, self._scenario = camera, index, scenario
+        self._surfaces, self._atlas = surfaces, atlas
         width, height = camera.width, camera.height
-        tiles = self._grid(np.arange(width), np.arange(height)).reshape(height // TILE, TILE, width // TILE, TILE, 2)
+        centres = self._grid(np.arange(width), np.arange(height))
+        tiles = centres.reshape(height // TILE, TILE, width // TILE, TILE, 2)
+        self._centres = centres.astype(np.float32)
         self._rays = np.ascontiguousarray(tiles.transpose(0, 2, 4, 1, 3)).reshape(height // TILE, width // TILE, 2, -1)
         self._corners = self._grid(np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5)
         self._tile_rays = self._corners[TILE // 2 :: TILE, TILE // 2 :: TILE].reshape(-1, 2)
@@ -54,6 +52,12 @@ class Imager:
         start = np.random.default_rng([self._scenario.seed, 6, self._index, frame]).integers(_NOISE_BANK - light.size)
         levels = _read_out(light.ravel(), self._vignette.ravel(), np.float32(gain), self._noise[start:])
         return levels.reshape(light.shape)
+
+    def depth(self, frame: int, world_T_camera: Array) -> Array:
+        """What a depth sensor with the rig's baseline measures at this camera's pixels."""
+        nearness = draw_nearness(make_view(self._surfaces, world_T_camera), self._rays, self._corners)
+        generator = np.random.default_rng([self._scenario.seed, 9, frame])
+        return measure_depth(nearness, self._centres, self._scenario.disparity_px_m, generator)
 
     def _grid(self, columns: Array, rows: Array) -> Array:
         pixels = np.stack(np.meshgrid(columns, rows), axis=2)

@@ -6,11 +6,14 @@ A path gives the position, yaw, pitch and roll of a carrier whose x is the way t
 from collections.abc import Callable
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from plumb_vio.calibration.rig import GRAVITY
 from plumb_vio.records import Array
 
 CarrierPath = Callable[[Array], tuple[Array, Array]]
+
+TWIN_SPACING_M = 7.0  # the first of the twin rooms is centred on the origin, and the second this far along x
 
 
 class _Waves:
@@ -42,6 +45,8 @@ def make_path(name: str, generator: np.random.Generator, period_s: float) -> Car
     waves = _Waves(generator, period_s)
     if name == "flight":
         return _flight(waves)
+    if name == "twins":
+        return _twin_tour(waves)
     if name == "rest":
         shake, rattle = waves.sway((23.0, [1e-5] * 3)), waves.sway((17.0, [5e-5] * 3))
         return lambda times_s: (shake(times_s) + np.array([0.0, 0.0, 1.0]), rattle(times_s) + np.array([0.0, 0.2, 0.0]))
@@ -67,6 +72,29 @@ def _flight(waves: _Waves) -> CarrierPath:
         (yaw, pitch, roll), (x, y, _) = attitude(times_s).T, position(times_s, 2).T / GRAVITY
         ahead, left = np.cos(yaw) * x + np.sin(yaw) * y, np.cos(yaw) * y - np.sin(yaw) * x
         return position(times_s) + np.array([0.0, 0.0, 1.5]), np.column_stack([yaw, pitch + ahead + 0.2, roll - left])
+
+    return path
+
+
+def _twin_tour(waves: _Waves) -> CarrierPath:
+    """One and a half times round the first room, through the door, the same round the second, and back: 33 s."""
+    circle = 1j * np.exp(1j * np.pi * np.arange(10) / 3.0)
+    passage = np.array([1.1 - 0.8j, 2.3 - 0.3j, 3.5 - 0.1j, 4.7 - 0.3j, 5.9 - 0.8j])
+    half = np.concatenate([circle, passage])
+    stops = np.concatenate([half, TWIN_SPACING_M - half, half[:1]])
+    route = make_interp_spline(
+        np.linspace(0.0, 2.0 * np.pi, len(stops)), np.column_stack([stops.real, stops.imag]), k=5, bc_type="periodic"
+    )
+    rate = waves.rate(0.03)
+    drift = waves.sway((0.15, [0.08, 0.08, 0.15]), (0.5, [0.03] * 3))
+    look = waves.sway((0.15, [0.15, 0.1, 0.06]), (0.6, [0.03] * 3))
+
+    def path(times_s: Array) -> tuple[Array, Array]:
+        places, ahead, ones = route(rate * times_s), route(rate * times_s, 1), np.ones(len(times_s))
+        return (
+            np.column_stack([places, 1.3 * ones]) + drift(times_s),
+            np.column_stack([np.arctan2(ahead[:, 1], ahead[:, 0]), 0.15 * ones, 0.0 * ones]) + look(times_s),
+        )
 
     return path
 

@@ -297,3 +297,25 @@ def draw(view: Array, turn: Array, texels: Array, levels: Array, rays: Array, co
                         for j in range(TILE):
                             image[np.uint64(top + i), np.uint64(left + j)] = lanes[3, i * TILE + j]
     return image, nearness
+
+
+@kernel
+def draw_nearness(view: Array, rays: Array, corners: Array) -> Array:
+    """The inverse depth at the centre of every pixel, from the same arguments as `draw`."""
+    height, width, size = rays.shape[0] * TILE, rays.shape[1] * TILE, TILE * _BLOCK
+    nearness, facing = np.empty((height, width), np.float32), np.flatnonzero(view[:, 9] != _FACING_AWAY)
+    in_block, in_tile, box, work = np.empty_like(facing), np.empty_like(facing), np.empty(4), np.empty((4, _PIXELS))
+    for block_top in range(0, height, size):
+        for block_left in range(0, width, size):
+            _enclose(corners, block_top, block_left, size, box)
+            block_count = _cull(view, facing, len(facing), box, in_block)
+            for top in range(block_top, min(block_top + size, height), TILE):
+                for left in range(block_left, min(block_left + size, width), TILE):
+                    _enclose(corners, top, left, TILE, box)
+                    tile_rays = rays[top // TILE, left // TILE]
+                    for pixel in range(_PIXELS):
+                        work[0, pixel], work[1, pixel] = tile_rays[0, pixel], tile_rays[1, pixel]
+                    _intersect(view, in_tile, _cull(view, in_block, block_count, box, in_tile), work, work.shape[1])
+                    for pixel in range(_PIXELS):
+                        nearness[top + pixel // TILE, left + pixel % TILE] = work[2, pixel]
+    return nearness

@@ -3,16 +3,27 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.presets import D435I, EUROC
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
+from plumb_vio.geometry.rotations import pose
 
-MOTIONS = ("flight", "walk", "drive", "rest", "creep", "loop")
+MOTIONS = ("flight", "walk", "drive", "rest", "creep", "loop", "twins")
 SCENES = ("rich", "bare", "curved")
-FRAME_RATES_HZ = {"euroc": 20, "d435i": 30, "fisheye": 20}
+FRAME_RATES_HZ = {"euroc": 20, "d435i": 30, "fisheye": 20, "vga": 30}
 
 _FISHEYE = Camera(640, 480, (320.0, 319.5, 317.3, 242.1), "equidistant", (0.004, 0.002, -0.003, 0.0004))
+_VGA = Camera(640, 480, (525.0, 525.0, 319.5, 239.5))
+_RIGS = {
+    "euroc": EUROC,
+    "d435i": D435I,
+    "fisheye": replace(EUROC, cameras=(_FISHEYE, _FISHEYE)),
+    "vga": replace(D435I, cameras=(_VGA, _VGA), right_T_left=pose(np.eye(3), np.array([-0.075, 0.0, 0.0]))),
+}
+_SHORTEST_TWIN_LAP_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,7 @@ class Scenario:
     image_noise: float = 2.0  # standard deviation at mid-grey, in grey levels
     imu_noise: float = 1.0  # scales the simulated IMU's noise and biases; zero gives a perfect one
     projector: bool = False
+    depth: bool = False  # at the left camera
 
     def __post_init__(self) -> None:
         for name, known in ("scene", SCENES), ("rig", FRAME_RATES_HZ):
@@ -42,13 +54,17 @@ class Scenario:
             if not (low <= value <= high and math.isfinite(value)):
                 words = name.removesuffix("_s").replace("_", " ")
                 raise InputError(f"The {words} cannot be {value}. Give a number from {low} to {high}.")
-        if self.is_recorded and (self.laps > 1 or self.rest_s > 0.0 or self.rig == "d435i"):
+        if self.is_recorded and (self.laps > 1 or self.rest_s > 0.0 or self.rig in ("d435i", "vga")):
             raise InputError(
-                f"Laps, a rest and the d435i rig need a simulated motion, not '{self.motion}'. "
+                f"Laps, a rest and the d435i and vga rigs need a simulated motion, not '{self.motion}'. "
                 f"Choose from {', '.join(MOTIONS)}."
             )
         if self.is_closed and self.rest_s > 0.0:
             raise InputError("A closed path cannot begin at rest. Leave out the rest, or the laps and the loop.")
+        if self.motion == "twins" and self.scene == "curved":
+            raise InputError("The twins motion leads through two rooms. Choose the rich or the bare scene.")
+        if self.motion == "twins" and self.is_closed and self.duration_s < _SHORTEST_TWIN_LAP_S:
+            raise InputError(f"A lap of the twin rooms is long. Give a duration of {_SHORTEST_TWIN_LAP_S:g} s or more.")
 
     @property
     def is_recorded(self) -> bool:
@@ -67,8 +83,12 @@ class Scenario:
         """The duration, as a whole number of frames."""
         return self.frames_per_lap / FRAME_RATES_HZ[self.rig]
 
+    @property
+    def disparity_px_m(self) -> float:
+        """The focal length times the baseline, which decide how noisy depth is."""
+        pair = _RIGS[self.rig].rig()
+        return pair.cameras[0].focal_px * float(np.linalg.norm(pair.right_T_left[:3, 3]))
+
     def make_rig(self) -> Rig:
-        rig = (D435I if self.rig == "d435i" else EUROC).rig()
-        if self.rig == "fisheye":
-            rig = replace(rig, cameras=(_FISHEYE, _FISHEYE))
-        return rig if self.stereo else rig.mono()
+        pair = _RIGS[self.rig].rig()
+        return replace(pair if self.stereo else pair.mono(), has_depth=self.depth)

@@ -49,8 +49,8 @@ def write_recording(folder: Path, scenario: Scenario, watch: Watcher = iter) -> 
     with staged(folder) as partial:
         write_asl(partial, simulation.rig, watch(simulation.stream(scenario.frames_per_lap)), simulation.truth)
         _add_rates(partial / "mav0" / "state_groundtruth_estimate0" / "data.csv", simulation)
-        for camera in range(len(simulation.rig.cameras)):
-            _add_laps(partial / "mav0" / f"cam{camera}" / "data.csv", simulation)
+        for images in (partial / "mav0").glob("*/data"):
+            _add_laps(images.with_suffix(".csv"), simulation)
         (partial / SURFACES_FILE).write_text(simulation.seen_surfaces().to_json())
         (partial / SCENARIO_FILE).write_text(json.dumps(asdict(scenario), indent=2) + "\n")
 
@@ -70,6 +70,8 @@ def read_scenario(folder: Path) -> Scenario:
 
 def _cache_name(scenario: Scenario) -> str:
     fields = {name: float(value) if isinstance(value, int) else value for name, value in asdict(scenario).items()}
+    if not scenario.depth:
+        del fields["depth"]
     if scenario.is_recorded:  # by its content, wherever it lies
         fields["motion"] = [hashlib.sha256(file.read_bytes()).hexdigest() for file in motion_files(scenario.motion)]
     digest = hashlib.sha256(json.dumps([VERSION, fields]).encode()).hexdigest()

@@ -25,9 +25,10 @@ def paint(layout: Layout, is_bare: bool, generator: np.random.Generator) -> Atla
     """A rectangle's picture spans it; a sphere's spans its diameter and is projected along each axis."""
     surfaces = layout.surfaces
     sizes_m = 2.0 * np.vstack([np.linalg.norm(surfaces.rectangles[:, 1:], axis=2), abs(surfaces.spheres[:, [3, 3]])])
+    sizes_m = sizes_m[: len(layout.shades)]
     texel_m = max(np.sqrt(sizes_m.prod(axis=1).sum() / _TEXELS), _FINEST_TEXEL_M)
     blocks, levels, start = [], np.zeros((len(sizes_m), LEVELS, 3), dtype=np.int64), 0
-    for index, (name, size_m) in enumerate(zip(surfaces.names, sizes_m, strict=True)):
+    for index, (name, size_m) in enumerate(zip(surfaces.names, sizes_m, strict=False)):
         canvas = _Canvas(size_m, texel_m, layout.shades[index], generator)
         (_paint_bare if is_bare or name in ("trim", "window") else _paint_rich)(canvas, name)
         picture = canvas.finish(_light(layout, index))
@@ -40,7 +41,7 @@ def paint(layout: Layout, is_bare: bool, generator: np.random.Generator) -> Atla
             start += len(blocks[-1])
             smooth = cv2.GaussianBlur(picture, (3, 3), 0.6, borderType=cv2.BORDER_REPLICATE)
             picture = cv2.resize(smooth, ((width + 1) // 2, (height + 1) // 2), interpolation=cv2.INTER_AREA)
-    return Atlas(np.concatenate(blocks), levels)
+    return Atlas(np.concatenate(blocks), levels[np.arange(len(surfaces.names)) % len(levels)])
 
 
 class _Canvas:

@@ -34,7 +34,7 @@ class Simulation:
         self.exposure_stamps_ns = self.motion.epoch_ns + np.round(times_s * 1e9).astype(np.int64)  # the IMU's clock
         self.frame_stamps_ns = self.exposure_stamps_ns - self._shift_ns  # the camera's clock
         generator = np.random.default_rng([scenario.seed, 3])
-        self._layout = make_layout(scenario.scene, self.motion.whole_path, self.motion.floor_z, generator)
+        self._layout = make_layout(scenario, self.motion.whole_path, self.motion.floor_z, generator)
         self.surfaces = self._layout.surfaces
 
     @cached_property
@@ -113,7 +113,10 @@ class Simulation:
             imager.expose(in_lap, poses @ body_T_camera, dots)
             for imager, body_T_camera in zip(self._imagers, self.rig.body_T_cameras, strict=True)
         ]
-        return Frame(int(self.frame_stamps_ns[index]), *images)
+        frame = Frame(int(self.frame_stamps_ns[index]), *images)
+        if self.rig.has_depth:
+            return replace(frame, depth=self._imagers[0].depth(in_lap, poses[1] @ self.rig.body_T_cameras[0]))
+        return frame
 
     def imu_batches(self) -> Iterator[ImuSamples]:
         """For each frame, the samples since the last up to just beyond it on both clocks; then all that remain."""
