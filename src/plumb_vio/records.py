@@ -56,9 +56,10 @@ class Increments:
 
 @dataclass(frozen=True)
 class Features:
-    """What the tracker saw in one frame. Axis 1 is the camera (left, right); NaN marks no observation.
+    """What the tracker saw in one frame. Axis 1 is the camera (left, second); NaN marks no observation.
 
-    Only keyframes have new tracks and right-camera observations, and only their lines are fitted well enough to use.
+    The second camera is the right one, or stands for the depth image (`Rig.second_T_left`). Only keyframes have its
+    observations, new tracks, and precisely fitted lines.
     """
 
     stamp_ns: int  # camera clock
@@ -70,6 +71,7 @@ class Features:
     line_rays: Array = _none(2, 2, 2)  # (m, camera, endpoint, 2); endpoints may slide along the line
     line_weights: Array = _none(2)  # (m, 2) one over the standard deviation of an endpoint's ray across the line
     is_trusted: bool = True  # false while a fault in the set-up would make any estimate meaningless
+    twist: Array | None = None  # (6,) the camera's angular and linear velocity, where matching had to find them
 
     @staticmethod
     def empty(stamp_ns: int) -> "Features":
@@ -78,6 +80,18 @@ class Features:
     @property
     def count(self) -> int:
         return len(self.point_ids) + len(self.line_ids)
+
+    def probes(self) -> tuple[Array, Array]:
+        """The left camera's points and lines alike: ids (-1 - id for a line), and rows of a ray and its 2x2 weight.
+
+        A line is one of its ends, with a weight that counts only the error across it.
+        """
+        ends = self.line_rays[:, 0]
+        across = (ends[:, 1] - ends[:, 0])[:, ::-1] * (-1.0, 1.0)
+        across *= self.line_weights[:, :1] / np.linalg.norm(across, axis=1, keepdims=True)
+        points = np.concatenate((self.point_rays[:, 0], self.point_weights[:, 0].reshape(-1, 4)), axis=1)
+        lines = np.concatenate((ends[:, 0], across, np.zeros_like(across)), axis=1)
+        return np.concatenate((self.point_ids, -1 - self.line_ids)), np.concatenate((points, lines))
 
 
 class Status(IntEnum):

@@ -50,8 +50,9 @@ def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
     tracker.add_increments(increments)
     tiles = np.random.default_rng(0).integers(0, 256, (5, 6), np.uint8)
     images = [cv2.resize(tiles, (c.width, c.height), interpolation=cv2.INTER_NEAREST) for c in rig.cameras]
+    depth = np.ones(images[0].shape, np.float32) if rig.has_depth else None
     for tick in range(1, 5):
-        tracker.track(Frame(2 * tick * _TICK_NS, *images))
+        tracker.track(Frame(2 * tick * _TICK_NS, images[0], images[1] if rig.is_stereo else None, depth=depth))
 
 
 def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
@@ -60,9 +61,12 @@ def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
     smoother = Smoother(rig, settings)
     smoother.add_increments(increments)
     left = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (24, 3))
-    both = np.stack((left, left @ rig.right_T_left[:3, :3].T + rig.right_T_left[:3, 3]), axis=1)
-    rays, weights = both[..., :2] / both[..., 2:], np.tile(1000.0 * np.eye(2), (24, 2, 1, 1))
-    segments, line_weights = np.stack((rays[:12], rays[12:]), axis=2), np.full((12, 2), 1000.0)
+    second_T_left = np.eye(4) if rig.second_T_left is None else rig.second_T_left
+    weights, line_weights = np.tile(1000.0 * np.eye(2), (24, 2, 1, 1)), np.full((12, 2), 1000.0)
     for tick in range(2, 16):
-        points, lines = (np.arange(24), rays, weights), (np.arange(12), segments, line_weights)
+        left[:, 0] += 0.0 if rig.is_metric else 0.05  # one camera alone starts only in motion
+        both = np.stack((left, left @ second_T_left[:3, :3].T + second_T_left[:3, 3]), axis=1)
+        rays = both[..., :2] / both[..., 2:]
+        points = np.arange(24), rays, weights
+        lines = np.arange(12), np.stack((rays[:12], rays[12:]), axis=2), line_weights
         smoother.update(Features(tick * _TICK_NS, tick % 2 == 0, *points, *lines))

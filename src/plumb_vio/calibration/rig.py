@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plumb_vio.calibration.camera import Camera
+from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
 
 GRAVITY = 9.81  # m/s^2; the accelerometer's bias takes up the local difference
+DEPTH_BASELINE = np.array([1.2, 1.6])  # m, in the image's plane: where the camera that stands for a depth image sits
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class Rig:
     def right_T_left(self) -> Array:
         """The identity if there is one camera."""
         return np.linalg.inv(self.body_T_cameras[-1]) @ self.body_T_cameras[0]
+
+    @property
+    def second_T_left(self) -> Array | None:
+        """Of the camera whose observations are second in `Features`: the right one, or depth's stand-in."""
+        if self.mode == "rgbd":
+            return pose(np.eye(3), np.append(-DEPTH_BASELINE, 0.0))
+        return self.right_T_left if self.is_stereo else None
 
     def mono(self) -> "Rig":
         return replace(self, cameras=self.cameras[:1], body_T_cameras=self.body_T_cameras[:1], has_depth=False)

@@ -28,10 +28,9 @@ def hold(state: State, stamp_ns: int) -> State:
     return State(stamp_ns, state.world_T_body, zero, zero, zero, zero, np.diag(sigmas**2), Status.LOST)
 
 
-def inherited_covariance(restart: State, state: State) -> Array:
-    """What a later state owes to the doubt about position and heading at the last restart."""
-    gauge = np.zeros((15, 4))
-    gauge[2:6] = np.eye(4)
-    gauge[3:6, 0] = -skew((state.world_T_body - restart.world_T_body)[:3, 3].copy())[:, 2]
-    gauge[6:9, 0] = -skew(state.velocity)[:, 2]
-    return gauge @ restart.covariance[2:6, 2:6] @ gauge.T
+def inherited_covariance(restart: State, state: State, has_gravity: bool) -> Array:
+    """What a later state owes to the doubt about the pose at the last restart. Gravity tells the tilt anew."""
+    gauge, free = np.eye(15, 6), slice(2 if has_gravity else 0, 6)
+    gauge[3:6, :3] = -skew((state.world_T_body - restart.world_T_body)[:3, 3].copy())
+    gauge[6:9, :3] = -skew(state.velocity)
+    return gauge[:, free] @ restart.covariance[free, free] @ gauge[:, free].T

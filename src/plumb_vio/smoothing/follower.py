@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from plumb_vio.calibration.rig import ImuNoise
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.matrices import invert_definite
 from plumb_vio.geometry.rotations import exp, invert, product, steps
 from plumb_vio.geometry.vectors import axis, blend, cross, dot
-from plumb_vio.inertial.propagation import propagate
 from plumb_vio.records import Array, Features, State
 from plumb_vio.smoothing.inertial_factor import JOLT_SIGMAS
+from plumb_vio.smoothing.motion import Inertial
 from plumb_vio.smoothing.points import reproject
+from plumb_vio.smoothing.scene import Scene
 from plumb_vio.smoothing.variables import EXTRINSIC, SHIFT
 from plumb_vio.smoothing.window import Window
 
@@ -23,40 +23,35 @@ FEWEST_WITNESSES = 12
 
 
 class Follower:
-    """Works relative to the keyframe: each point lies on the ray where it was seen there, at its estimated depth."""
+    """Works relative to the keyframe: each point lies on the ray where it was seen there, at its estimated depth.
 
-    def __init__(self, window: Window, keyframe: State, noise: ImuNoise) -> None:
-        scene, self._noise = window.scene, noise
+    Without an IMU, the ends of the lines are followed too.
+    """
+
+    def __init__(self, window: Window, keyframe: State) -> None:
+        scene, self._motion = window.scene, window.motion
         self._extrinsic, self._shift_s = window.values[EXTRINSIC], window.values[SHIFT][0]
         self.was_jolted = False
         self._unaided = keyframe  # carried by the IMU alone: its covariance bounds the frame's in the world
         relative = np.eye(15) * 1e-10
         relative[6:, 6:] = keyframe.covariance[6:, 6:]
-        self._state = replace(keyframe, covariance=relative)
+        self.belief = replace(keyframe, covariance=relative)
 
         cameras = scene.mounts().cameras(window.values)
-        seen = scene.points.seen_in(len(cameras) - 1)
-        owners = scene.points.owners[seen]
-        marks = scene.points.marks.take(owners)
-        points = scene.points.homogeneous(owners, (invert(cameras[-1]) @ cameras)[marks["host"]])
-        rays = np.column_stack((scene.points.sights["data"][seen, :2], np.ones(len(seen))))
-        inverse_depths = points[:, 3] / np.maximum(points[:, 2], 1e-2)
-        sigmas = np.minimum(marks["sigma"], scene.inverse_depth)
-        self._ids = marks["id"].copy()
-        self._points = np.column_stack((rays @ cameras[-1, :3, :3].T, inverse_depths, sigmas))
         self._origin = cameras[-1:]
+        self._ids, self._points = _points_in_view(scene, cameras)
+        self._lines = None if isinstance(self._motion, Inertial) else _lines_in_view(scene, cameras)
 
     @property
     def stamp_ns(self) -> int:
-        return self._state.stamp_ns
+        return self.belief.stamp_ns
 
-    def follow(self, stamp_ns: int, rows: Array, features: Features) -> State:
-        state = propagate(self._state, stamp_ns, rows, self._noise)
+    def follow(self, stamp_ns: int, features: Features) -> State:
+        state = self._motion.predict(self.belief, stamp_ns, features)
         twist = np.concatenate((state.angular_velocity, state.velocity @ state.world_T_body[:3, :3]))
         late_s = self._shift_s - (stamp_ns - features.stamp_ns) * 1e-9
         body_T_camera = steps(twist[None] * late_s)[0] @ self._extrinsic
-        data = np.concatenate((features.point_rays[:, 0], features.point_weights[:, 0].reshape(-1, 4)), axis=1)
-        points = _matched(self._ids, self._points, np.array(features.point_ids))
+        points, data = self._pairs(features)
         seen, covariance = (body_T_camera, self._origin, points, data), state.covariance
         pose, step, posterior, information, typical = _locate(state.world_T_body, covariance, *seen)
         if typical > MISFIT or step @ information @ step > SURPRISE:
@@ -65,12 +60,47 @@ class Follower:
             if again[-1] < 0.5 * MISFIT and _are_witnesses(points):
                 (pose, step, posterior, information, _), covariance, self.was_jolted = again, loose, True
         gain = covariance[:, :6] @ information
-        change = gain @ step
         covariance = covariance + gain @ (posterior - covariance[:6, :6]) @ gain.T
-        velocity, gyro_bias = state.velocity + change[6:9], state.gyro_bias + change[12:]
-        self._state = State(stamp_ns, pose, velocity, state.accel_bias, gyro_bias, state.angular_velocity, covariance)
-        self._unaided = propagate(self._unaided, stamp_ns, rows, self._noise)
-        return replace(self._state, covariance=self._unaided.covariance)
+        self.belief = self._motion.corrected(replace(state, world_T_body=pose, covariance=covariance), gain @ step)
+        if isinstance(self._motion, Inertial):
+            self._unaided = self._motion.predict(self._unaided, stamp_ns, features)
+            return replace(self.belief, covariance=self._unaided.covariance)
+        covariance = covariance.copy()
+        covariance[:6, :6] += self._unaided.covariance[:6, :6]
+        return replace(self.belief, covariance=covariance)
+
+    def _pairs(self, features: Features) -> tuple[Array, Array]:
+        """The keyframe's points, NaN for those it lacks, and how this frame sees them."""
+        points = _matched(self._ids, self._points, np.array(features.point_ids))
+        if self._lines is None:
+            return points, np.concatenate((features.point_rays[:, 0], features.point_weights[:, 0].reshape(-1, 4)), 1)
+        ends, data = _matched(*self._lines, np.array(features.line_ids)), features.probes()[1]
+        return np.concatenate((points, ends[:, :5], ends[:, 5:])), np.concatenate((data, data[len(points) :]))
+
+
+def _points_in_view(scene: Scene, cameras: Array) -> tuple[Array, Array]:
+    """Ids, and rows of a ray in the world's axes, an inverse depth and its standard deviation."""
+    seen = scene.points.seen_in(len(cameras) - 1)
+    owners = scene.points.owners[seen]
+    marks = scene.points.marks.take(owners)
+    points = scene.points.homogeneous(owners, (invert(cameras[-1]) @ cameras)[marks["host"]])
+    rays = np.column_stack((scene.points.sights["data"][seen, :2], np.ones(len(seen))))
+    inverse_depths = points[:, 3] / np.maximum(points[:, 2], 1e-2)
+    sigmas = np.minimum(marks["sigma"], scene.inverse_depth)
+    return marks["id"].copy(), np.column_stack((rays @ cameras[-1, :3, :3].T, inverse_depths, sigmas))
+
+
+def _lines_in_view(scene: Scene, cameras: Array) -> tuple[Array, Array]:
+    """The same for both ends of each line, side by side. One that has no depth yet is given the typical one."""
+    seen = scene.lines.seen_in(len(cameras) - 1)
+    owners = scene.lines.owners[seen]
+    marks = scene.lines.marks.take(owners)
+    placed, rows = marks["placed"] > 0, np.full((len(seen), 2, 5), scene.inverse_depth)
+    rays = np.dstack((scene.lines.sights["data"][seen, :4].reshape(-1, 2, 2), np.ones((len(seen), 2))))
+    ends = scene.lines.ends(owners[placed], (invert(cameras[-1]) @ cameras)[marks["host"][placed]])
+    rows[:, :, :3] = rays @ cameras[-1, :3, :3].T
+    rows[placed, :, 3], rows[placed, :, 4] = 1.0 / np.maximum(ends[..., 2], 0.1), marks["sigma"][placed, None]
+    return marks["id"].copy(), rows.reshape(-1, 10)
 
 
 def _are_witnesses(points: Array) -> bool:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.records import State, Status
 from plumb_vio.smoothing.linear import SolveError
 from plumb_vio.smoothing.scale import KNOWN
 from plumb_vio.smoothing.scene import Scene
 
-FEWEST_LANDMARKS = 3
+FEWEST_LANDMARKS, PLENTY = 3, 20
 LOST_AFTER_S = 1.7
 WEAK_DISPARITY = 0.0025  # rad, about a pixel
 WEAK_DEPTH = 0.3  # relative standard deviation
@@ -18,25 +19,35 @@ LIMITS = {"velocity": 200.0, "accel_bias": 3.0, "gyro_bias": 0.5}  # no working 
 
 
 class Health:
-    def __init__(self, faults: FaultLog) -> None:
+    def __init__(self, rig: Rig, faults: FaultLog) -> None:
         self.status = Status.STARTING
-        self._faults = faults
+        self._rig, self._faults = rig, faults
         self._since_ns: dict[str, int] = {}
 
     def started(self, stamp_ns: int) -> None:
         if self.status == Status.LOST:
             message = "tracking again from the last believed pose; the covariance includes the drift in between"
             self._faults.report(stamp_ns, "restarted", message)
+        elif not self._rig.is_metric:
+            self._faults.report(
+                stamp_ns,
+                "up_to_scale",
+                "one camera without an IMU knows distances only up to a common factor, so they are not metres; "
+                "add the IMU, the second camera or depth to get metres",
+            )
         self.status, self._since_ns = Status.TRACKING, {}
 
     def waiting(self, stamp_ns: int, landmarks: int) -> None:
         if self._lasting("starting", self.status == Status.STARTING, stamp_ns) > STARTING_S:
-            self._faults.report(
-                stamp_ns,
-                "not_started",
-                f"no pose yet: too little can be followed from image to image ({landmarks} corners and lines in "
-                "view); point the camera at a lit, textured scene, and give it at least 10 images a second",
+            cause = (
+                f"too little can be followed from image to image ({landmarks} corners and lines in view); point the "
+                "camera at a lit, textured scene, and give it at least 10 images a second"
             )
+            if landmarks >= PLENTY and not self._rig.is_metric:
+                cause = "one camera without an IMU must move before it can tell depths; move it sideways, not round"
+            elif landmarks >= PLENTY and not self._rig.has_imu:
+                cause = "nothing in view has a depth; keep something near in view of both cameras, or of the depth's"
+            self._faults.report(stamp_ns, "not_started", f"no pose yet: {cause}")
 
     def review(self, scene: Scene, state: State, scale_sigma: float) -> None:
         """Set the status after a keyframe."""
@@ -45,7 +56,7 @@ class Health:
                 raise SolveError(f"its {name.replace('_', ' ')} is implausible")
         stamp_ns, is_blind = state.stamp_ns, scene.followed() < FEWEST_LANDMARKS
         blind_s = self._lasting("blind", is_blind, scene.views[-2].stamp_ns, stamp_ns)
-        if blind_s > LOST_AFTER_S:
+        if blind_s > LOST_AFTER_S or (is_blind and not self._rig.is_metric):  # one camera alone cannot bridge a gap
             self.status = Status.LOST
             self._faults.report(
                 stamp_ns,
@@ -55,8 +66,10 @@ class Health:
             )
         elif is_blind:
             self.status = Status.COASTING
-        else:
+        elif self._rig.is_metric:
             self._review_scale(scene, stamp_ns, scale_sigma)
+        else:
+            self.status = Status.WEAK_SCALE
 
     def _review_scale(self, scene: Scene, stamp_ns: int, scale_sigma: float) -> None:
         depths_are_weak = scene.depth_error > WEAK_DEPTH

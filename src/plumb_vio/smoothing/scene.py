@@ -37,15 +37,15 @@ class View:
 
 
 class Scene:
-    def __init__(self, right_T_left: Array | None, coplanar: bool) -> None:
+    def __init__(self, second_T_left: Array | None, coplanar: bool) -> None:
         self.views: list[View] = []
         self.points, self.lines = Points(coplanar), Lines(coplanar)
         self.kinds: list[Landmarks] = [self.points, self.lines]
         self.planes: list[Key] = []
-        self.is_mono = right_T_left is None
+        self.is_mono = second_T_left is None
         self.inverse_depth = USUAL_INVERSE_DEPTH  # the median in view
         self.depth_error = np.inf  # relative, of the best known quarter of the points in view
-        self._rig = np.array([np.eye(4), np.eye(4) if right_T_left is None else invert(right_T_left)])
+        self._rig = np.array([np.eye(4), np.eye(4) if second_T_left is None else invert(second_T_left)])
 
     def add(self, view: View, features: Features) -> None:
         self.views.append(view)

@@ -9,21 +9,22 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.order import FrameOrder
-from plumb_vio.inertial.propagation import coast
 from plumb_vio.records import Features, Increments, Keyframe, Planes, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.coasting import doubted, hold, inherited_covariance
 from plumb_vio.smoothing.follower import Follower
 from plumb_vio.smoothing.health import Health
 from plumb_vio.smoothing.linear import SolveError
-from plumb_vio.smoothing.scene import View
-from plumb_vio.smoothing.start import Starter, fix_world
+from plumb_vio.smoothing.motion import Inertial, motion_of
+from plumb_vio.smoothing.priors import GAUGE_SIGMA
+from plumb_vio.smoothing.scene import USUAL_INVERSE_DEPTH, View
+from plumb_vio.smoothing.start import InertialStarter
 from plumb_vio.smoothing.summary import summarize
 from plumb_vio.smoothing.variables import EXTRINSIC, SHIFT
+from plumb_vio.smoothing.visual_start import SIGMAS, VisualStarter
 from plumb_vio.smoothing.window import Window
 
 ITERATIONS = 3
-FURTHEST_FROM_IMU_NS = 500_000_000
 RESTAMP_NS = 2_000_000  # states follow the estimated time offset when it is further than this from the one in use
 LARGEST_RESTAMP_NS = 10_000_000  # at once, so that stamps keep their order
 
@@ -35,14 +36,16 @@ class Smoother:
         self._increments = IncrementBuffer()
         self._order = FrameOrder(self._increments)
         self._shift_ns = round(rig.time_shift_s * 1e9)
-        self._starter = Starter(rig, settings, self._increments, None)
+        self._motion = motion_of(rig, self._increments)
         self._running: tuple[Window, Follower] | None = None
-        self._health = Health(self.faults)
+        self._health = Health(rig, self.faults)
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
         self._published_views: list[View] = []  # those whose poses may still be revised
         self._planes: Planes | None = None  # not yet used
         self._resets = self._rebuilds = 0
+        self._inverse_depth = USUAL_INVERSE_DEPTH  # by which one camera alone keeps its scale over a restart
+        self._starter = self._new_starter()
 
     def add_increments(self, increments: Increments) -> None:
         breaks = self._increments.breaks
@@ -54,7 +57,7 @@ class Smoother:
         self._planes = planes
 
     def ready(self, stamp_ns: int) -> bool:
-        return self._increments.reaches(stamp_ns + self._shift_ns)
+        return self._motion.reaches(stamp_ns + self._shift_ns)
 
     def reset(self, near: State | None = None, keep_calibration: bool = True) -> None:
         """Start again, at the position and heading of `near` or else of the last state."""
@@ -64,8 +67,9 @@ class Smoother:
                 self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[SHIFT][0]))
             self._rebuilds += window.marginalizer.rebuilds
             self._resets += 1
+            self._inverse_depth = window.scene.inverse_depth
         self._running, self._last, self._published_views = None, near or self._last, []
-        self._starter = Starter(self._rig, self._settings, self._increments, self._last)
+        self._starter = self._new_starter()
         self._health.status = Status.STARTING if self._last is None else Status.LOST
 
     def update(self, features: Features) -> tuple[State | None, Keyframe | None]:
@@ -76,7 +80,7 @@ class Smoother:
             return None, None
         try:
             has_gone_back = self._running is not None and stamp_ns <= self._running[1].stamp_ns
-            if has_gone_back or not self._increments.covers(stamp_ns, FURTHEST_FROM_IMU_NS):
+            if has_gone_back or not self._motion.covers(stamp_ns):
                 self.reset()
             elif self._running is None:
                 state = self._start(stamp_ns, features)
@@ -95,38 +99,46 @@ class Smoother:
         stamp_ns = features.stamp_ns + self._shift_ns
         if self._running is None or stamp_ns <= (follower := self._running[1]).stamp_ns:
             return None
-        rows = self._increments.between(follower.stamp_ns, stamp_ns)
-        return self._published(copy(follower).follow(stamp_ns, rows, features))
+        return self._published(copy(follower).follow(stamp_ns, features))
+
+    def _new_starter(self) -> InertialStarter | VisualStarter:
+        if isinstance(self._motion, Inertial):
+            return InertialStarter(self._rig, self._settings, self._motion, self._last)
+        return VisualStarter(self._rig, self._settings, self._inverse_depth)
 
     def _published(self, state: State) -> State:
-        owed = 0.0 if self._restart is None else inherited_covariance(self._restart, state)
+        owed = 0.0 if self._restart is None else inherited_covariance(self._restart, state, self._rig.has_imu)
         return replace(state, covariance=state.covariance + owed, status=self._health.status)
 
     def _start(self, stamp_ns: int, features: Features) -> State | None:
-        if (window := self._starter.add(stamp_ns, features)) is None:
+        belief = self._coast(stamp_ns)
+        if (window := self._starter.add(stamp_ns, features, belief.world_T_body if belief else None)) is None:
             self._health.waiting(stamp_ns, features.count)
             return None
-        self._restart = self._coast(stamp_ns)
-        fix_world(window, None if self._restart is None else self._restart.world_T_body)
+        self._restart = belief
         self._health.started(stamp_ns)
-        return self._fit(window)
+        if len(window.scene.views) > 1:
+            return self._fit(window)
+        state = window.newest(np.diag(SIGMAS**2 + GAUGE_SIGMA**2))  # there is nothing to fit yet
+        self._running = window, Follower(window, state)
+        return state
 
     def _track(self, window: Window, follower: Follower, stamp_ns: int, features: Features) -> State:
         follows_a_keyframe = follower.stamp_ns == window.scene.views[-1].stamp_ns
-        state = follower.follow(stamp_ns, self._increments.between(follower.stamp_ns, stamp_ns), features)
+        state = follower.follow(stamp_ns, features)
         if not features.is_keyframe or follows_a_keyframe:  # keyframes have enough to do, unless all frames are
             window.marginalizer.advance_rebuild(window.values)
         if not features.is_keyframe:
             return state
         planes, self._planes = self._planes, None
-        window.add(state, features, planes, follower.was_jolted)
+        window.add(follower.belief, features, planes, follower.was_jolted)
         return self._fit(window)
 
     def _fit(self, window: Window) -> State:
         fit = window.optimize(ITERATIONS)
         window.review()
         state = window.newest(fit.covariance)
-        self._running = window, Follower(window, state, self._rig.imu)
+        self._running = window, Follower(window, state)
         self._health.review(window.scene, state, fit.scale_sigma)
         self._follow_time_offset(window)
         window.slide()
@@ -148,13 +160,8 @@ class Smoother:
     def _coast(self, stamp_ns: int) -> State | None:
         last = self._last
         if last is not None and stamp_ns != last.stamp_ns:
-            measured = self._increments.covers(last.stamp_ns, 0) and self._increments.covers(
-                stamp_ns, FURTHEST_FROM_IMU_NS
-            )
-            if measured and stamp_ns > last.stamp_ns:
-                self._last = coast(last, stamp_ns, self._increments.between(last.stamp_ns, stamp_ns), self._rig.imu)
-            else:
-                self._last = replace(last, stamp_ns=stamp_ns, velocity=np.zeros(3), status=Status.LOST)
+            held = replace(last, stamp_ns=stamp_ns, velocity=np.zeros(3), status=Status.LOST)
+            self._last = self._motion.coast(last, stamp_ns) or held
         return self._last
 
     def _summarize(self, window: Window) -> Keyframe:

@@ -1,4 +1,4 @@
-"""Starting from nothing: the same window, with broad priors and no marginalization until it has settled.
+"""Starting with an IMU: the same window, with broad priors and no marginalization until it has settled.
 
 To one camera, moving past a wall can look like turning, with the gyro's bias making up the difference. So it tries
 two windows side by side, of which one believes the gyro at first, and keeps the one that fits better.
@@ -10,11 +10,11 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, pose
-from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Array, Features, State
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.follower import Follower
 from plumb_vio.smoothing.linear import SolveError
+from plumb_vio.smoothing.motion import Inertial
 from plumb_vio.smoothing.priors import GaugePrior, VectorPrior
 from plumb_vio.smoothing.variables import EXTRINSIC, MOTION, POSE
 from plumb_vio.smoothing.window import Fit, Window
@@ -37,23 +37,26 @@ class _Attempt:
     fit: Fit | None = None
 
 
-class Starter:
-    def __init__(self, rig: Rig, settings: Settings, increments: IncrementBuffer, last: State | None) -> None:
+class InertialStarter:
+    def __init__(self, rig: Rig, settings: Settings, imu: Inertial, last: State | None) -> None:
         """`last` gives the biases to begin with."""
-        self._rig, self._settings, self._increments = rig, settings, increments
+        self._rig, self._settings, self._imu = rig, settings, imu
         self._motion = np.zeros(9) if last is None else np.concatenate((np.zeros(3), last.accel_bias, last.gyro_bias))
         self._attempts: list[_Attempt] = []
 
-    def add(self, stamp_ns: int, features: Features) -> Window | None:
-        """Take a frame, and return a window once one has settled. Its newest view is this frame."""
+    def add(self, stamp_ns: int, features: Features, near: Array | None) -> Window | None:
+        """Take a frame, and return a window once one has settled. Its newest view is this frame, at `near`."""
         self._attempts = [attempt for attempt in self._attempts if self._advance(attempt, stamp_ns, features)]
         if not features.is_keyframe:
             return None
         if fitted := [(attempt.fit, attempt.window) for attempt in self._attempts if attempt.fit is not None]:
             fit, window = min(fitted, key=lambda pair: pair[0].cost)
-            return window if _has_settled(window, fit) else None
+            if not _has_settled(window, fit):
+                return None
+            _fix_world(window, near)
+            return window
         if features.count >= FEWEST_LANDMARKS:
-            choices = [MOTION_SIGMAS] if self._rig.is_stereo else [MOTION_SIGMAS, self._believing_the_gyro()]
+            choices = [MOTION_SIGMAS, self._believing_the_gyro()] if self._rig.mode == "mono" else [MOTION_SIGMAS]
             self._attempts = [self._open(stamp_ns, features, sigmas) for sigmas in choices]
         return None
 
@@ -64,23 +67,23 @@ class Starter:
 
     def _open(self, stamp_ns: int, features: Features, sigmas: Array) -> _Attempt:
         """A window with its first keyframe: at rest, and upright by the specific force."""
-        world_T_body = _upright(self._increments.mean_rates(stamp_ns - 100_000_000, stamp_ns)[3:])
+        world_T_body = _upright(self._imu.increments.mean_rates(stamp_ns - 100_000_000, stamp_ns)[3:])
         motion, covariance = self._motion, np.diag(np.concatenate((np.zeros(6), sigmas**2)))
         state = State(stamp_ns, world_T_body, motion[:3], motion[3:6], motion[6:], np.zeros(3), covariance)
-        window = Window(self._rig, self._settings, self._increments)
+        window = Window(self._rig, self._settings, self._imu)
         window.factors += [
             VectorPrior(((MOTION, 0),), motion, sigmas),
             GaugePrior(((POSE, 0),), world_T_body, TILT_SIGMA),
         ]
         window.add(state, features)
-        return _Attempt(window, Follower(window, state, self._rig.imu))
+        return _Attempt(window, Follower(window, state))
 
     def _advance(self, attempt: _Attempt, stamp_ns: int, features: Features) -> bool:
         """Whether the attempt is still worth following after this frame."""
         window, last_ns = attempt.window, attempt.follower.stamp_ns
         if stamp_ns <= last_ns:
             return False
-        guess = attempt.follower.follow(stamp_ns, self._increments.between(last_ns, stamp_ns), features)
+        guess = attempt.follower.follow(stamp_ns, features)
         if not features.is_keyframe:
             return True
         if len(window.scene.views) == BELIEVED_KEYFRAMES:
@@ -91,7 +94,7 @@ class Starter:
         except SolveError:
             return False
         window.review()
-        attempt.follower = Follower(window, window.newest(attempt.fit.covariance), self._rig.imu)
+        attempt.follower = Follower(window, window.newest(attempt.fit.covariance))
         return window.scene.followed() >= FEWEST_LANDMARKS
 
 
@@ -113,7 +116,7 @@ def _has_settled(window: Window, fit: Fit) -> bool:
     return scene.parallax(scene.mounts().cameras(window.values)) < AT_REST or fit.scale_sigma < GOOD_SCALE
 
 
-def fix_world(window: Window, near: Array | None) -> None:
+def _fix_world(window: Window, near: Array | None) -> None:
     """Shift and turn the world so that the newest pose is at `near`, or at the origin looking along x."""
     newest = window.scene.views[-1].pose
     world_T_body = window.values[newest]

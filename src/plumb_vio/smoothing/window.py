@@ -9,10 +9,10 @@ from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Array, Features, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.delayed import Marginalizer
-from plumb_vio.smoothing.inertial_factor import InertialFactor
 from plumb_vio.smoothing.landmarks import OUTLIER, Stage
 from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
 from plumb_vio.smoothing.marginalization import Elimination
+from plumb_vio.smoothing.motion import Inertial, Motion
 from plumb_vio.smoothing.planes import PlaneKeeper
 from plumb_vio.smoothing.priors import CalibrationPrior, VectorPrior
 from plumb_vio.smoothing.scale import ScaleWatch
@@ -38,34 +38,33 @@ class Fit:
 
 
 class Window:
-    def __init__(self, rig: Rig, settings: Settings, increments: IncrementBuffer) -> None:
+    def __init__(self, rig: Rig, settings: Settings, motion: Motion) -> None:
         self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
         self.factors: list[Factor] = []
         self.origin = np.zeros(3)  # the position that is pinned
-        self.scene = Scene(rig.right_T_left if rig.is_stereo else None, settings.planes.form == "coplanar")
+        self.scene = Scene(rig.second_T_left, settings.planes.form == "coplanar")
         self.planes = PlaneKeeper(self.scene)
         self.marginalizer = Marginalizer(settings.smoother.delay)
-        self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate)
-        self._scale = ScaleWatch(is_known=rig.is_stereo)
+        self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate and rig.has_imu)
+        self._scale = ScaleWatch(is_known=not (rig.has_imu and self.scene.is_mono))
         self._capacity = settings.smoother.keyframes
-        self._noise = rig.imu
-        self._increments = increments
+        self.motion = motion
 
     def add(self, guess: State, features: Features, planes: Planes | None = None, jolted: bool = False) -> None:
         views = self.scene.views
         number = views[-1].number + 1 if views else 0
-        motion = np.concatenate((guess.velocity, guess.accel_bias, guess.gyro_bias))
-        view = View(number, guess.stamp_ns, (guess.stamp_ns - features.stamp_ns) * 1e-9, np.zeros(6))
-        self.values[view.pose], self.values[MOTION, number] = guess.world_T_body, motion
+        twist = np.concatenate((guess.angular_velocity, guess.velocity @ guess.world_T_body[:3, :3]))
+        view = View(number, guess.stamp_ns, (guess.stamp_ns - features.stamp_ns) * 1e-9, twist)
+        self.values[view.pose] = guess.world_T_body
+        self.values[MOTION, number] = np.concatenate((guess.velocity, guess.accel_bias, guess.gyro_bias))
         if views:
-            rows = self._increments.between(views[-1].stamp_ns, view.stamp_ns)
-            self.factors.append(InertialFactor(number - 1, number, rows, self._noise, motion, jolted))
-            if not self._scale.is_known:
-                self._feel([old for old in views if view.stamp_ns - old.stamp_ns < FEELING_NS] or views[-1:])
-        self._update_twists([*views, view])
+            self.factors += self.motion.factors(number, views[-1].stamp_ns, guess, self.values, jolted)
         self.scene.add(view, features)
-        if len(views) > 1 and self.scene.is_mono:
-            self._bound_speed()
+        if isinstance(self.motion, Inertial):
+            self._update_twists(self.motion.increments)
+            if len(views) > 1 and self.scene.is_mono:
+                self._feel(self.motion.increments)
+                self._bound_speed()
         if planes is not None:
             for key in self.planes.dismiss(planes):
                 self._eliminate([key], [])
@@ -196,17 +195,19 @@ class Window:
                 sigmas = np.array([speed / 2] * 3 + [np.inf] * 6)
                 self.factors.append(VectorPrior(((MOTION, view.number),), np.zeros(9), sigmas))
 
-    def _feel(self, views: list[View]) -> None:
-        rates = [
-            self._increments.mean_rates(view.stamp_ns - FORCE_SPAN_NS, view.stamp_ns + FORCE_SPAN_NS) for view in views
-        ]
+    def _feel(self, increments: IncrementBuffer) -> None:
+        if self._scale.is_known:
+            return
+        *earlier, newest = self.scene.views
+        views = [view for view in earlier if newest.stamp_ns - view.stamp_ns < FEELING_NS] or earlier[-1:]
+        rates = [increments.mean_rates(view.stamp_ns - FORCE_SPAN_NS, view.stamp_ns + FORCE_SPAN_NS) for view in views]
         self._scale.feel(np.array(rates)[:, 3:], np.array([self.values[view.pose] for view in views]))
 
-    def _update_twists(self, views: list[View]) -> None:
+    def _update_twists(self, increments: IncrementBuffer) -> None:
         """The mean velocities between each recent state's stamp and its exposure, as now estimated."""
-        for view in views:
+        for view in self.scene.views:
             if (motion := self.values.get((MOTION, view.number))) is not None:
                 late_ns = round((self.values[SHIFT][0] - view.shift_s) * 1e9)
                 middle_ns, half_ns = view.stamp_ns + late_ns // 2, max(abs(late_ns) // 2, TURN_SPAN_NS)
-                turning = self._increments.mean_rates(middle_ns - half_ns, middle_ns + half_ns)[:3] - motion[6:]
+                turning = increments.mean_rates(middle_ns - half_ns, middle_ns + half_ns)[:3] - motion[6:]
                 view.twist = np.concatenate((turning, motion[:3] @ self.values[view.pose][:3, :3]))

@@ -10,6 +10,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.tracking import anchors, corners, matching
+from plumb_vio.tracking.depth import point_sights
 from plumb_vio.tracking.pyramid import Pyramid
 
 SIGMA_FLOOR_PX = 0.2  # what no fit can see: the lens model, and patches that are not flat
@@ -17,6 +18,9 @@ SIGMA_GAIN = 3.0  # neighbouring pixels' errors are not independent, so a fit's 
 RANSAC_PX = 1.0
 WORN_STRETCH = 0.45  # an anchor is taken again when the logarithm of its stretch exceeds this
 WORN_UNEXPLAINED = 0.2
+FAILING_SHARE = 0.5  # flow has failed when it finds less than this share of the tracks
+
+Rescuer = Callable[[], Array | None]
 
 
 class PointTracks:
@@ -42,8 +46,11 @@ class PointTracks:
     def clear(self) -> None:
         self._slots = self._slots[:0]
 
-    def follow(self, old: Pyramid, new: Pyramid, new_T_old: Array) -> Array:
-        """Move the tracks into the new frame. Returns the (n, 2, 2) old and new pixels of those that were found."""
+    def follow(self, old: Pyramid, new: Pyramid, new_T_old: Array, rescue: Rescuer | None = None) -> Array:
+        """Move the tracks into the new frame. Returns the (n, 2, 2) old and new pixels of those that were found.
+
+        If many are not, `rescue` is asked for a better `new_T_old`.
+        """
         slots, before = self._slots, self._warps[self._slots, :2]
         arrays = (self._warps, self._drifts, self._bases, self._solvers, self._fits)
         found = matching.follow_tracks(old, new, self._lenses[0], new_T_old, 2, slots, *arrays)
@@ -51,10 +58,19 @@ class PointTracks:
             lost = slots[~found]
             self._drifts[lost] = self._common_drift(slots[found])
             found[~found] = matching.follow_tracks(old, new, self._lenses[0], new_T_old, 3, lost, *arrays)
+        if rescue and found.sum() < FAILING_SHARE * len(slots) and (better := rescue()) is not None:
+            lost = slots[~found]
+            self._drifts[lost] = 0.0
+            found[~found] = matching.follow_tracks(old, new, self._lenses[0], better, 2, lost, *arrays)
         after = self._warps[slots, :2]
         found &= self._allowed(after)
         self._slots = slots[found]
         return np.stack((before[found], after[found]), axis=1)
+
+    def expect_again(self, rays: Array, new_R_old: Array) -> None:
+        """The next prediction will be this turn again, so the drifts become what it leaves of the last step."""
+        turned = np.column_stack((rays[:, 0], np.ones(len(rays)))) @ new_R_old.T
+        self._drifts[self._slots] = self._warps[self._slots, :2] - self._camera.pixels(turned[:, :2] / turned[:, 2:])
 
     def renew(self, pyramid: Pyramid, on_a_line: Callable[[Array], Array] | None) -> None:
         """On a keyframe: drop the tracks that disagree with the rest, replace worn anchors, and add corners."""
@@ -77,7 +93,9 @@ class PointTracks:
         self._slots = np.concatenate((kept, new))
         self._keyframe_rays[self._slots] = self._camera.rays(self._warps[self._slots, :2])
 
-    def observe(self, left: Pyramid, right: Pyramid | None) -> tuple[Array, Array, Array]:
+    def observe(
+        self, left: Pyramid, right: Pyramid | None = None, depth: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Ids, rays and weights, as `Features` holds them."""
         slots = self._slots
         rays, weights = np.full((len(slots), 2, 2), np.nan), np.full((len(slots), 2, 2, 2), np.nan)
@@ -86,6 +104,8 @@ class PointTracks:
             arrays = (self._warps, self._inverse_depths, self._bases, self._solvers)
             pixels, fits = matching.match_right(left, right, self._lenses, self._right_T_left, slots, *arrays)
             _weigh(self._lenses[1], pixels, fits, 1, rays, weights)
+        elif depth is not None:
+            rays[:, 1], weights[:, 1] = point_sights(depth, self._warps[slots, :2], rays[:, 0])
         return self._ids[slots], rays, weights
 
     def _allowed(self, pixels: Array) -> Array:

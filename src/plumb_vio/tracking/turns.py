@@ -1,0 +1,75 @@
+"""Following the points into the next frame, from where a turn puts them: the gyro's, or the last one seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.geometry.rotations import exp, log, pose
+from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.propagation import turn
+from plumb_vio.records import Array, Frame
+from plumb_vio.tracking.points import PointTracks
+from plumb_vio.tracking.pyramid import Pyramid
+from plumb_vio.tracking.rescue import Rescue, best_turn, rescue
+
+LONGEST_GAP_NS = 1_000_000_000  # nothing is followed across a longer one
+FEWEST_TRACKS = 6  # to tell a turn from
+FADING = 0.9  # a frame, of a turn that is no longer seen
+
+
+class Sight(NamedTuple):
+    frame: Frame
+    pyramid: Pyramid
+
+
+class Moved(NamedTuple):
+    pixels: Array  # (n, 2, 2) old and new, of the tracks that were found
+    rays: Array
+    new_R_old: Array
+    twist: Array | None = None  # as in `Features`
+
+
+class GyroTurns:
+    def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
+        self._camera, self._body_R_camera = rig.cameras[0], rig.body_T_cameras[0][:3, :3]
+        self._increments, self._shift_ns = increments, round(rig.time_shift_s * 1e9)
+
+    def follow(self, points: PointTracks, old: Sight, new: Sight) -> Moved:
+        old_ns, new_ns = old.frame.stamp_ns + self._shift_ns, new.frame.stamp_ns + self._shift_ns
+        new_R_old = np.eye(3)
+        if self._increments.covers(new_ns, LONGEST_GAP_NS):
+            new_R_old = self._body_R_camera.T @ turn(self._increments.between(old_ns, new_ns)).T @ self._body_R_camera
+        pixels = points.follow(old.pyramid, new.pyramid, pose(new_R_old, np.zeros(3)))
+        return Moved(pixels, self._camera.rays(pixels.reshape(-1, 2)).reshape(-1, 2, 2), new_R_old)
+
+
+class ImageTurns:
+    """Expects the image to move on as it did. When it does not, matching finds out where it went."""
+
+    def __init__(self, camera: Camera, mask: Array) -> None:
+        self._camera, self._mask = camera, mask
+        self._rate = np.zeros(3)  # rad/s, of new_R_old
+
+    def follow(self, points: PointTracks, old: Sight, new: Sight) -> Moved:
+        dt = (new.frame.stamp_ns - old.frame.stamp_ns) * 1e-9
+        rescued: Rescue | None = None
+
+        def match() -> Array | None:
+            nonlocal rescued
+            rescued = rescue(self._camera, old.frame, new.frame, self._mask)
+            return pose(rescued.new_R_old, np.zeros(3)) if rescued else None
+
+        pixels = points.follow(old.pyramid, new.pyramid, pose(exp(self._rate * dt), np.zeros(3)), match)
+        rays = self._camera.rays(pixels.reshape(-1, 2)).reshape(-1, 2, 2)
+        whole = rays[np.isfinite(rays).all(axis=(1, 2))]
+        if rescued is not None:
+            new_R_old = rescued.new_R_old
+        elif len(whole) >= FEWEST_TRACKS:
+            new_R_old = best_turn(whole[:, 0], whole[:, 1])
+        else:
+            new_R_old = exp(FADING * self._rate * dt)
+        self._rate = log(new_R_old) / dt
+        points.expect_again(rays, new_R_old)
+        return Moved(pixels, rays, new_R_old, rescued.twist if rescued else None)
