@@ -1,22 +1,18 @@
 """Folders and bags give back what was written, and say what is wrong with them."""
 
-import shutil
 import zipfile
 from dataclasses import replace
 
 import cv2
 import numpy as np
 import pytest
-from rosbags import rosbag1
 
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I, EUROC
 from plumb_vio.errors import InputError
 from plumb_vio.recordings import open_recording, read_truth
-from plumb_vio.recordings.bagfile import message_types
 from plumb_vio.recordings.images import grey_from_raw
-from plumb_vio.recordings.messages import LAYOUTS, Messages
 from plumb_vio.recordings.topics import COMPRESSED_IMAGE, IMAGE, IMU, find_topics
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame
@@ -28,39 +24,16 @@ from tiny_recordings import (
     START_NS,
     assert_same_rig,
     contents,
+    entries,
     frames_of,
     imu_stamps_of,
     tiny_stream,
     tiny_truth,
+    write,
+    write_entries,
 )
 
 FORMS = ("asl", "mav0", "zip", "ros1", "sqlite3", "mcap")
-
-
-def write(folder, form, stream, rig=RIG, truth=None):
-    path = folder / ("vol été 1.bag" if form == "ros1" else "vol été 1")
-    if form in ("ros1", "sqlite3", "mcap"):
-        write_bag(path, rig, stream, truth, form)
-        return path
-    write_asl(path, rig, stream, truth)
-    if form == "zip":
-        return shutil.make_archive(folder / "flight", "zip", folder, path.name)
-    return path / "mav0" if form == "mav0" else path
-
-
-def write_entries(path, entries):
-    """A ROS 1 bag of these topics, times of recording and messages."""
-    store, connections = message_types(True), {}
-    with rosbag1.Writer(path) as writer:
-        for topic, recorded_ns, message in sorted(entries, key=lambda entry: entry[1]):
-            if topic not in connections:
-                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
-            writer.write(connections[topic], recorded_ns, store.serialize_ros1(message, message.__msgtype__))
-    return path
-
-
-def entries(stream, rig=RIG, layout="generic", compressed=False):
-    return list(Messages(rig, LAYOUTS[layout], True, compressed).of(stream))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -149,7 +122,7 @@ def test_a_realsense_bag_needs_no_option(tmp_path, prefix, has_tf, compressed):
         for topic, ns, message in entries(tiny_stream(), rig, "d435i", compressed)
         if has_tf or topic != "/tf_static"
     ]
-    others = {"infra1/image_rect_raw": "color/image_raw", "infra2": "depth", "imu": "gyro/sample"}
+    others = {"infra1/image_rect_raw": "color/image_raw", "infra2": "aligned_depth_to_color", "imu": "gyro/sample"}
     messages += [(t.replace(old, new), ns, m) for t, ns, m in messages for old, new in others.items() if old in t]
     recording = open_recording(write_entries(tmp_path / "walk.bag", messages))
     assert_same_rig(recording.rig, rig if has_tf else factory)
@@ -299,5 +272,3 @@ def test_real_euroc_folders(real):
     assert_same_rig(mono.rig, EUROC.rig("mono"))
     assert stereo.rig.imu == EUROC.imu
     assert stereo.truth.rows()[0, :3].tolist() == [4.678424, -1.760459, 0.986156]
-    with pytest.raises(InputError, match="no IMU"):
-        open_recording(real("tum_fr1_rpy"))

@@ -1,13 +1,19 @@
 """A recording small enough to write and read hundreds of times, for the tests of readers."""
 
+import shutil
 from dataclasses import replace
 
+import cv2
 import numpy as np
+from rosbags import rosbag1
 from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.presets import EUROC
+from plumb_vio.recordings.bagfile import message_types
+from plumb_vio.recordings.messages import Messages, layout_for
 from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame, ImuSamples
 
 START_NS = 1_403_636_579_763_555_584
@@ -24,8 +30,14 @@ def tiny_stream(frames=10, rig=RIG, imu_margin_s=0.1):
     for after_ns in range(-margin_ns, (frames - 1) * FRAME_NS + margin_ns + 1, SAMPLE_NS):
         items.append(ImuSamples(np.array([START_NS + after_ns]), *generator.normal(size=(2, 1, 3)).round(6)))
         if after_ns % FRAME_NS == 0 and 0 <= after_ns < frames * FRAME_NS:
-            items.append(Frame(START_NS + after_ns, *generator.integers(0, 256, (len(rig.cameras), *shape), np.uint8)))
-    return items
+            frame = Frame(START_NS + after_ns, *generator.integers(0, 256, (len(rig.cameras), *shape), np.uint8))
+            if rig.has_depth:
+                frame = replace(frame, depth=generator.integers(0, 4000, shape, np.uint16) * np.float32(0.001))
+            if rig.mode == "rgbd":
+                colour = generator.integers(0, 256, (*shape, 3), np.uint8)
+                frame = replace(frame, left=cv2.cvtColor(colour, cv2.COLOR_BGR2GRAY), colour=colour)
+            items.append(frame)
+    return items if rig.has_imu else frames_of(items)
 
 
 def tiny_truth(count=10):
@@ -39,7 +51,8 @@ def contents(stream):
     rows = []
     for item in stream:
         if isinstance(item, Frame):
-            rows.append((item.stamp_ns, item.left.tobytes(), None if item.right is None else item.right.tobytes()))
+            images = item.left, item.right, item.depth, item.colour
+            rows.append((item.stamp_ns, *(None if image is None else image.tobytes() for image in images)))
         else:
             rows += zip(item.stamps_ns.tolist(), item.gyro.tolist(), item.accel.tolist(), strict=True)
     return rows
@@ -54,6 +67,32 @@ def imu_stamps_of(stream):
 
 
 def assert_same_rig(rig, expected):
-    assert rig.cameras == expected.cameras
+    assert (rig.cameras, rig.has_imu, rig.has_depth) == (expected.cameras, expected.has_imu, expected.has_depth)
     np.testing.assert_allclose(rig.body_T_cameras, expected.body_T_cameras, atol=1e-9)
     assert rig.time_shift_s == expected.time_shift_s
+
+
+def write(folder, form, stream, rig=RIG, truth=None):
+    path = folder / ("vol été 1.bag" if form == "ros1" else "vol été 1")
+    if form in ("ros1", "sqlite3", "mcap"):
+        write_bag(path, rig, stream, truth, form)
+        return path
+    write_asl(path, rig, stream, truth)
+    if form == "zip":
+        return shutil.make_archive(folder / "flight", "zip", folder, path.name)
+    return path / "mav0" if form == "mav0" else path
+
+
+def write_entries(path, entries):
+    """A ROS 1 bag of these topics, times of recording and messages."""
+    store, connections = message_types(True), {}
+    with rosbag1.Writer(path) as writer:
+        for topic, recorded_ns, message in sorted(entries, key=lambda entry: entry[1]):
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
+            writer.write(connections[topic], recorded_ns, store.serialize_ros1(message, message.__msgtype__))
+    return path
+
+
+def entries(stream, rig=RIG, layout="generic", compressed=False):
+    return list(Messages(rig, layout_for(layout, rig), True, compressed).of(stream))

@@ -38,7 +38,7 @@ def read_asl(files: Sequence[Fields]) -> Calibration:
 def asl_texts(rig: Rig, frame_rate_hz: float) -> dict[str, str]:
     """Each sensor's file, by the name of its folder."""
     imu = {"sensor_type": "imu", "T_BS": _matrix(np.eye(4)), "rate_hz": float(rig.imu.rate_hz)}
-    documents: dict[str, dict[str, Any]] = {"imu0": imu | imu_noise_keys(rig)}
+    documents: dict[str, dict[str, Any]] = {"imu0": imu | imu_noise_keys(rig)} if rig.has_imu else {}
     for name, camera, body_T_camera in zip(SENSORS, rig.cameras, rig.body_T_cameras, strict=False):
         documents[name] = {
             "sensor_type": "camera",

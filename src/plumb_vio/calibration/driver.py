@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import Fields
 from plumb_vio.calibration.partial import Calibration
-from plumb_vio.calibration.presets import D435I
+from plumb_vio.calibration.presets import D435I, D435I_BODY_T_COLOUR
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
 
@@ -25,13 +25,16 @@ def calibration_from_driver(
     image_frames: Sequence[str] = (),
     realsense: bool = False,
     rectified: bool = False,
+    colour: bool = False,
 ) -> Calibration:
     """`infos` are CameraInfo messages, left first, and `transforms` are TransformStamped ones.
 
     `image_frames` are the images' own frame ids: the right CameraInfo of a rectified pair names the left frame.
-    `rectified` says that the images have been rectified with these very infos.
+    `rectified` says that the images have been rectified with these very infos. A `realsense` has the D435i's IMU,
+    and its left image is of the first infrared camera, or else of the `colour` one.
     """
-    calibration = Calibration(body_T_left=D435I.body_T_left, imu=D435I.imu) if realsense else Calibration()
+    nominal = Calibration(body_T_left=D435I_BODY_T_COLOUR if colour else D435I.body_T_left, imu=D435I.imu)
+    calibration = nominal if realsense else Calibration()
     if not infos or not all(_matrix(info, "k").any() for info in infos):  # zeros mark an uncalibrated camera
         return calibration
     transforms = list(transforms)

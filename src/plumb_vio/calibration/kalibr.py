@@ -60,20 +60,22 @@ def imu_noise_keys(rig: Rig) -> dict[str, float]:
 
 
 def kalibr_text(rig: Rig) -> str:
-    """The camera chain and the IMU in one file."""
+    """The camera chain and the IMU, if there is one, in one file."""
     document: dict[str, dict[str, Any]] = {}
     for index, (camera, body_T_camera) in enumerate(zip(rig.cameras, rig.body_T_cameras, strict=True)):
         document[f"cam{index}"] = {
-            "T_cam_imu": np.linalg.inv(body_T_camera).tolist(),
             "cam_overlaps": [1 - index] if rig.is_stereo else [],
             "camera_model": "pinhole",
             "distortion_coeffs": [float(value) for value in camera.distortion],
             "distortion_model": camera.model,
             "intrinsics": [float(value) for value in camera.intrinsics],
             "resolution": [int(camera.width), int(camera.height)],
-            "timeshift_cam_imu": float(rig.time_shift_s),
         }
+        if rig.has_imu:
+            document[f"cam{index}"]["T_cam_imu"] = np.linalg.inv(body_T_camera).tolist()
+            document[f"cam{index}"]["timeshift_cam_imu"] = float(rig.time_shift_s)
     if rig.is_stereo:
         document["cam1"]["T_cn_cnm1"] = rig.right_T_left.tolist()
-    document["imu0"] = {**imu_noise_keys(rig), "update_rate": float(rig.imu.rate_hz)}
+    if rig.has_imu:
+        document["imu0"] = {**imu_noise_keys(rig), "update_rate": float(rig.imu.rate_hz)}
     return yaml.safe_dump(document, default_flow_style=None, width=120)

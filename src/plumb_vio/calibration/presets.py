@@ -56,4 +56,15 @@ D435I = Calibration(
     imu=TYPICAL_IMU,
 )
 
-PRESETS = {"euroc": EUROC, "d435i": D435I}
+D435I_BODY_T_COLOUR = pose(np.eye(3), np.array([-0.02052, 0.0051, 0.01174]))  # 15 mm beside the left imager
+
+# The colour cameras of the three Kinects in the TUM RGB-D benchmark (Sturm et al. 2012).
+_TUM_CAMERAS = (
+    Camera(640, 480, (517.3, 516.5, 318.6, 255.3), "radtan", (0.2624, -0.9531, -0.0054, 0.0026, 1.1633)),
+    Camera(640, 480, (520.9, 521.0, 325.1, 249.7), "radtan", (0.2312, -0.7849, -0.0033, -0.0001, 0.9172)),
+    Camera(640, 480, (535.4, 539.2, 320.1, 247.6)),
+)
+
+PRESETS = {"euroc": EUROC, "d435i": D435I} | {
+    f"tum-fr{number}": Calibration(cameras=(camera,)) for number, camera in enumerate(_TUM_CAMERAS, 1)
+}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from numba.core import event
 
+from plumb_vio.calibration.presets import PRESETS
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.settings import Settings
 from plumb_vio.settings.loading import load_settings
@@ -19,7 +20,9 @@ def positive(text: str) -> float:
 
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", metavar="RECORDING", help="an ASL folder or its zip, a ROS 1 bag or a ROS 2 bag")
+    parser.add_argument(
+        "recording", metavar="RECORDING", help="an ASL or TUM RGB-D folder or its zip, a ROS 1 bag or a ROS 2 bag"
+    )
     parser.add_argument("--start", type=float, default=0.0, metavar="S", help="seconds to skip from the first image")
     parser.add_argument("--duration", type=positive, metavar="S", help="seconds to use (default: all)")
     add_rig_and_settings(parser)
@@ -31,9 +34,11 @@ def add_rig_and_settings(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="X",
-        help="a Kalibr, OpenVINS or ASL file or folder, euroc or d435i; repeatable (default: what the input carries)",
+        help=f"a Kalibr, OpenVINS or ASL file or folder, or one of {', '.join(PRESETS)}; repeatable "
+        "(default: what the input carries)",
     )
-    parser.add_argument("--cameras", choices=("stereo", "mono"), help="which cameras to use (default: all)")
+    parser.add_argument("--cameras", choices=("stereo", "rgbd", "mono"), help="which cameras to use (default: all)")
+    parser.add_argument("--no-imu", dest="use_imu", action="store_false", help="use only the cameras")
     parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="one setting; repeatable")
 
@@ -47,7 +52,9 @@ def settings_of(args: argparse.Namespace) -> Settings:
 
 
 def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:
-    return open_recording(args.recording, args.calibration, args.cameras, args.start, args.duration, settings.topics)
+    return open_recording(
+        args.recording, args.calibration, args.cameras, args.start, args.duration, settings.topics, args.use_imu
+    )
 
 
 class CompileNotice(event.Listener):

@@ -37,7 +37,7 @@ class Monitor:
         )
         self._dots, self._stereo, self._turns = DotCheck(), StereoCheck(rig), TurnCheck(rig, increments)
         self._travel = TravelCheck(rig, increments)
-        self._is_stereo = rig.is_stereo
+        self._is_stereo, self._has_imu = rig.is_stereo, rig.has_imu
         self._before: View | None = None
         self._looked_ns: int | None = None
         self._pause_ns = FIRST_LOOK_NS
@@ -60,7 +60,8 @@ class Monitor:
     def inspect(self, frame: Frame, features: Features | None) -> None:
         """Without features, the frame's pictures are not to be believed."""
         self._clock.inspect(frame.stamp_ns)
-        self._inspect_imu(frame.stamp_ns + self._shift_ns)
+        if self._has_imu:
+            self._inspect_imu(frame.stamp_ns + self._shift_ns)
         if features is not None:
             self._inspect_pictures(frame, features)
         remark = self._clock.rate_fault or self._signal.fault or self._stereo.remark
@@ -73,6 +74,8 @@ class Monitor:
         self._dots.inspect(frame)
         if self._is_stereo:
             self._stereo.inspect(before, view)
+        if not self._has_imu:
+            return
         if before is not None and not (self._dots.fault or self._stereo.fault):
             self._turns.inspect(before, view)
         if self._is_stereo and features.is_keyframe and (self.is_trusted or self._travel.fault):

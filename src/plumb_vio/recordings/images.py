@@ -1,4 +1,4 @@
-"""Images of any usual encoding, as 8-bit grey. Free of ROS, so that bags and nodes share it."""
+"""Images of any usual encoding, as 8-bit grey or colour. Free of ROS, so that bags and nodes share it."""
 
 import struct
 from typing import Any
@@ -13,19 +13,19 @@ from plumb_vio.records import Array
 
 MAX_IMAGE_BYTES = 2**28
 
-# Bytes a channel, channels, and OpenCV's conversion to grey. OpenCV names a Bayer pattern by its second row.
+# Bytes a channel, channels, and OpenCV's conversion to BGR or grey. OpenCV names a Bayer pattern by its second row.
 _BAYER = {
-    "rggb": cv2.COLOR_BayerBG2GRAY,
-    "bggr": cv2.COLOR_BayerRG2GRAY,
-    "gbrg": cv2.COLOR_BayerGR2GRAY,
-    "grbg": cv2.COLOR_BayerGB2GRAY,
+    "rggb": cv2.COLOR_BayerBG2BGR,
+    "bggr": cv2.COLOR_BayerRG2BGR,
+    "gbrg": cv2.COLOR_BayerGR2BGR,
+    "grbg": cv2.COLOR_BayerGB2BGR,
 }
 _LAYOUTS: dict[str, tuple[int, int | None]] = {
     "mono": (1, None),
-    "bgr": (3, cv2.COLOR_BGR2GRAY),
-    "rgb": (3, cv2.COLOR_RGB2GRAY),
-    "bgra": (4, cv2.COLOR_BGRA2GRAY),
-    "rgba": (4, cv2.COLOR_RGBA2GRAY),
+    "bgr": (3, None),
+    "rgb": (3, cv2.COLOR_RGB2BGR),
+    "bgra": (4, None),
+    "rgba": (4, cv2.COLOR_RGBA2BGR),
     **{f"bayer_{pattern}": (1, code) for pattern, code in _BAYER.items()},
 }
 _ENCODINGS = {
@@ -40,12 +40,19 @@ _ENCODINGS = {
 }
 
 
-def to_grey(image: Array, rgb: bool = False) -> Array:
-    """From 8 or 16 bits, and from 1, 3 or 4 channels."""
-    if image.ndim == 3 and image.shape[2] > 2:
-        image = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY if rgb else cv2.COLOR_BGR2GRAY)
-    elif image.ndim == 3:
-        image = image[:, :, 0]
+def to_grey(image: Array) -> Array:
+    """From 8 or 16 bits, and from 1, 3 or 4 channels in OpenCV's order."""
+    if image.ndim == 3:
+        image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.shape[2] > 2 else image[:, :, 0]
+    return _eight_bits(image)
+
+
+def to_colour(image: Array) -> Array | None:
+    """As 8-bit BGR, unless it is grey."""
+    return _eight_bits(image[:, :, :3]) if image.ndim == 3 and image.shape[2] > 2 else None
+
+
+def _eight_bits(image: Array) -> Array:
     if image.dtype == np.uint16:
         # Sensors of 10 or 12 bits often leave the top bits empty; their images would come out black.
         brightest = int(image.max())
@@ -57,37 +64,53 @@ def to_grey(image: Array, rgb: bool = False) -> Array:
 
 def grey_from_raw(data: Any, encoding: str, width: int, height: int, step: int, big_endian: bool = False) -> Array:
     """From the fields of a sensor_msgs/Image."""
-    if encoding.lower() not in _ENCODINGS:
-        raise InputError(f"The image encoding {encoding[:40]!r} is not supported. Use mono8, mono16, bgr8 or rgb8.")
-    size, channels, conversion = _ENCODINGS[encoding.lower()]
-    buffer, row_bytes = np.frombuffer(data, np.uint8), width * channels * size
-    step = step or row_bytes
-    if min(width, height) < 2 or step < row_bytes or len(buffer) < step * height:
-        raise InputError(
-            f"A {width}x{height} {encoding} image has {len(buffer)} bytes in rows of {step}. Check its driver."
-        )
-    image = buffer[: step * height].reshape(height, step)[:, :row_bytes]
-    if size == 2:
-        image = np.ascontiguousarray(image).view(">u2" if big_endian else "<u2").astype(np.uint16)
-    image = image.reshape(height, width, channels)
-    return to_grey(image if conversion is None else cv2.cvtColor(image, conversion))
+    return to_grey(_from_raw(data, encoding, width, height, step, big_endian))
 
 
 def grey_from_compressed(data: Any, origin: object = "A compressed image") -> Array:
     """From a PNG, JPEG or other file's bytes."""
-    return to_grey(_decoded(data, origin))
+    return to_grey(decoded(data, origin))
+
+
+def image_of(message: Any) -> Array:
+    """The pixels of an Image or CompressedImage message, for `to_grey` and `to_colour`."""
+    if hasattr(message, "format"):
+        return decoded(message.data, "A compressed image")
+    return _from_raw(message.data, message.encoding, message.width, message.height, message.step, message.is_bigendian)
+
+
+def _from_raw(data: Any, encoding: str, width: int, height: int, step: int, big_endian: bool) -> Array:
+    if encoding.lower() not in _ENCODINGS:
+        raise InputError(f"The image encoding {encoding[:40]!r} is not supported. Use mono8, mono16, bgr8 or rgb8.")
+    size, channels, conversion = _ENCODINGS[encoding.lower()]
+    image = unpacked(data, np.dtype(f"{'>' if big_endian else '<'}u{size}"), (height, width, channels), step)
+    try:
+        return image if conversion is None else cv2.cvtColor(image, conversion)
+    except cv2.error as error:
+        raise InputError(f"A {encoding} image cannot be {width}x{height}. Check its driver.") from error
+
+
+def unpacked(data: Any, dtype: np.dtype[Any], shape: tuple[int, int, int], step: int) -> Array:
+    """An image of this height, width and channels, in this machine's byte order, from rows of `step` bytes."""
+    height, width, channels = shape
+    buffer, row_bytes = np.frombuffer(data, np.uint8), width * channels * dtype.itemsize
+    step = step or row_bytes
+    if min(width, height) < 2 or step < row_bytes or len(buffer) < step * height:
+        raise InputError(f"A {width}x{height} image has {len(buffer)} bytes in rows of {step}. Check its driver.")
+    rows = np.ascontiguousarray(buffer[: step * height].reshape(height, step)[:, :row_bytes])
+    return rows.view(dtype).astype(dtype.newbyteorder("="), copy=False).reshape(shape)
 
 
 def labels_from_png(data: Any, origin: object) -> Array:
     """One integer a pixel: its grey value, or its colour, as a PNG with a palette has it."""
-    image = _decoded(data, origin)
+    image = decoded(data, origin)
     if image.ndim == 2:
         return image
     blue, green, red = np.moveaxis(image[:, :, :3].astype(np.int64), 2, 0)
     return red << 32 | green << 16 | blue
 
 
-def _decoded(data: Any, origin: object) -> Array:
+def decoded(data: Any, origin: object) -> Array:
     buffer = np.frombuffer(data, np.uint8)
     if buffer[:4].tobytes() == b"\x89PNG" and len(buffer) >= 24:
         if max(struct.unpack(">II", buffer[16:24].tobytes())) > MAX_IMAGE_SIDE_PX:

@@ -1,7 +1,7 @@
 """Records as the messages that a bag of a given rig would hold."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from heapq import merge
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.recordings import topics
 from plumb_vio.recordings.bagfile import message_types
+from plumb_vio.recordings.depth import millimetres
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
 
@@ -20,23 +21,43 @@ Entry = tuple[str, int, Any]  # topic, time of recording, message
 @dataclass(frozen=True)
 class Layout:
     topics: topics.Topics
-    image_frames: tuple[str, str] = ("cam0", "cam1")
+    image_frames: tuple[str, ...] = ("cam0", "cam1")
     imu_frame: str = "imu0"
     has_calibration: bool = True  # CameraInfo and /tf_static
 
 
-_ASL_TOPICS = topics.Topics(("/cam0/image_raw", "/cam1/image_raw"), "/imu0")
+_ASL_TOPICS = topics.Topics(("/cam0/image_raw", "/cam1/image_raw"), "/imu0", "/depth0/image_raw")
+_DRIVER = "/camera/camera"
 LAYOUTS = {
     "generic": Layout(_ASL_TOPICS),
     "euroc": Layout(_ASL_TOPICS, ("cam0", "cam0"), has_calibration=False),
     "d435i": Layout(
         topics.Topics(
-            ("/camera/camera/infra1/image_rect_raw", "/camera/camera/infra2/image_rect_raw"), "/camera/camera/imu"
+            (f"{_DRIVER}/infra1/image_rect_raw", f"{_DRIVER}/infra2/image_rect_raw"),
+            f"{_DRIVER}/imu",
+            f"{_DRIVER}/depth/image_rect_raw",
         ),
         ("camera_infra1_optical_frame", "camera_infra2_optical_frame"),
         "camera_imu_optical_frame",
     ),
+    "d435i-colour": Layout(
+        topics.Topics((f"{_DRIVER}/color/image_raw",), f"{_DRIVER}/imu", f"{_DRIVER}/aligned_depth_to_color/image_raw"),
+        ("camera_color_optical_frame",),
+        "camera_imu_optical_frame",
+    ),
 }
+
+
+def layout_for(name: str, rig: Rig) -> Layout:
+    """With only the topics that this rig has. A D435i's lone camera with depth is its colour one."""
+    layout = LAYOUTS["d435i-colour" if name == "d435i" and rig.mode == "rgbd" else name]
+    return replace(layout, topics=layout.topics.of(rig))
+
+
+def images_of(frame: Frame, rig: Rig) -> tuple[Array, Array | None, Array | None]:
+    """The left, right and depth image as this rig's driver would give them: grey or BGR, grey, and millimetres."""
+    depth = millimetres(frame.depth) if rig.has_depth and frame.depth is not None else None
+    return frame.left if frame.colour is None else frame.colour, frame.right if rig.is_stereo else None, depth
 
 
 class Messages:
@@ -51,6 +72,8 @@ class Messages:
     def _sensors(self, stream: Iterable[ImuSamples | Frame]) -> Iterator[Entry]:
         needs_transforms = self._layout.has_calibration
         for item in stream:
+            if isinstance(item, ImuSamples) and not self._rig.has_imu:
+                continue
             for entry in self._frame(item) if isinstance(item, Frame) else self._samples(item):
                 if needs_transforms:
                     needs_transforms = False
@@ -71,29 +94,26 @@ class Messages:
 
     def _frame(self, frame: Frame) -> Iterator[Entry]:
         recorded_ns = frame.stamp_ns + round(self._rig.time_shift_s * 1e9)
-        for index, image in enumerate((frame.left, frame.right)[: len(self._rig.cameras)]):
-            if image is None:
-                continue
-            topic, header = (
-                self._layout.topics.images[index],
-                self._header(frame.stamp_ns, self._layout.image_frames[index]),
-            )
-            if self._compressed:
-                data = cv2.imencode(".png", image)[1].ravel()
-                yield (
-                    f"{topic}/compressed",
-                    recorded_ns,
-                    self._make(topics.COMPRESSED_IMAGE, header, "mono8; png compressed ", data),
-                )
-            else:
-                height, width = image.shape
-                yield (
-                    topic,
-                    recorded_ns,
-                    self._make(topics.IMAGE, header, height, width, "mono8", 0, width, image.ravel()),
-                )
+        names, frames = self._layout.topics, self._layout.image_frames
+        *views, depth = images_of(frame, self._rig)
+        for index, image in enumerate(views):
+            if image is not None:
+                yield self._image(names.images[index], recorded_ns, self._header(frame.stamp_ns, frames[index]), image)
+                if self._layout.has_calibration:
+                    yield names.infos[index], recorded_ns, self._info(index, frame.stamp_ns)
+        if depth is not None:
+            yield self._image(names.depth, recorded_ns, self._header(frame.stamp_ns, frames[0]), depth)
             if self._layout.has_calibration:
-                yield self._layout.topics.infos[index], recorded_ns, self._info(index, frame.stamp_ns)
+                yield topics.info_topic(names.depth), recorded_ns, self._info(0, frame.stamp_ns)
+
+    def _image(self, topic: str, recorded_ns: int, header: Any, image: Array) -> Entry:
+        encoding = "bgr8" if image.ndim == 3 else "mono8" if image.itemsize == 1 else "16UC1"
+        if self._compressed:
+            fields = header, f"{encoding}; png compressed ", cv2.imencode(".png", image)[1].ravel()
+            return f"{topic}/compressed", recorded_ns, self._make(topics.COMPRESSED_IMAGE, *fields)
+        (height, width), data = image.shape[:2], image.ravel().view(np.uint8)
+        message = self._make(topics.IMAGE, header, height, width, encoding, 0, len(data) // height, data)
+        return topic, recorded_ns, message
 
     def _info(self, index: int, stamp_ns: int) -> Any:
         camera, rectified = self._rig.cameras[index], self._layout.topics.is_rectified
@@ -108,7 +128,7 @@ class Messages:
 
     def _transforms(self, stamp_ns: int) -> Any:
         rows = Trajectory(np.zeros(len(self._rig.cameras)), np.array(self._rig.body_T_cameras)).rows()
-        header = self._header(stamp_ns, self._layout.imu_frame)
+        header = self._header(stamp_ns, self._layout.imu_frame if self._rig.has_imu else "body")
         links = [
             self._make(
                 "geometry_msgs/msg/TransformStamped", header, frame, self._placement("Transform", "Vector3", row)

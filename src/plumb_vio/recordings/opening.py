@@ -6,16 +6,16 @@ from pathlib import Path
 
 from plumb_vio.errors import InputError
 from plumb_vio.files import ZIP_ERRORS, Source, one_line
-from plumb_vio.recordings.asl import TRUTH_FOLDERS, open_asl, read_asl_truth
+from plumb_vio.recordings.asl import TRUTH_FOLDERS, is_asl_folder, open_asl, read_asl_truth
 from plumb_vio.recordings.bagfile import BagFile
 from plumb_vio.recordings.bags import open_bag, read_bag_truth
 from plumb_vio.recordings.recording import Recording, Selection
-from plumb_vio.recordings.topics import no_imu
 from plumb_vio.recordings.trajectory import Trajectory, read_trajectory
+from plumb_vio.recordings.tum import is_tum_folder, open_tum, read_tum_truth
 from plumb_vio.settings.topics import TopicSettings
 
 _BAG_SUFFIXES = (".bag", ".db3", ".mcap")
-_KINDS = "Give an ASL folder (with cam0 and imu0) or its zip, a ROS 1 .bag, or a ROS 2 bag's folder."
+_KINDS = "Give an ASL folder (with cam0) or TUM RGB-D folder (with rgb.txt), its zip, a .bag, or a ROS 2 bag's folder."
 
 
 def open_recording(
@@ -25,14 +25,15 @@ def open_recording(
     start_s: float = 0.0,
     duration_s: float | None = None,
     topics: TopicSettings | None = None,
+    use_imu: bool = True,
 ) -> Recording:
-    selection = Selection(tuple(map(str, calibrations)), cameras, start_s, duration_s, topics or TopicSettings())
+    sources = tuple(map(str, calibrations))
+    selection = Selection(sources, cameras, start_s, duration_s, topics or TopicSettings(), use_imu)
     path = _existing(path)
     if bag := _find_bag(path):
         return open_bag(bag, selection)
-    if (path / "rgb.txt").is_file():
-        raise no_imu(path, "it is a TUM RGB-D folder")
-    return open_asl(_find_asl(path), path.resolve().name, selection)
+    root = _find_folder(path)
+    return (open_tum if is_tum_folder(root) else open_asl)(root, path.resolve().name, selection)
 
 
 def read_truth(path: Path | str) -> Trajectory:
@@ -45,7 +46,8 @@ def read_truth(path: Path | str) -> Trajectory:
     elif files := [path / name for name in ("groundtruth.txt", "data.csv") if (path / name).is_file()]:
         truth = read_trajectory(files[0])
     else:
-        truth = read_asl_truth(_find_asl(path))
+        root = _find_folder(path)
+        truth = read_tum_truth(root) or read_asl_truth(root)
     if truth is None:
         raise InputError(f"{path} has no true poses. Give a TUM file, or an ASL folder with {TRUTH_FOLDERS[0]}.")
     return truth
@@ -78,7 +80,7 @@ def _find_bag(path: Path) -> Path | None:
         return path if path.suffix in _BAG_SUFFIXES or _starts_with(path, b"#ROSBAG") else None
     if (path / "metadata.yaml").is_file():
         return path
-    if (path / "mav0").is_dir() or (path / "cam0").is_dir():
+    if (path / "mav0").is_dir() or (path / "cam0").is_dir() or is_tum_folder(path):
         return None
     bags = sorted(child for child in path.iterdir() if child.suffix in _BAG_SUFFIXES)
     if len(bags) > 1:
@@ -86,7 +88,7 @@ def _find_bag(path: Path) -> Path | None:
     return bags[0] if bags else None
 
 
-def _find_asl(path: Path) -> Source:
+def _find_folder(path: Path) -> Source:
     """The folder that holds the sensors' folders, up to three levels down."""
     level: list[Source] = [path]
     if _is_zip(path):
@@ -94,10 +96,12 @@ def _find_asl(path: Path) -> Source:
             level = [zipfile.Path(zipfile.ZipFile(path))]
         except (*ZIP_ERRORS, OSError) as error:
             raise InputError(f"{path} is cut off or damaged ({one_line(error)}). Download it again.") from error
+    elif path.name.endswith((".tgz", ".tar", ".tar.gz")):
+        raise InputError(f"{path} is a tar archive, which cannot be read in place. Unpack it with `tar xf`.")
     elif not path.is_dir():
         raise InputError(f"{path} is no recording. {_KINDS}")
     for _ in range(4):
-        roots = [each for each in level if any((each / name).is_dir() for name in ("cam0", "imu0", *TRUTH_FOLDERS))]
+        roots = [each for each in level if is_asl_folder(each) or is_tum_folder(each)]
         if len(roots) > 1:
             raise InputError(f"{path} holds {len(roots)} recordings. Name one, such as {min(map(str, roots))}.")
         if roots:

@@ -2,19 +2,23 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
+
+from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.recordings.topics import Topics
-from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.recordings.trajectory import Mount, Trajectory
 from plumb_vio.records import Frame, ImuSamples
 from plumb_vio.settings.topics import TopicSettings
 
 IMU_MARGIN_NS = 500_000_000  # of the IMU, this much is kept before the first image and after the last
 IMU_PATIENCE_NS = 1_000_000_000  # images may outlast the IMU by this much before the recording counts as broken
 PAIR_TOLERANCE_NS = 2_000_000  # left and right images this close show one instant
+DEPTH_TOLERANCE_NS = 20_000_000  # a depth camera's two streams are seldom triggered together
 
 _Item = TypeVar("_Item")
 
@@ -26,9 +30,10 @@ class Recording:
     frame_count: int  # an estimate, for a part of a bag
     first_stamp_ns: int  # of the first frame, on the camera's clock
     stream: Callable[[], Iterator[ImuSamples | Frame]]  # in time order; raises InputError where the recording breaks
-    truth: Trajectory | None = None
+    truth: Trajectory | None = None  # of the rig's body
     faults: tuple[Fault, ...] = ()
     topics: Topics | None = None  # of a bag
+    mount: Mount | None = None  # without an IMU, where the camera sits on the body that the recorded truth is of
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Selection:
     start_s: float = 0.0
     duration_s: float | None = None
     topics: TopicSettings = field(default_factory=TopicSettings)
+    use_imu: bool = True
 
     def __post_init__(self) -> None:
         if not 0.0 <= self.start_s < 1e9:
@@ -61,10 +67,33 @@ class Selection:
             f"{origin} has no images at --start {self.start_s:g}: they span {length_ns / 1e9:.1f} s. Start earlier."
         )
 
-    def cameras_of(self, origin: object, has_right: bool) -> str | None:
+    def cameras_of(self, origin: object, has_right: bool, has_depth: bool) -> str | None:
+        """None leaves it to the calibration whether there is a pair."""
         if self.cameras == "stereo" and not has_right:
-            raise InputError(f"{origin} has images of one camera only. Use --cameras mono.")
-        return self.cameras if has_right else "mono"
+            rest = "rgbd" if has_depth else "mono"
+            raise InputError(f"{origin} has images of one camera only. Use --cameras {rest}.")
+        if self.cameras == "rgbd" and not has_depth:
+            raise InputError(f"{origin} has no depth images. Leave out --cameras rgbd.")
+        return self.cameras or (None if has_right else "rgbd" if has_depth else "mono")
+
+
+def allowing_for_no_imu(recording: Recording, calibration: Calibration, selection: Selection) -> Recording:
+    """Where the calibration tells of an IMU that is not used, the truth is the IMU's and moves to the camera.
+
+    If the user did not ask for that, the IMU was probably meant to be recorded, which is worth a warning.
+    """
+    body_T_left = calibration.body_T_left
+    if recording.rig.has_imu or body_T_left is None or np.allclose(body_T_left, np.eye(4)):
+        return recording
+    mount, faults = Mount(body_T_left, calibration.time_shift_s or 0.0), recording.faults
+    if selection.use_imu:
+        loss = "which way is up" if recording.rig.is_metric else "the scale and which way is up"
+        message = (
+            f"the calibration has an IMU but the recording has none, so {loss} cannot be known; record the IMU too, "
+            "or give --no-imu"
+        )
+        faults += (Fault("no_imu", message),)
+    return replace(recording, truth=recording.truth and mount.camera_of(recording.truth), faults=faults, mount=mount)
 
 
 def take_partner(stamped: deque[tuple[int, _Item]], stamp_ns: int) -> _Item | None:
@@ -75,6 +104,16 @@ def take_partner(stamped: deque[tuple[int, _Item]], stamp_ns: int) -> _Item | No
                 stamped.popleft()
             return item
     return None
+
+
+def take_depth(stamped: deque[tuple[int, _Item]], stamp_ns: int) -> _Item | None:
+    """The nearest item, if it is near enough. Those before it are taken out; it may be the next image's nearest too."""
+    apart_ns, index = min(((abs(own_ns - stamp_ns), i) for i, (own_ns, _) in enumerate(stamped)), default=(0, None))
+    if index is None or apart_ns > DEPTH_TOLERANCE_NS:
+        return None
+    for _ in range(index):
+        stamped.popleft()
+    return stamped[0][1]
 
 
 def clocks_differ(origin: object, image_minus_imu_ns: int) -> InputError:
@@ -88,7 +127,7 @@ def clocks_differ(origin: object, image_minus_imu_ns: int) -> InputError:
 def imu_ends(origin: object, after_ns: int) -> InputError:
     return InputError(
         f"{origin} ends {max(after_ns, 0) / 1e9:.1f} s after the first image, but the images go on. "
-        "Copy the recording again, or end there with --duration."
+        "Copy the recording again, end there with --duration, or use --no-imu."
     )
 
 
@@ -96,4 +135,11 @@ def unsynchronised(origin: object) -> InputError:
     return InputError(
         f"[stereo_unsynchronised] In {origin} no right image has a stamp within {PAIR_TOLERANCE_NS / 1e6:g} ms of a "
         "left one's. Trigger the cameras together, or use --cameras mono."
+    )
+
+
+def depth_unsynchronised(origin: object) -> InputError:
+    return InputError(
+        f"[depth_unsynchronised] In {origin} no depth image has a stamp within {DEPTH_TOLERANCE_NS / 1e6:g} ms of the "
+        "camera's. Stamp both from one clock (a RealSense: enable_sync:=true), or use --cameras mono."
     )

@@ -1,12 +1,15 @@
-"""Which of a bag's or a robot's topics are the cameras and the IMU."""
+"""Which of a bag's or a robot's topics are the cameras, the depth and the IMU."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from os.path import commonpath
 
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import EUROC
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
+from plumb_vio.recordings.depth import ALIGNING
 from plumb_vio.settings.topics import TopicSettings
 
 IMAGE = "sensor_msgs/msg/Image"
@@ -17,13 +20,23 @@ TRANSFORMS = "tf2_msgs/msg/TFMessage"
 
 _SIDES = (("infra1", "infra2"), ("fisheye1", "fisheye2"), ("cam0", "cam1"), ("left", "right"))
 _NOT_A_VIEW = re.compile(r"depth|disparity|confidence|tracks_image|labels", re.IGNORECASE)
+_COLOUR = re.compile(r"/(colou?r|rgb)/|image_colou?r")
+_DEPTH = re.compile(r"(?!.*(confidence|rgb_to_depth|colou?rized)).*depth", re.IGNORECASE)
+_DEPTH_OF_INFRA1 = re.compile(r"/aligned_depth_to_infra1/|/depth/image_rect_raw")
+_ALIGNED_DEPTH = re.compile(r"depth_to_(colou?r|rgb)|registered|/depth0/")
 _HALF_AN_IMU = re.compile(r"/(gyro|accel)/sample$")
+_TRANSPORT = re.compile(r"/compressed(Depth)?$")
 
 
 @dataclass(frozen=True)
 class Topics:
     images: tuple[str, ...]  # left, and right if there is one
-    imu: str
+    imu: str  # empty if there is none
+    depth: str = ""  # aligned with the left image
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        return tuple(topic for topic in (*self.images, self.depth, self.imu) if topic)
 
     @property
     def infos(self) -> tuple[str, ...]:
@@ -31,82 +44,129 @@ class Topics:
 
     @property
     def is_euroc(self) -> bool:
-        return self.imu == EUROC.imu_topic and self.images[0].startswith("/cam0/image_raw")
+        return self.imu in (EUROC.imu_topic, "") and self.images[0].startswith("/cam0/image_raw")
 
     @property
     def is_realsense(self) -> bool:
-        return "/infra1/" in self.images[0]
+        return "/infra1/" in self.images[0] or self.is_realsense_colour
+
+    @property
+    def is_realsense_colour(self) -> bool:
+        return "/aligned_depth_to_color/" in self.depth
 
     @property
     def is_rectified(self) -> bool:
         return "image_rect" in self.images[0]
 
-
-def no_imu(origin: object, missing: str) -> InputError:
-    return InputError(f"{origin} has no IMU ({missing}), and Plumb VIO needs one. Record the IMU with the images.")
+    def of(self, rig: Rig) -> "Topics":
+        """Those that this rig uses."""
+        return Topics(self.images[: len(rig.cameras)], self.imu * rig.has_imu, self.depth * rig.has_depth)
 
 
 def absolute(topic: str) -> str:
     return "/" + topic.lstrip("/")
 
 
+def raw_topic(topic: str) -> str:
+    """An image topic without its transport."""
+    return _TRANSPORT.sub("", absolute(topic))
+
+
 def info_topic(image_topic: str) -> str:
-    return image_topic.removesuffix("/compressed").rpartition("/")[0] + "/camera_info"
+    return raw_topic(image_topic).rpartition("/")[0] + "/camera_info"
 
 
-def find_topics(types: Mapping[str, str], chosen: TopicSettings, named: Calibration, origin: object) -> Topics:
-    """`types` gives each topic's message type.
+def find_topics(
+    types: Mapping[str, str],
+    chosen: TopicSettings,
+    named: Calibration,
+    origin: object,
+    cameras: str | None = None,
+    use_imu: bool = True,
+) -> Topics:
+    """`types` gives each topic's message type. Of the sensors that are asked for, a pair, depth or IMU may be missing.
 
     Topics `chosen` in the settings must exist. Those `named` in the calibration are used if they do.
     """
-    for key, topic in chosen:
-        kinds = (IMU,) if key == "imu" else (IMAGE, COMPRESSED_IMAGE)
-        usable = sorted(name for name, kind in types.items() if kind in kinds)
-        if topic and not {absolute(topic), absolute(topic) + "/compressed"}.intersection(usable):
+    # Each stream once, by its raw name, and as raw images where both forms exist.
+    streams = {raw_topic(topic): topic for topic, kind in sorted(types.items()) if kind == COMPRESSED_IMAGE}
+    streams |= {topic: topic for topic, kind in types.items() if kind == IMAGE}
+    imus = sorted(topic for topic, kind in types.items() if kind == IMU)
+    for key in ("left", "right", "depth", "imu") if use_imu else ("left", "right", "depth"):
+        topic, usable = getattr(chosen, key), imus if key == "imu" else sorted(streams)
+        if topic and raw_topic(topic) not in usable:
             raise InputError(f"{origin} has no {topic}. Set topics.{key} to one that it has: {_listed(usable)}.")
     wanted = (chosen.left, chosen.right or _right_of(chosen.left)) if chosen.left else named.image_topics or ()
-    images = _find_images(types, wanted, origin)
+    images = [raw_topic(topic) for topic in wanted]
+    if not images or images[0] not in streams:
+        images = _find_views(sorted(streams), cameras, origin, sorted(types))
     if chosen.right:
-        images = images[0], *_find_images(types, (chosen.right,), origin)
-    return Topics(images, _find_imu(types, chosen.imu or named.imu_topic or "", images[0], origin))
+        images = [images[0], raw_topic(chosen.right)]
+    images = [name for name in images if name in streams][: 1 if cameras in ("mono", "rgbd") else 2]
+    depth = ""
+    if cameras != "mono":
+        depth = raw_topic(chosen.depth) if chosen.depth else _find_depth(sorted(streams), images, origin)
+    imu = _find_imu(imus, chosen.imu or named.imu_topic or "", images[0], origin) if use_imu else ""
+    return Topics(tuple(streams[name] for name in images), imu, streams.get(depth, ""))
 
 
 def _right_of(topic: str) -> str:
     return next((topic.replace(left, right) for left, right in _SIDES if left in topic), "")
 
 
-def _find_images(types: Mapping[str, str], named: tuple[str, ...], origin: object) -> tuple[str, ...]:
-    # Each view once, by its raw name, and as raw images where both forms exist.
-    views = {topic.removesuffix("/compressed"): topic for topic, kind in types.items() if kind == COMPRESSED_IMAGE}
-    views |= {topic: topic for topic, kind in types.items() if kind == IMAGE}
-    wanted = [absolute(topic).removesuffix("/compressed") for topic in named]
-    if wanted and wanted[0] in views:
-        return tuple(views[name] for name in wanted if name in views)
-    names = sorted(name for name in views if not _NOT_A_VIEW.search(name))
+def _find_views(streams: list[str], cameras: str | None, origin: object, every_topic: list[str]) -> list[str]:
+    """A pair is best, then colour with its depth; with `rgbd` asked for, the other way round."""
+    names = [name for name in streams if not _NOT_A_VIEW.search(name)]
+    depths = [name for name in streams if _DEPTH.match(name)]
+    colours = [name for name in names if _COLOUR.search(name)]
+    colours = [name for name in colours if "rect" in name] or colours
+    with_depth = colours if len(colours) == 1 and any(map(_ALIGNED_DEPTH.search, depths)) else []
+    if cameras == "rgbd" and with_depth:
+        return with_depth
     for left, right in _SIDES:
-        lefts = [name for name in names if left in name and name.replace(left, right) in views]
+        lefts = [name for name in names if left in name and name.replace(left, right) in streams]
         if len(lefts) == 1:
-            return views[lefts[0]], views[lefts[0].replace(left, right)]
-    names = [name for name in names if "/infra1/" in name] or names
-    if len(names) == 1:
-        return (views[names[0]],)
+            return [lefts[0], lefts[0].replace(left, right)]
+    infrared = [name for name in names if "/infra1/" in name]
+    for choice in (with_depth * (cameras != "mono"), infrared, names, colours * bool(depths)):
+        if len(choice) == 1:
+            return choice
     if not names:
-        raise InputError(f"{origin} has no camera images. Record them too; its topics are: {_listed(sorted(types))}.")
+        raise InputError(f"{origin} has no camera images. Record them too; its topics are: {_listed(every_topic)}.")
     raise InputError(
         f"{origin} has several cameras: {_listed(names)}. Choose with the settings topics.left and topics.right."
     )
 
 
-def _find_imu(types: Mapping[str, str], named: str, left_image: str, origin: object) -> str:
-    all_imus = sorted(topic for topic, kind in types.items() if kind == IMU)
+def _find_depth(streams: list[str], images: list[str], origin: object) -> str:
+    """Beside a pair, only depth that by its name is the left camera's. A lone camera takes any that may be its own."""
+    left, depths = images[0], [name for name in streams if _DEPTH.match(name) and name not in images]
+    of_infra1 = [name for name in depths if _DEPTH_OF_INFRA1.search(name)]
+    if "/infra1/" in left:
+        found = of_infra1
+    elif len(images) > 1:
+        found = [name for name in depths if name.endswith("/depth_registered") or "/depth0/" in name]
+    else:
+        found = [name for name in depths if _ALIGNED_DEPTH.search(name)]
+        found = found or [name for name in depths if name not in of_infra1 or "/color/" not in left]
+        if depths and not found:
+            raise InputError(
+                f"[depth_unaligned] In {origin}, {depths[0]} is not aligned with {left}. Have the driver align it "
+                f"({ALIGNING}), name it in topics.depth if it is aligned, or use --cameras mono."
+            )
+    return max(found, key=lambda name: len(commonpath([name, left])), default="")
+
+
+def _find_imu(all_imus: list[str], named: str, left_image: str, origin: object) -> str:
     imus = [topic for topic in all_imus if not _HALF_AN_IMU.search(topic)]
     if all_imus and not imus:
         raise InputError(
-            f"{origin} has the gyro and the accelerometer apart. Start the driver with unite_imu_method:=2."
+            f"{origin} has the gyro and the accelerometer apart. Start the driver with unite_imu_method:=2, or use "
+            "--no-imu."
         )
     if not imus:
-        raise no_imu(origin, f"no {IMU} topic")
-    prefix = re.sub(r"/[^/]+/[^/]+$", "", left_image.removesuffix("/compressed"))
+        return ""
+    prefix = re.sub(r"/[^/]+/[^/]+$", "", left_image)
     beside = [topic for topic in imus if topic in (f"{prefix}/imu", f"{prefix}/imu0", f"{prefix}/imu/data")]
     for choice in ([topic for topic in imus if topic == absolute(named)], imus, beside):
         if len(choice) == 1:

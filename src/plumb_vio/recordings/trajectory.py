@@ -39,6 +39,17 @@ class Trajectory:
         return np.hstack([self.world_T_body[:, :3, 3], Rotation.from_matrix(self.world_T_body[:, :3, :3]).as_quat()])
 
 
+@dataclass(frozen=True)
+class Mount:
+    """Where the left camera sits on a body, and how its clock differs: t_body = t_camera + shift."""
+
+    body_T_camera: Array
+    time_shift_s: float = 0.0
+
+    def camera_of(self, body: Trajectory) -> Trajectory:
+        return Trajectory(body.stamps_ns - round(self.time_shift_s * 1e9), body.world_T_body @ self.body_T_camera)
+
+
 def read_trajectory(source: Source) -> Trajectory:
     """TUM's form has seconds and the quaternion's w last; ASL's has nanoseconds and w first. Headings overrule both."""
     table = read_table(source, 7, _HEADINGS)

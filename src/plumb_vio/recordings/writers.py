@@ -15,7 +15,7 @@ from plumb_vio.errors import InputError
 from plumb_vio.files import staged
 from plumb_vio.recordings.asl import TRUTH_FOLDERS
 from plumb_vio.recordings.bagfile import message_types
-from plumb_vio.recordings.messages import LAYOUTS, Messages
+from plumb_vio.recordings.messages import Messages, images_of, layout_for
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
 
@@ -27,20 +27,21 @@ def write_asl(folder: Path, rig: Rig, stream: Iterable[ImuSamples | Frame], trut
     _refuse_existing(folder)
     with staged(folder) as partial:
         root = partial / "mav0"
-        cameras = [f"cam{index}" for index in range(len(rig.cameras))]
-        tables = {"imu0": [_IMU_HEADER]} | {name: ["filename"] for name in cameras}
-        for name in cameras:
+        sensors = ["cam0"] + ["cam1"] * rig.is_stereo + ["depth0"] * rig.has_depth
+        tables = {name: ["filename"] for name in sensors} | ({"imu0": [_IMU_HEADER]} if rig.has_imu else {})
+        for name in sensors:
             (root / name / "data").mkdir(parents=True)
         stamps_ns = []
         for item in stream:
-            if isinstance(item, ImuSamples):
+            if isinstance(item, Frame):
+                stamps_ns.append(item.stamp_ns)
+                for name, image in zip(("cam0", "cam1", "depth0"), images_of(item, rig), strict=True):
+                    if image is not None:
+                        png = cv2.imencode(".png", image)[1]
+                        (root / name / "data" / f"{item.stamp_ns}.png").write_bytes(png.data)
+                        tables[name].append(f"{item.stamp_ns},{item.stamp_ns}.png")
+            elif rig.has_imu:
                 tables["imu0"] += _rows(item.stamps_ns, np.hstack([item.gyro, item.accel]))
-                continue
-            stamps_ns.append(item.stamp_ns)
-            for name, image in zip(cameras, (item.left, item.right), strict=False):
-                if image is not None:
-                    (root / name / "data" / f"{item.stamp_ns}.png").write_bytes(cv2.imencode(".png", image)[1].data)
-                    tables[name].append(f"{item.stamp_ns},{item.stamp_ns}.png")
         if truth is not None:
             tables[TRUTH_FOLDERS[0]] = [_TRUTH_HEADER, *_rows(truth.stamps_ns, truth.rows()[:, [0, 1, 2, 6, 3, 4, 5]])]
         for name, lines in tables.items():
@@ -70,7 +71,9 @@ def write_bag(
         writer = rosbag1.Writer(partial) if ros1 else rosbag2.Writer(partial, version=8, storage_plugin=plugin)
         with writer:
             connections = {}
-            for topic, recorded_ns, message in Messages(rig, LAYOUTS[layout], ros1, compressed).of(stream, truth):
+            for topic, recorded_ns, message in Messages(rig, layout_for(layout, rig), ros1, compressed).of(
+                stream, truth
+            ):
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
                 writer.write(connections[topic], recorded_ns, encode(message, message.__msgtype__))

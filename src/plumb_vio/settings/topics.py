@@ -1,5 +1,7 @@
 """Settings that name the input topics."""
 
+from pydantic import Field
+
 from plumb_vio.settings.group import Group
 
 
@@ -9,6 +11,12 @@ class TopicSettings(Group):
 
     right: str = ""
     """The right camera's image topic. Empty means that it is found."""
+
+    depth: str = ""
+    """The topic of depth images that are aligned with the left camera's. Empty means that it is found."""
+
+    depth_unit_m: float = Field(default=0.0, ge=0, le=1000)
+    """Metres to a unit of depth, in a folder too. 0 means 1 for floats, 0.001 for integers, and 0.0002 for TUM's."""
 
     imu: str = ""
     """The IMU's topic. Empty means that it is found."""

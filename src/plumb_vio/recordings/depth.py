@@ -1,0 +1,81 @@
+"""Depth images of any usual encoding, as metres at the left camera's pixels. Free of ROS, like the other images."""
+
+import struct
+from typing import Any
+
+import cv2
+import numpy as np
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.errors import InputError
+from plumb_vio.recordings.images import decoded, unpacked
+from plumb_vio.records import Array
+
+MILLIMETRE_M = 0.001
+ALIGNING = "a RealSense does so with align_depth.enable:=true"
+
+_ENCODINGS = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4", "64fc1": "f8"}
+_TRANSPORT_HEADER = struct.Struct("<iff")  # of compressedDepth: a format, and how inverse depth was quantized
+_ASPECT_TOLERANCE = 0.02  # the RealSense's decimation filter pads its rows
+
+
+def depth_of(message: Any, camera: Camera, origin: object, unit_m: float = 0.0) -> Array:
+    """From an Image message, or a CompressedImage of the compressedDepth transport."""
+    if hasattr(message, "format"):
+        return to_depth(_from_compressed(message, origin), camera, origin, unit_m)
+    if message.encoding.lower() not in _ENCODINGS:
+        raise _no_depth(origin, f"the encoding {message.encoding[:40]!r}")
+    dtype = np.dtype((">" if message.is_bigendian else "<") + _ENCODINGS[message.encoding.lower()])
+    try:
+        image = unpacked(message.data, dtype, (message.height, message.width, 1), message.step)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from error
+    return to_depth(image[:, :, 0], camera, origin, unit_m)
+
+
+def to_depth(image: Array, camera: Camera, origin: object, unit_m: float = 0.0) -> Array:
+    """Without a unit, integers are millimetres and floats are metres. What is not above 0 and finite becomes 0."""
+    if image.ndim != 2 or (image.dtype != np.uint16 and image.dtype.kind != "f"):
+        raise _no_depth(origin, f"{image.dtype} pixels" if image.ndim == 2 else "colours")
+    height, width = image.shape
+    if abs(width * camera.height / (height * camera.width) - 1.0) > _ASPECT_TOLERANCE:
+        raise InputError(
+            f"[depth_unaligned] {origin} is {width}x{height}, so it is not aligned with the camera's "
+            f"{camera.width}x{camera.height} images. Have the driver align it; {ALIGNING}."
+        )
+    if (width, height) != (camera.width, camera.height):
+        shrunk = height / camera.height
+        to_source = np.array([[shrunk, 0.0, shrunk / 2 - 0.5], [0.0, shrunk, shrunk / 2 - 0.5]])
+        size, flags = (camera.width, camera.height), cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+        image = cv2.warpAffine(image, to_source, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+    if image.dtype == np.uint16:
+        return image * np.float32(unit_m or MILLIMETRE_M)
+    with np.errstate(all="ignore"):
+        depth = image.astype(np.float32) * np.float32(unit_m or 1.0)
+        return np.where((depth > 0.0) & (depth < np.inf), depth, np.float32(0.0))
+
+
+def millimetres(depth: Array) -> Array:
+    """In 16 bits, as drivers give it: 0 for what is too far for that."""
+    units = np.rint(depth / MILLIMETRE_M)
+    return np.where((units > 0) & (units < 2**16), units, 0).astype(np.uint16)
+
+
+def _from_compressed(message: Any, origin: object) -> Array:
+    data, form = bytes(message.data), message.format.lower()
+    if "compresseddepth" not in form:
+        return decoded(data, origin)
+    if "rvl" in form:
+        raise InputError(f"{origin} is compressed with RVL, which is not supported. Use the transport's png format.")
+    image = decoded(data[_TRANSPORT_HEADER.size :], origin)
+    if not form.startswith("32fc1"):
+        return image
+    _, factor, offset = _TRANSPORT_HEADER.unpack_from(data)
+    with np.errstate(all="ignore"):
+        return np.where(image > 0, factor / (image - offset), 0.0)
+
+
+def _no_depth(origin: object, found: str) -> InputError:
+    return InputError(
+        f"{origin} has {found}, which is no depth. Give 16-bit millimetres (16UC1) or 32-bit float metres (32FC1)."
+    )
