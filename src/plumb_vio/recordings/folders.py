@@ -111,7 +111,7 @@ class FolderReader:
             if not len(self._rows):
                 raise self._break
         times_ns, margin_ns = times_ns[self._rows], recording.IMU_MARGIN_NS
-        marks_ns = np.r_[times_ns[0] - margin_ns - 1, times_ns, times_ns[-1] + margin_ns]
+        marks_ns: Array = np.r_[times_ns[0] - margin_ns - 1, times_ns, times_ns[-1] + margin_ns]
         self._imu_rows = np.searchsorted(imu_ns, marks_ns, "right")
 
     def _stream(self) -> Iterator[ImuSamples | Frame]:
