@@ -56,6 +56,9 @@ class Steady:
     """The camera goes on moving and turning as it did. The biases are zero, and in a covariance the place of the
     gyro's holds the error of the angular velocity."""
 
+    def __init__(self) -> None:
+        self.metre = 1.0  # for one camera, whose lengths are not metres, a guess from the depth of the scene
+
     def reaches(self, stamp_ns: int) -> bool:
         return True
 
@@ -67,7 +70,7 @@ class Steady:
         fading = np.exp(-dt / FADING_S)
         span_s = FADING_S * (1.0 - fading)
         transition, noise = np.eye(15), np.zeros((15, 15))
-        for part, rate, axes, density in ((0, 12, -rotation, SPIN_UP), (3, 6, np.eye(3), ACCELERATION)):
+        for part, rate, axes, density in ((0, 12, -rotation, SPIN_UP), (3, 6, np.eye(3), self.metre * ACCELERATION)):
             a, b = slice(part, part + 3), slice(rate, rate + 3)
             transition[a, b], transition[b, b] = span_s * axes, fading * np.eye(3)
             noise[a, a], noise[b, b] = density**2 * dt * span_s**2 / 3 * np.eye(3), density**2 * span_s * np.eye(3)
@@ -92,8 +95,9 @@ class Steady:
     def factors(self, number: int, since_ns: int, guess: State, values: Values, jolted: bool) -> list[Factor]:
         """`guess` has the covariance of its pose relative to the keyframe before."""
         sigmas, keys = np.sqrt(guess.covariance.diagonal()), ((POSE, number - 1), (POSE, number))
+        doubts = GUESS_SIGMA * np.repeat([1.0, self.metre], 3) + 2.0 * sigmas[:6]
         return [
-            StepFactor(keys, invert(values[keys[0]]) @ guess.world_T_body, GUESS_SIGMA + 2.0 * sigmas[:6]),
+            StepFactor(keys, invert(values[keys[0]]) @ guess.world_T_body, doubts),
             VectorPrior(((MOTION, number),), values[MOTION, number], sigmas[6:]),
         ]
 

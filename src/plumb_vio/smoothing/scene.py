@@ -37,12 +37,12 @@ class View:
 
 
 class Scene:
-    def __init__(self, second_T_left: Array | None, coplanar: bool) -> None:
+    def __init__(self, second_T_left: Array | None, is_metric: bool, coplanar: bool) -> None:
         self.views: list[View] = []
         self.points, self.lines = Points(coplanar), Lines(coplanar)
         self.kinds: list[Landmarks] = [self.points, self.lines]
         self.planes: list[Key] = []
-        self.is_mono = second_T_left is None
+        self.is_mono, self._is_metric = second_T_left is None, is_metric
         self.inverse_depth = USUAL_INVERSE_DEPTH  # the median in view
         self.depth_error = np.inf  # relative, of the best known quarter of the points in view
         self._rig = np.array([np.eye(4), np.eye(4) if second_T_left is None else invert(second_T_left)])
@@ -69,9 +69,14 @@ class Scene:
         left = self.mounts().cameras(values)
         planes = np.array([values[key] for key in self.planes]).reshape(-1, 4, 4)
         # One camera at rest needs an assumed depth to tell that it is at rest; once it moves, the IMU gives the scale.
-        sigma = ASSUMED_SIGMA if self.assumes_depth(left) else FREE_SIGMA
+        sigma = (ASSUMED_SIGMA if self.assumes_depth(left) else FREE_SIGMA) / self.metre
         cameras = (left[:, None] @ self._rig).reshape(-1, 4, 4)
         return Stage(cameras, planes, self.inverse_depth, sigma, 0.0 if self.is_mono else STEREO_SIGNIFICANCE)
+
+    @property
+    def metre(self) -> float:
+        """In the window's own lengths. Where they are only up to scale, the scene is taken to be of the usual depth."""
+        return 1.0 if self._is_metric else USUAL_INVERSE_DEPTH / self.inverse_depth
 
     def parallax(self, cameras: Array) -> float:
         """The angle that the cameras' path subtends at a typical landmark."""
@@ -91,7 +96,8 @@ class Scene:
 
     def factor(self, stage: Stage) -> VisualFactor:
         """All landmarks, linearized and eliminated."""
-        return replace(self._factor(stage, self.kinds, True), usual_scale=self.inverse_depth / USUAL_INVERSE_DEPTH)
+        usual_scale = self.inverse_depth / USUAL_INVERSE_DEPTH if self._is_metric else None
+        return replace(self._factor(stage, self.kinds, True), usual_scale=usual_scale)
 
     def _factor(self, stage: Stage, kinds: list[Landmarks], all_planes: bool) -> VisualFactor:
         n = len(self.views)
@@ -134,7 +140,7 @@ class Scene:
         marks = self.points.marks[self.points.last_views == newest]
         known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]
         if len(known) >= 5 and not self.assumes_depth(stage.cameras):
-            self.inverse_depth = max(float(np.median(known)), 0.02)
+            self.inverse_depth = max(float(np.median(known)), 0.02 if self._is_metric else 0.002)
         if len(marks):
             self.depth_error = float(np.sort(marks["sigma"] / marks["params"][:, 2])[len(marks) // 4])
         if newest > 0:

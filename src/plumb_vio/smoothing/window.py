@@ -12,7 +12,7 @@ from plumb_vio.smoothing.delayed import Marginalizer
 from plumb_vio.smoothing.landmarks import OUTLIER, Stage
 from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
 from plumb_vio.smoothing.marginalization import Elimination
-from plumb_vio.smoothing.motion import Inertial, Motion
+from plumb_vio.smoothing.motion import Inertial, Motion, Steady
 from plumb_vio.smoothing.planes import PlaneKeeper
 from plumb_vio.smoothing.priors import CalibrationPrior, VectorPrior
 from plumb_vio.smoothing.scale import ScaleWatch
@@ -42,7 +42,7 @@ class Window:
         self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
         self.factors: list[Factor] = []
         self.origin = np.zeros(3)  # the position that is pinned
-        self.scene = Scene(rig.second_T_left, settings.planes.form == "coplanar")
+        self.scene = Scene(rig.second_T_left, rig.is_metric, settings.planes.form == "coplanar")
         self.planes = PlaneKeeper(self.scene)
         self.marginalizer = Marginalizer(settings.smoother.delay)
         self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate and rig.has_imu)
@@ -98,6 +98,8 @@ class Window:
 
     def review(self) -> None:
         self.scene.review(self.scene.stage(self.values))
+        if isinstance(self.motion, Steady):
+            self.motion.metre = self.scene.metre
 
     def linearize(self, stage: Stage) -> Quadratic:
         """Everything but the calibration's prior. The last keys are those whose covariance is wanted."""
