@@ -19,6 +19,7 @@ class Camera:
     intrinsics: tuple[float, float, float, float]  # fx, fy, cx, cy
     model: Literal["radtan", "equidistant"] = "radtan"
     distortion: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)  # k1 k2 p1 p2 [k3], or k1 k2 k3 k4
+    readout_s: float = 0.0  # from the first row's exposure to the last one's; 0 for a global shutter
 
     @property
     def focal_px(self) -> float:

@@ -15,6 +15,8 @@ class TrackerSettings(Group):
     """Most corners followed at once."""
     keyframe_interval_s: float = Field(default=0.3, gt=0, le=1.0)
     """Longest time between keyframes. They come sooner when tracks are being lost."""
+    readout_s: float = Field(default=0.0, ge=0, le=0.1)
+    """For one camera with a rolling shutter, the time from its first row to its last. 0 takes the calibration's."""
     mask: str = ""
     """An image file of the left camera's size that is black where nothing may be tracked, such as on the robot."""
 

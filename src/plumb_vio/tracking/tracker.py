@@ -19,6 +19,7 @@ from plumb_vio.tracking.lines.tracker import LineTracker
 from plumb_vio.tracking.mask import usable_pixels
 from plumb_vio.tracking.points import PointTracks
 from plumb_vio.tracking.pyramid import pyramid
+from plumb_vio.tracking.shutter import unrolled
 from plumb_vio.tracking.turns import LONGEST_GAP_NS, GyroTurns, ImageTurns, Moved, Sight
 
 KEPT_SHARE = 0.7  # a keyframe comes early when less than this share of the last one's tracks is left
@@ -34,6 +35,7 @@ class Tracker:
         self.faults = FaultLog()
         self._rig = rig
         self._interval_s = settings.tracker.keyframe_interval_s
+        self._readout_s = 0.0 if rig.is_stereo else settings.tracker.readout_s or rig.cameras[0].readout_s
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._increments = IncrementBuffer()
         self.monitor = Monitor(rig, self._increments, self.faults)
@@ -93,10 +95,10 @@ class Tracker:
             self._new_R_keyframe = moved.new_R_old @ self._new_R_keyframe
             is_keyframe = self._keyframe_is_due(frame)
             if is_keyframe and preview is not None:
-                preview(Features(frame.stamp_ns, False, *self._points.observe(left), twist=moved.twist))
+                preview(self._finished(Features(frame.stamp_ns, False, *self._points.observe(left)), moved))
         else:
             self._points.clear()
-            moved, is_keyframe = Moved(np.zeros((0, 2, 2)), np.zeros((0, 2, 2)), np.eye(3)), True
+            moved, is_keyframe = Moved(np.zeros((0, 2, 2)), np.zeros((0, 2, 2)), np.eye(3), np.zeros(3)), True
         self._flow = moved.pixels
         right = pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
         depth = frame.depth if is_keyframe and self._rig.mode == "rgbd" else None
@@ -111,7 +113,12 @@ class Tracker:
             self._points.renew(left, self._lines.covers if self._lines else None)
             self._keyframe_ns, self._keyframe_tracks = frame.stamp_ns, len(self._points)
             self._new_R_keyframe = np.eye(3)
-        features = Features(frame.stamp_ns, is_keyframe, *self._points.observe(left, right, depth), *lines)
+        points = self._points.observe(left, right, depth)
+        return self._finished(Features(frame.stamp_ns, is_keyframe, *points, *lines), moved)
+
+    def _finished(self, features: Features, moved: Moved) -> Features:
+        if self._readout_s:
+            features = unrolled(features, self._rig.cameras[0], self._readout_s, moved.rate)
         return features if moved.twist is None else replace(features, twist=moved.twist)
 
     def _keyframe_is_due(self, frame: Frame) -> bool:
