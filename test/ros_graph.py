@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections import defaultdict
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,17 +19,28 @@ from diagnostic_msgs.msg import DiagnosticArray
 from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker
 
+from plumb_vio.calibration.presets import EUROC
+from plumb_vio.nodes.graph import NAMESPACE
 from plumb_vio.nodes.runtime import ros_node, spin_until, stamp_of
 from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.settings import Settings
+from plumb_vio.warm_up import warm_up
 
 PLUMB = (sys.executable, "-m", "plumb_vio")
-DEADLINE_S = 90.0  # only a failing test waits this long
-START_S = 600.0  # the first start compiles the kernels
+DEADLINE_S = 120.0  # only a failing test waits this long
+AFTER_FAILURE_S = 15.0  # for the tests that share a graph with one that has failed
+
+
+@cache
+def compile_kernels():
+    """Once, into numba's cache on disk, so that no deadline need allow for it."""
+    warm_up(EUROC.rig(), Settings())
 
 
 @contextmanager
 def own_domain():
     """A domain id that no other test run on this machine holds, for this process and its children."""
+    compile_kernels()
     with socket.socket(socket.AF_UNIX) as claim, pytest.MonkeyPatch.context() as patch:
         for domain in np.random.default_rng().permutation(np.arange(20, 70)):
             with suppress(OSError):
@@ -97,14 +109,16 @@ class Outsider:
 
     def __init__(self, node):
         self.node, self.heard = node, defaultdict(list)
-        self.statuses = {}
+        self.statuses, self.deadline_s = {}, DEADLINE_S
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 50)
 
     def listen(self, kind, topic, qos=5000):
         return self.node.create_subscription(kind, topic, self.heard[topic].append, qos)
 
-    def wait(self, condition, timeout_s=DEADLINE_S):
-        assert spin_until(self.node, condition, timeout_s), {name: each.message for name, each in self.statuses.items()}
+    def wait(self, condition):
+        if not spin_until(self.node, condition, self.deadline_s):
+            self.deadline_s = AFTER_FAILURE_S
+            raise AssertionError({name: each.message for name, each in self.statuses.items()})
 
     def drain(self):
         """Take in what has already been sent."""
@@ -129,8 +143,8 @@ class Outsider:
 
 
 @contextmanager
-def outsider():
-    with own_domain(), ros_node("outsider") as node:
+def outsider(namespace=NAMESPACE):
+    with own_domain(), ros_node("outsider", namespace=namespace) as node:
         yield Outsider(node)
 
 

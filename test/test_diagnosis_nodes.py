@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from provoked import Clip
-from ros_graph import DEADLINE_S, PLUMB, START_S, Process, outsider, own_domain
+from ros_graph import DEADLINE_S, PLUMB, Process, outsider, own_domain
 
 # isort: split
 from nav_msgs.msg import Odometry
@@ -27,21 +27,23 @@ def spoilt(short_flight, tmp_path_factory):
 
 
 def test_the_nodes_say_the_causes_everywhere_and_publish_no_pose(spoilt, tmp_path):
-    command = [*PLUMB, "replay", spoilt, "--out", tmp_path / "out", "--rate", 1]
+    command = [*PLUMB, "replay", spoilt, "--out", tmp_path / "out"]
     with outsider() as user, Process(command, tmp_path / "log") as replay:
         user.listen(Odometry, "/plumb/odometry")
-        user.wait(lambda: set(CODES) <= set(user.values("feature_tracker")), START_S)
-        assert user.values("smoother")["state"] == "starting"
         user.wait(lambda: replay.has_ended)
+        user.drain()
+        assert set(CODES) <= set(user.values("feature_tracker"))
+        assert user.values("smoother")["state"] in ("waiting for the sensors", "starting")
         assert replay.popen.returncode == 1 and not user.heard["/plumb/odometry"]
         assert any(code in replay.output.splitlines()[-1] for code in CODES)
         assert all(code in replay.output for code in CODES)
     warnings = json.loads((tmp_path / "out" / "summary.json").read_text())["warnings"]
-    assert {f"[{warning['code']}]" for warning in warnings} - {"[lag]"} == set(CODES)
+    assert {f"[{warning['code']}]" for warning in warnings} == set(CODES)
 
 
 def test_check_finds_them_on_live_topics(spoilt, tmp_path):
     with own_domain(), Process([*PLUMB, "play", spoilt, "--loop"], tmp_path / "log"):
-        check = subprocess.run([*PLUMB, "check", "--duration", "4"], capture_output=True, text=True, timeout=DEADLINE_S)
+        command = [*PLUMB, "check", "--duration", "60"]  # it stops when it has seen enough
+        check = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE_S)
     assert check.returncode == 2 and all(code in check.stdout for code in CODES), check.stdout + check.stderr
     assert "200.0 Hz" in check.stdout

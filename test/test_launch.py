@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import yaml
 
-from ros_graph import START_S, Process, d435i_walk, is_alive, matrix, outsider, trajectory_of, triangle_count
+from ros_graph import DEADLINE_S, Process, d435i_walk, is_alive, matrix, outsider, trajectory_of, triangle_count
 
 for package in ("launch_ros", "ros2launch", "colcon_ros", "tf2_msgs", "sensor_msgs_py"):
     pytest.importorskip(package, reason="needs a whole ROS 2 with colcon")
@@ -76,7 +76,7 @@ def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(w
         poses, tf = user.heard["/plumb/visual_odometry"], user.heard["/tf"]
         for kind, topic in (Odometry, "/plumb/visual_odometry"), (Odometry, "/plumb/odometry"), (TFMessage, "/tf"):
             user.listen(kind, topic)
-        user.wait(lambda: poses and tf, START_S)
+        user.wait(lambda: poses and tf)
         assert links(tf) == {("map", "odom"), ("odom", "camera_link")}  # TF knows no robot yet
         world_T_link = trajectory_of(poses).world_T_body[0]
         assert world_T_link[0, 0] > 0.8 and world_T_link[2, 2] > 0.8  # x forward, z up
@@ -117,7 +117,7 @@ def test_euroc_plays_a_recording_into_the_nodes(workspace, short_flight):
     with outsider() as user, launch(workspace, "euroc.launch.py", f"bag:={short_flight}", f"rate:={RATE}") as launched:
         for kind, topic in (Odometry, "visual_odometry"), (MarkerArray, "mesh"), (PointCloud2, "points"):
             user.listen(kind, f"/plumb/{topic}")
-        user.wait(lambda: user.heard["/plumb/visual_odometry"], START_S)
+        user.wait(lambda: user.heard["/plumb/visual_odometry"])
         user.wait(lambda: "process has finished cleanly" in launched.output)
         user.drain()
     estimate = trajectory_of(user.heard["/plumb/visual_odometry"])
@@ -136,7 +136,7 @@ def test_vio_takes_a_namespace_a_calibration_and_some_of_the_nodes(workspace, sh
     play = [sys.executable, "-m", "plumb_vio", "play", short_flight, "--loop", "--rate", RATE]
     with outsider() as user, launch(workspace, "vio.launch.py", *arguments), Process(play, workspace / "play"):
         user.listen(Odometry, "/rover/odometry")
-        user.wait(lambda: user.heard["/rover/odometry"] and len(user.statuses) >= len(nodes), START_S)
+        user.wait(lambda: user.heard["/rover/odometry"] and len(user.statuses) >= len(nodes))
         assert set(user.statuses) == {f"/rover/{name}" for name in nodes}
         assert user.node.count_publishers("/tf") == 0
     message = user.heard["/rover/odometry"][0]
@@ -154,5 +154,5 @@ def test_vio_takes_a_namespace_a_calibration_and_some_of_the_nodes(workspace, sh
 )
 def test_bad_input_ends_the_launch_with_its_cause(workspace, arguments, said):
     with outsider(), launch(workspace, *arguments) as launched:
-        assert launched.popen.wait(START_S) != 0
+        assert launched.popen.wait(DEADLINE_S) != 0
     assert said in launched.output and "Traceback" not in launched.output

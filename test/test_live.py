@@ -7,14 +7,14 @@ import json
 import os
 import signal
 import sys
-import time
 from dataclasses import replace
 
 import cv2
 import numpy as np
 import pytest
 
-from ros_graph import PLUMB, START_S, Process, d435i_walk, is_alive, outsider, trajectory_of, triangle_count, vector
+from feeding import Feeder
+from ros_graph import DEADLINE_S, PLUMB, Process, d435i_walk, is_alive, outsider, trajectory_of, triangle_count
 
 # isort: split
 from nav_msgs.msg import Odometry, Path
@@ -23,75 +23,23 @@ from sensor_msgs.msg import Image
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
-from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes.graph import NODES
-from plumb_vio.nodes.runtime import ros_time, spin_until, stamp_of
-from plumb_vio.nodes.stand_in import StandIn, as_driver
+from plumb_vio.nodes.runtime import ros_time, stamp_of
+from plumb_vio.nodes.stand_in import StandIn
 from plumb_vio.recordings import open_recording
-from plumb_vio.records import Frame
 
-ODOMETRY, VISUAL = "/plumb/odometry", "/plumb/visual_odometry"
-
-
-class Rig:
-    """The graph under test, its driver and its user."""
-
-    def __init__(self, user, live, out):
-        self.user, self.live, self.out = user, live, out
-        self.recording = open_recording(d435i_walk())
-        self.driver = None
-        self.rewind()
-        for topic in ODOMETRY, VISUAL:
-            user.listen(Odometry, topic)
-
-    def rewind(self):
-        if self.driver is None:
-            self.shift_ns = time.time_ns() - self.recording.first_stamp_ns
-        self._messages = as_driver(self.recording.stream(), self.shift_ns)
-
-    def feed(self, frames=1, send=None, patience_s=0.1):
-        """Each frame goes when the last has its pose, or has clearly got none."""
-        poses = self.user.heard[VISUAL]
-        for _, item in self._messages:
-            if not isinstance(item, Frame):
-                self.driver.send(item)
-                continue
-            count = len(poses)
-            (send or self.driver.send)(item)
-            spin_until(self.user.node, lambda count=count: len(poses) > count, patience_s)
-            if (frames := frames - 1) == 0:
-                return
-
-    def feed_until(self, condition, send=None, patience_s=0.1):
-        self.user.wait(lambda: condition() or self.feed(1, send, patience_s))
-
-    def feed_until_tracking(self, send=None):
-        """On diagnostics that are sent from now on."""
-        self.user.statuses.clear()
-        count = len(self.user.heard[VISUAL])
-        self.feed_until(lambda: len(self.user.heard[VISUAL]) > count + 10 and self.state == "tracking", send)
-
-    @property
-    def state(self):
-        return self.user.values("smoother").get("state")
-
-    @property
-    def position(self):
-        return vector(self.user.heard[VISUAL][-1].pose.pose.position)
-
-    def error_since(self, count):
-        """The ATE of the poses after the first so many."""
-        estimate = trajectory_of(self.user.heard[VISUAL][count:], self.shift_ns)
-        return score_trajectory(estimate, self.recording.truth).ate_m
+ODOMETRY = "odometry"
 
 
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory):
     out = tmp_path_factory.mktemp("live")
-    d435i_walk()
+    recording = open_recording(d435i_walk())
     with outsider() as user, Process([*PLUMB, "live", "--out", out], out / "log") as live:
-        rig = Rig(user, live, out)
-        user.wait(lambda: "[silent]" in user.values("feature_tracker") and len(user.statuses) == len(NODES), START_S)
+        rig = Feeder(user, recording)
+        rig.live, rig.out = live, out
+        user.listen(Odometry, ODOMETRY)
+        user.wait(lambda: "[silent]" in user.values("feature_tracker") and len(user.statuses) == len(NODES))
         rig.complaint = user.values("feature_tracker")["[silent]"]
         rig.driver = StandIn(user.node, rig.recording.rig, prefix="/camera")
         rig.feed_until_tracking()
@@ -104,7 +52,7 @@ def test_without_a_driver_it_says_what_is_missing(rig):
 
 
 def test_a_walk_is_tracked_with_nothing_configured(rig):
-    rig.feed(150, patience_s=5.0)
+    rig.feed(150)
     assert rig.error_since(0) < 0.06
     stamps_ns = trajectory_of(rig.user.heard[ODOMETRY]).stamps_ns
     assert np.median(np.diff(stamps_ns)) == 5_000_000 and np.diff(stamps_ns).min() > 0
@@ -134,7 +82,7 @@ def test_the_mesh_is_whole_for_a_late_viewer_and_then_sent_in_parts(rig):
 
 def test_other_encodings_and_padded_rows_carry_on(rig):
     def send(frame):
-        encoding = ("8UC1", "mono16", "bgr8", "mono8")[len(rig.user.heard[VISUAL]) % 4]
+        encoding = ("8UC1", "mono16", "bgr8", "mono8")[len(rig.poses) % 4]
         for publisher, image in zip(rig.driver.sensors.images, (frame.left, frame.right), strict=True):
             pixels = {"mono16": image.astype("<u2") << 8, "bgr8": np.dstack([image] * 3)}.get(encoding, image)
             rows = np.pad(pixels.reshape(480, -1).view(np.uint8), ((0, 0), (0, 16)))
@@ -142,9 +90,9 @@ def test_other_encodings_and_padded_rows_carry_on(rig):
             message.header.stamp = ros_time(frame.stamp_ns)
             publisher.publish(message)
 
-    count = len(rig.user.heard[VISUAL])
-    rig.feed(30, send, patience_s=5.0)
-    assert len(rig.user.heard[VISUAL]) >= count + 25
+    count = len(rig.poses)
+    rig.feed(30, send)
+    assert len(rig.poses) >= count + 25
     assert rig.error_since(count) < 0.02
 
 
@@ -152,7 +100,7 @@ def test_images_unlike_the_calibration_are_refused_by_both_sizes(rig):
     def send(frame):
         rig.driver.send(replace(frame, left=cv2.resize(frame.left, (640, 480))))
 
-    rig.feed_until(lambda: "[image_size]" in rig.user.values("feature_tracker"), send)
+    rig.feed_until(lambda: "[image_size]" in rig.user.values("feature_tracker"), send, patience_s=0.1)
     assert all(size in rig.user.values("feature_tracker")["[image_size]"] for size in ("640x480", "848x480"))
     rig.feed_until_tracking()
 
@@ -161,7 +109,7 @@ def test_a_stream_that_stops_is_named_and_taken_up_again(rig):
     def is_said():
         return "infra2" in rig.user.values("feature_tracker").get("[silent]", "").partition(" ")[0]
 
-    rig.feed_until(is_said, lambda frame: (rig.driver.send(replace(frame, right=None)), time.sleep(0.02)))
+    rig.feed_until(is_said, lambda frame: rig.driver.send(replace(frame, right=None)))
     rig.feed_until(lambda: "[silent]" not in rig.user.values("feature_tracker"))
 
 
@@ -190,31 +138,27 @@ def test_the_reset_service_works_in_motion_without_a_jump(rig):
 
 @pytest.mark.parametrize("nodes", [["imu_preintegrator"], ["feature_tracker", "mesh_detector"], ["smoother"]], ids=str)
 def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, nodes):
-    pids, count = [rig.live.pid_of(node) for node in nodes], len(rig.user.heard[VISUAL])
+    pids, count = [rig.live.pid_of(node) for node in nodes], len(rig.poses)
     for pid in pids:
         os.kill(pid, signal.SIGKILL)
-    rig.feed(5)
+    rig.feed(5, patience_s=0.1)
     rig.user.wait(lambda: all(rig.live.pid_of(node) not in (*pids, None) for node in nodes))
     rig.user.drain()
     rig.user.statuses.clear()
     rig.user.wait(lambda: all(map(rig.user.values, nodes)))
     rig.feed_until_tracking()
     rig.feed_until(lambda: all(float(rig.user.values(node)["output_hz"]) > 0.0 for node in nodes))
-    recovered = len(rig.user.heard[VISUAL])
-    rig.feed(15, patience_s=5.0)
+    recovered = len(rig.poses)
+    rig.feed(15)
     assert rig.error_since(recovered) < 0.03
-    around = trajectory_of(rig.user.heard[VISUAL][count - 1 :])
+    around = trajectory_of(rig.poses[count - 1 :])
     assert np.diff(around.stamps_ns).min() > 0
     steps_m = np.linalg.norm(np.diff(around.world_T_body[:, :3, 3], axis=0), axis=1)
     assert (steps_m < 0.2 + 2e-9 * np.diff(around.stamps_ns)).all()  # so it went on in the same world
 
 
 def test_a_looped_recording_is_said_and_clears_the_markers(rig):
-    arrays, paths, last_ns = (
-        rig.user.heard["/plumb/mesh"],
-        rig.user.heard["/plumb/path"],
-        stamp_of(rig.user.heard[VISUAL][-1]),
-    )
+    arrays, paths, last_ns = rig.user.heard["/plumb/mesh"], rig.user.heard["/plumb/path"], stamp_of(rig.poses[-1])
     count = len(arrays)
     rig.rewind()
     rig.feed_until(lambda: "[time_jump]" in rig.user.values("imu_preintegrator"))
@@ -237,5 +181,5 @@ def test_ctrl_c_writes_the_files_and_ends_every_node(rig):
 def test_a_misspelt_parameter_ends_a_node_with_the_nearest_one(rig, tmp_path):
     command = [sys.executable, "-m", "plumb_vio.nodes.main", "smoother", "--ros-args", "-p", "smoother.dealy:=0"]
     with Process(command, tmp_path / "log") as node:
-        assert node.popen.wait(START_S) == 2
+        assert node.popen.wait(DEADLINE_S) == 2
     assert node.output.splitlines() == ["smoother: There is no setting 'smoother.dealy'. Did you mean smoother.delay?"]

@@ -3,77 +3,72 @@
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import cv2
 import pytest
 
-from ros_graph import DEADLINE_S, PLUMB, START_S, Process, outsider, own_domain, trajectory_of
+from feeding import Feeder
+from ros_graph import DEADLINE_S, PLUMB, Outsider, Process, d435i_walk, outsider, own_domain, triangle_count
 
 # isort: split
-from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage
+from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.calibration.kalibr import kalibr_text
-from plumb_vio.evaluation.accuracy import score_trajectory
-from plumb_vio.nodes.player import SensorPublishers, timeline
-from plumb_vio.nodes.runtime import ros_time, spin_until
+from plumb_vio.nodes.player import SensorPublishers
+from plumb_vio.nodes.runtime import ros_node, ros_time
+from plumb_vio.nodes.stand_in import StandIn
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.messages import Layout
 from plumb_vio.recordings.topics import Topics
-from plumb_vio.records import Frame
 
 NODE = (sys.executable, "-m", "plumb_vio.nodes.main")
-VIEWER = """
-from ros_graph import *
-from visualization_msgs.msg import MarkerArray
-with ros_node("viewer") as node:
-    user = Outsider(node)
-    user.listen(MarkerArray, "/rover/mesh")
-    user.wait(lambda: triangle_count(user.heard["/rover/mesh"]) > 50 and user.values("smoother"), START_S)
-"""
 
 
-def test_compressed_best_effort_images_with_a_kalibr_file_and_then_a_wrong_clock(short_flight, tmp_path):
-    recording, calibration = open_recording(short_flight), tmp_path / "camchain.yaml"
+def test_compressed_best_effort_images_with_a_kalibr_file_and_then_a_wrong_clock(tmp_path):
+    recording, calibration = open_recording(d435i_walk()), tmp_path / "camchain.yaml"
     calibration.write_text(kalibr_text(recording.rig))
     with outsider() as user, Process([*PLUMB, "live", "--calibration", calibration], tmp_path / "log"):
-        imu = SensorPublishers(user.node, Layout(Topics((), "/imu/data")))
+        rig = Feeder(user, recording)
+        rig.driver = SensorPublishers(user.node, Layout(Topics((), "/imu/data")))
         cameras = [
             user.node.create_publisher(CompressedImage, f"/head/{side}/image_raw/compressed", qos_profile_sensor_data)
             for side in ("left", "right")
         ]
-        poses = user.heard["/plumb/visual_odometry"]
-        user.listen(Odometry, "/plumb/visual_odometry")
-        user.wait(lambda: all(each.get_subscription_count() for each in (imu.imu, *cameras)), START_S)
-        user.wait(lambda: user.values("smoother").get("state") == "starting", START_S)
 
-        def play(ahead_ns, is_over):
-            for _, item in timeline(recording.stream(), 30_000_000):
-                if not isinstance(item, Frame):
-                    imu.send(item)
-                    continue
-                for camera, image in zip(cameras, (item.left, item.right), strict=True):
-                    message = CompressedImage(format="jpeg", data=cv2.imencode(".jpg", image)[1].tobytes())
-                    message.header.stamp = ros_time(item.stamp_ns + ahead_ns)
-                    camera.publish(message)
-                count = len(poses)
-                spin_until(user.node, lambda count=count: len(poses) > count, 5.0 if poses and not ahead_ns else 0.1)
-                if is_over():
-                    return True
-            return False
+        def send(frame, ahead_ns=0):
+            for camera, image in zip(cameras, (frame.left, frame.right), strict=True):
+                message = CompressedImage(format="jpeg", data=cv2.imencode(".jpg", image)[1].tobytes())
+                message.header.stamp = ros_time(frame.stamp_ns + ahead_ns)
+                camera.publish(message)
 
-        assert play(0, lambda: len(poses) > 40)
-        assert score_trajectory(trajectory_of(poses), recording.truth).ate_m < 0.03
-        user.wait(lambda: play(1000 * 10**9, lambda: "[clock_offset]" in user.values("feature_tracker")))
+        user.wait(lambda: all(each.get_subscription_count() for each in (rig.driver.imu, *cameras)))
+        rig.feed_until_tracking(send)
+        count = len(rig.poses)
+        rig.feed_until(lambda: len(rig.poses) > count + 40, send)
+        assert rig.error_since(count) < 0.03
+        rig.feed_until(lambda: "[clock_offset]" in user.values("feature_tracker"), lambda f: send(f, 10**12), 0.05)
         assert "s ahead of the IMU" in user.values("feature_tracker")["[clock_offset]"]
+
+
+def until(condition):
+    deadline_s = time.monotonic() + DEADLINE_S
+    while not condition():
+        assert time.monotonic() < deadline_s
+        time.sleep(0.05)
+
+
+def run_on(host, command):
+    return subprocess.run([*host, *command.split()], check=True, capture_output=True, text=True).stdout
 
 
 @contextmanager
 def two_hosts():
-    """The command prefixes of two network namespaces that have only a cable between them, and no shared memory."""
+    """The command prefixes of two network namespaces that share only a cable, which has no addresses yet."""
     own_memory = "mount -t tmpfs none /dev/shm && ip link set lo up && echo up && exec cat"
     with ExitStack() as stack:
         command = ["unshare", "--net", "--mount", "sh", "-c", own_memory]
@@ -84,21 +79,42 @@ def two_hosts():
         if not all(host.stdout.readline() for host in hosts):
             pytest.skip("making network namespaces needs root")
         prefixes = [["nsenter", f"--target={host.pid}", "--net", "--mount", f"--wd={Path.cwd()}"] for host in hosts]
-        cable = f"ip link add cable type veth peer name cable netns {hosts[1].pid}"
-        subprocess.run([*prefixes[0], *cable.split()], check=True)
-        for number, prefix in enumerate(prefixes, start=1):
-            plug_in = f"ip address add 192.168.77.{number}/24 dev cable && ip link set cable up"
-            subprocess.run([*prefix, "sh", "-c", plug_in], check=True)
+        run_on(prefixes[0], f"ip link add cable type veth peer name cable netns {hosts[1].pid}")
+        for prefix in prefixes:
+            run_on(prefix, "ip link set cable up")
+        # Linux takes up to a second to notice a carrier, and DDS passes over an interface that has none.
+        until(lambda: all("state UP" in run_on(prefix, "ip link show") for prefix in prefixes))
         yield [[*prefix, "env", "ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"] for prefix in prefixes]
 
 
+def drive_and_view():
+    """The robot's camera and its user, in a process of their own."""
+    with ros_node("viewer", namespace="rover") as node:
+        user = Outsider(node)
+        user.listen(MarkerArray, "mesh")
+        rig = Feeder(user, open_recording(d435i_walk()))
+        rig.driver = StandIn(node, rig.recording.rig)
+        rig.feed_until(lambda: triangle_count(user.heard["mesh"]) > 50 and user.values("mesh_detector"))
+
+
 @pytest.mark.skipif(not all(map(shutil.which, ("ip", "unshare", "nsenter"))), reason="needs iproute2 and util-linux")
-def test_the_mesh_is_made_on_a_second_host(short_flight, tmp_path):
+def test_the_mesh_is_made_on_a_second_host_that_boots_before_its_network(tmp_path):
+    d435i_walk()
     with own_domain(), two_hosts() as (robot, workstation), ExitStack() as stack:
-        hosts = {"imu_preintegrator": robot, "feature_tracker": robot, "smoother": robot, "mesh_detector": workstation}
-        for name, host in hosts.items():
-            stack.enter_context(Process([*host, *NODE, name, "--ros-args", "-r", "__ns:=/rover"], tmp_path / name))
-        stack.enter_context(Process([*robot, *PLUMB, "play", short_flight, "--loop", "--rate", 0.7], tmp_path / "play"))
-        view = [*robot, "env", f"--chdir={Path(__file__).parent}", sys.executable, "-c", VIEWER]
+
+        def start(host, name):
+            return stack.enter_context(
+                Process([*host, *NODE, name, "--ros-args", "-r", "__ns:=/rover"], tmp_path / name)
+            )
+
+        run_on(robot, "ip address add 192.168.77.1/24 dev cable")
+        mesh = start(workstation, "mesh_detector")
+        for name in "imu_preintegrator", "feature_tracker", "smoother":
+            start(robot, name)
+        until(lambda: "Loading kernels" in mesh.output)  # so its DDS has started
+        run_on(workstation, "ip address add 192.168.77.2/24 dev cable")
+        script = "from test_other_rigs import drive_and_view; drive_and_view()"
+        view = [*robot, "env", f"--chdir={Path(__file__).parent}", sys.executable, "-c", script]
         viewer = stack.enter_context(Process(view, tmp_path / "viewer"))
-        assert viewer.popen.wait(START_S + DEADLINE_S) == 0  # so keyframes went one way, and the mesh came back
+        assert viewer.popen.wait(2 * DEADLINE_S) == 0  # so keyframes went one way, and the mesh came back
+        assert mesh.output.count("Starting afresh, to use cable (192.168.77.2)") == 1

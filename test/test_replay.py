@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ros_graph import PLUMB, START_S, Process, is_alive, outsider, shown, trajectory_of, triangle_count
+from ros_graph import DEADLINE_S, PLUMB, Process, d435i_walk, is_alive, outsider, shown, trajectory_of, triangle_count
 
 # isort: split
 from nav_msgs.msg import Odometry, Path
@@ -38,8 +38,8 @@ def replayed(short_flight, tmp_path_factory):
     with outsider() as user, Process([*PLUMB, "replay", short_flight, "--out", out], out / "log") as replay:
         for topic, kind in TOPICS.items():
             user.listen(kind, f"/plumb/{topic}")
-        user.wait(lambda: user.heard["/plumb/odometry"] or replay.has_ended, START_S)
-        children = replay.children()
+        user.wait(lambda: all(map(replay.pid_of, NODES)) or replay.has_ended)
+        children = {name: replay.pid_of(name) for name in NODES}
         user.wait(lambda: replay.has_ended)
         assert replay.popen.returncode == 0, replay.output
         user.drain()
@@ -49,7 +49,7 @@ def replayed(short_flight, tmp_path_factory):
 
 def test_it_loses_nothing_and_writes_the_same_files_as_run(replayed, short_flight, tmp_path):
     with Process([*PLUMB, "run", short_flight, "--out", tmp_path], tmp_path / "log") as run:
-        assert run.popen.wait(START_S) == 0
+        assert run.popen.wait(DEADLINE_S) == 0
     assert {path.name for path in replayed.out.iterdir()} == {path.name for path in tmp_path.iterdir()}
     ours, theirs = summary_of(replayed.out), summary_of(tmp_path)
     assert (ours["frames"], ours["poses"], ours["warnings"]) == (theirs["frames"], theirs["poses"], [])
@@ -61,8 +61,8 @@ def test_it_loses_nothing_and_writes_the_same_files_as_run(replayed, short_fligh
 
 
 def test_each_stage_is_a_process_and_none_is_left(replayed):
-    assert sorted(name for name in NODES for command in replayed.children.values() if name in command) == sorted(NODES)
-    assert not any(map(is_alive, replayed.children))
+    pids = set(replayed.children.values()) - {None}
+    assert len(pids) == len(NODES) and not any(map(is_alive, pids))
 
 
 def test_odometry_comes_at_the_imu_s_rate_and_agrees_with_the_truth(replayed):
@@ -74,8 +74,10 @@ def test_odometry_comes_at_the_imu_s_rate_and_agrees_with_the_truth(replayed):
 
 def test_visual_odometry_is_the_file_s_and_both_have_a_covariance(replayed):
     written, heard = read_trajectory(replayed.out / "odometry.tum"), trajectory_of(replayed.visual_odometry)
-    np.testing.assert_array_equal(heard.stamps_ns, written.stamps_ns)
-    np.testing.assert_allclose(heard.world_T_body, written.world_T_body, atol=1e-5)
+    count = len(heard.stamps_ns)  # from when DDS had found the subscriber, for which a replay does not wait
+    assert count > 60
+    np.testing.assert_array_equal(heard.stamps_ns, written.stamps_ns[-count:])
+    np.testing.assert_allclose(heard.world_T_body, written.world_T_body[-count:], atol=1e-5)
     for message in replayed.odometry[-1], replayed.visual_odometry[-1]:
         assert (message.header.frame_id, message.child_frame_id) == ("odom", "base_link")
         for covariance in message.pose.covariance, message.twist.covariance:
@@ -96,18 +98,18 @@ def test_real_images_from_a_ros_1_bag(real, tmp_path):
     recording, bag = open_recording(real("mh01_stereo"), duration_s=6.0), tmp_path / "MH_01.bag"
     write_bag(bag, recording.rig, recording.stream(), storage="ros1", layout="euroc")
     with outsider(), Process([*PLUMB, "replay", bag, "--out", tmp_path], tmp_path / "log") as replay:
-        assert replay.popen.wait(START_S) == 0
+        assert replay.popen.wait(DEADLINE_S) == 0
     trajectory = read_trajectory(tmp_path / "odometry.tum")
     assert len(trajectory.stamps_ns) >= 100 and summary_of(tmp_path)["warnings"] == []
     assert score_trajectory(trajectory, recording.truth).ate_m < 0.015
 
 
 @pytest.mark.parametrize("ending", ["interrupted", "killed", "node killed"])
-def test_no_process_is_left_however_it_ends(short_flight, tmp_path, ending):
-    command = [*PLUMB, "replay", short_flight, "--out", tmp_path, "--rate", "0.4"]
+def test_no_process_is_left_however_it_ends(tmp_path, ending):
+    command = [*PLUMB, "replay", d435i_walk(), "--out", tmp_path]
     with outsider() as user, Process(command, tmp_path / "log") as replay:
         user.listen(Odometry, "/plumb/visual_odometry")
-        user.wait(lambda: len(user.heard["/plumb/visual_odometry"]) > 5, START_S)
+        user.wait(lambda: len(user.heard["/plumb/visual_odometry"]) > 20)
         children = replay.children()
         if ending == "interrupted":
             os.killpg(replay.popen.pid, signal.SIGINT)  # as the terminal does
@@ -118,5 +120,5 @@ def test_no_process_is_left_however_it_ends(short_flight, tmp_path, ending):
     assert replay.popen.returncode == {"interrupted": 0, "killed": -signal.SIGKILL, "node killed": 1}[ending]
     assert "Traceback" not in replay.output
     if ending != "killed":
-        assert 5 <= summary_of(tmp_path)["poses"] < 90
+        assert 20 <= summary_of(tmp_path)["poses"] < 3000
         assert summary_of(tmp_path)["points"] > 0

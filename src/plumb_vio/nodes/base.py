@@ -51,6 +51,10 @@ class StageNode(ABC):
         channels.SETUP.listen(node, self._on_setup)
         node.create_timer(TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
+    @property
+    def has_started(self) -> bool:
+        return self._setup is not None
+
     @abstractmethod
     def open(self) -> None:
         """Make the publishers and queues."""
@@ -128,7 +132,7 @@ class StageNode(ABC):
     def _on_tick(self) -> None:
         self._ticks += 1
         is_review = self._ticks % TICKS_A_REVIEW == 0
-        if self._setup is None:
+        if not self.has_started:
             self.health.set_troubles(self.prepare())
         else:
             self.wake()  # for input whose patience has run out
@@ -153,7 +157,7 @@ class StageNode(ABC):
             self.health.add_faults([Fault("lag", message)])
 
     def _is_ready(self) -> bool:
-        return self._setup is not None and self.is_connected()
+        return self.has_started and self.is_connected()
 
     def _report(self) -> None:
         self._was_ready, self._reported = self._is_ready(), self.taken

@@ -23,11 +23,16 @@ class Health:
         self._troubles: list[Fault] = []
         self._unreported: list[Fault] = []
         self._counted: tuple[float, Mapping[str, int]] = time.monotonic(), {}
+        self._summary: tuple[str, bool, Mapping[str, object]] = "waiting for the sensors", False, {}
 
     def add_faults(self, faults: Iterable[Fault]) -> None:
+        """One that is news is published at once."""
+        count = len(self._unreported)
         for fault in faults:
             self._recent[fault.code] = time.monotonic(), fault
             self._say(fault)
+        if len(self._unreported) > count:
+            self._send()
 
     def set_troubles(self, troubles: Iterable[Fault]) -> None:
         self._troubles = list(troubles)
@@ -43,9 +48,14 @@ class Health:
         """Each of the running `counts` is shown as a rate."""
         now, (then, before) = time.monotonic(), self._counted
         self._counted = now, counts
+        rates = {f"{name}_hz": f"{(count - before.get(name, 0)) / (now - then):.1f}" for name, count in counts.items()}
+        self._summary = state, is_well, {**rates, **values}
+        self._send()
+
+    def _send(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        rates = {f"{name}_hz": f"{(count - before.get(name, 0)) / (now - then):.1f}" for name, count in counts.items()}
+        now, (state, is_well, values) = time.monotonic(), self._summary
         faults = self._troubles + [fault for when, fault in self._recent.values() if now - when < SHOWN_S]
         level = DiagnosticStatus.WARN if faults or not is_well else DiagnosticStatus.OK
         status = DiagnosticStatus(
@@ -54,7 +64,7 @@ class Health:
             message=str(faults[0]) if faults else state,
             hardware_id=PACKAGE,
         )
-        shown = {"state": state, **rates, **values, **{f"[{fault.code}]": fault.message for fault in faults}}
+        shown = {"state": state, **values, **{f"[{fault.code}]": fault.message for fault in faults}}
         status.values = [KeyValue(key=key, value=str(value)) for key, value in shown.items()]
         message = DiagnosticArray(status=[status])
         message.header.stamp = self._node.get_clock().now().to_msg()

@@ -13,8 +13,10 @@ from importlib import import_module
 from plumb_vio.environment import set_up_libraries
 from plumb_vio.errors import PlumbError
 from plumb_vio.nodes.graph import EXECUTABLE, NAMESPACE, NODES, NodeKind
+from plumb_vio.nodes.network import Network
 
 ORPHAN_GRACE_S = 1.5
+NETWORK_CHECK_S = 1.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,18 +33,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.child:
         threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
-        _run(NODES[args.node], argv[own:], args.lossless)
+        if _run(NODES[args.node], argv[own:], args.lossless):
+            os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
     except PlumbError as error:
         print(f"{args.node}: {error}", file=sys.stderr)
         return error.exit_status
     return 0
 
 
-def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
+def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> bool:
+    """Returns whether to start afresh, which is the only way to make DDS look at the network again."""
     _on_signal(lambda: os._exit(0))  # there is nothing to keep yet, and numba can swallow a KeyboardInterrupt
     gc.disable()  # importing makes many objects and no garbage
     from plumb_vio.nodes.runtime import ros_node, spin_until
 
+    network = Network()
     options = {"namespace": NAMESPACE, "automatically_declare_parameters_from_overrides": True}
     with ros_node(kind.name, ros_arguments, **options) as node:
         from plumb_vio.nodes.parameters import read_parameters  # slow imports come now, while DDS discovers its peers
@@ -56,9 +61,18 @@ def _run(kind: NodeKind, ros_arguments: list[str], is_lossless: bool) -> None:
         gc.collect()
         gc.freeze()  # or a full collection, which walks all of numba's objects, would hold up several frames
         _on_signal(stage.end)
-        spin_until(node, lambda: stage.is_over)
+        while not spin_until(node, lambda: stage.is_over, NETWORK_CHECK_S):
+            if late := ", ".join(network.latecomers()):
+                if not stage.has_started:
+                    node.get_logger().info(f"Starting afresh, to use {late}.")
+                    return True
+                node.get_logger().warning(
+                    f"[network] {late} came up after this node, so other hosts cannot reach the node through it. "
+                    "If they must, start the nodes again, and at boot only once the network is online."
+                )
         if stage.error is not None:
             raise stage.error
+    return False
 
 
 def _on_signal(action: Callable[[], None]) -> None:
