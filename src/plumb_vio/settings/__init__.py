@@ -1,5 +1,6 @@
 """The one tree of settings, from which YAML files, `--set`, ROS parameters and the reference page all come."""
 
+from plumb_vio.settings.dense import DenseSettings
 from plumb_vio.settings.diagnosis import DiagnosisSettings
 from plumb_vio.settings.estimator import ImuSettings, SmootherSettings, TrackerSettings
 from plumb_vio.settings.frames import FrameSettings
@@ -19,3 +20,4 @@ class Settings(Group):
     diagnosis: DiagnosisSettings = DiagnosisSettings()
     mesh: MeshSettings = MeshSettings()
     planes: PlaneSettings = PlaneSettings()
+    dense: DenseSettings = DenseSettings()

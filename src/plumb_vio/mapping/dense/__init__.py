@@ -1,0 +1,1 @@
+"""The dense map: surfels and occupancy from depth images."""

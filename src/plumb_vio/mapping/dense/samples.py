@@ -1,0 +1,86 @@
+"""A depth image as an ideal pinhole of fixed focal length would have taken it.
+
+All that follows is then free of the lens, and a surfel's size depends on its range alone. Depth is kept as its
+inverse, in which a plane is linear and the noise of a triangulating sensor is the same everywhere.
+"""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.compiled import kernel
+from plumb_vio.records import Array
+
+FOCAL = 240.0  # samples across one unit of ray: about half of a depth camera's pixels
+CELL = 4  # samples along the side of a cell, in which one superpixel starts
+INVERSE_SIGMA = 0.004  # 1/m: a D435's depth is uncertain by this times its square
+_WIDEST_RAY = 1.5
+_NEAREST_M, _FURTHEST_M = 0.1, 100.0
+
+
+@dataclass(frozen=True)
+class Samples:
+    rays: Array  # (2, 2) of the first sample and the last
+    inverse_depths: Array  # (h, w) float32; 0 where there is none
+    colours: Array  # (h, w, 3) uint8 RGB
+
+
+class Sampler:
+    def __init__(self, camera: Camera) -> None:
+        pixels = np.mgrid[0 : camera.width - 1 : 17j, 0 : camera.height - 1 : 17j].reshape(2, -1).T
+        rays = camera.rays(pixels).clip(-_WIDEST_RAY, _WIDEST_RAY)
+        low, high = np.nanmin(rays, axis=0), np.nanmax(rays, axis=0)
+        width, height = CELL * np.ceil((high - low) * FOCAL / CELL).astype(int)
+        rays = low + np.mgrid[:width, :height].T.reshape(-1, 2) / FOCAL
+        self.rays = rays[[0, -1]]
+        self._pixels = camera.pixels(rays).reshape(height, width, 2).astype(np.float32)
+        self._maps = cv2.convertMaps(self._pixels, np.zeros(0), cv2.CV_16SC2)
+
+    def sample(self, depth: Array, image: Array) -> Samples:
+        """The image is grey or BGR."""
+        seen = cv2.remap(image, *self._maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        colours = cv2.cvtColor(seen, cv2.COLOR_GRAY2RGB if image.ndim == 2 else cv2.COLOR_BGR2RGB)
+        inverse_depths = np.zeros(self._pixels.shape[:2], np.float32)
+        _interpolate(np.require(depth, np.float32, ["C", "W"]), self._pixels, inverse_depths)
+        return Samples(self.rays, inverse_depths, colours)
+
+
+def in_view(rays: Array, max_depth_m: float, centres: Array, radii_m: Array | float) -> Array:
+    """Which balls, with (n, 3) centres in the camera, may reach between the first ray and the last."""
+    (left, top), (right, bottom) = rays
+    inward = np.array([[1.0, 0.0, -left], [0.0, 1.0, -top], [-1.0, 0.0, right], [0.0, -1.0, bottom]])
+    inside_m = (inward / np.linalg.norm(inward, axis=1, keepdims=True)) @ centres.T
+    return np.minimum(inside_m.min(axis=0), max_depth_m - centres[:, 2]) > -radii_m
+
+
+@kernel
+def step(inverse_depth: float) -> float:
+    """Neighbours whose inverse depths differ by more than this lie on different surfaces."""
+    return 6.0 * INVERSE_SIGMA + 0.03 * inverse_depth
+
+
+@kernel
+def _interpolate(depth: Array, pixels: Array, inverse_depths: Array) -> None:
+    """Between those of the four pixels around a sample that are on the nearest surface."""
+    for v in range(pixels.shape[0]):
+        for u in range(pixels.shape[1]):
+            x, y = pixels[v, u, 0], pixels[v, u, 1]
+            if not (0.0 <= x < depth.shape[1] - 1 and 0.0 <= y < depth.shape[0] - 1):
+                continue
+            left, top, nearest = int(x), int(y), _FURTHEST_M
+            for k in range(4):
+                z = depth[top + (k >> 1), left + (k & 1)]
+                if _NEAREST_M < z < nearest:
+                    nearest = z
+            if nearest == _FURTHEST_M:
+                continue
+            furthest, total, weights = nearest + step(1.0 / nearest) * nearest * nearest, 0.0, 0.0
+            for k in range(4):
+                row, column = top + (k >> 1), left + (k & 1)
+                if nearest <= depth[row, column] <= furthest:
+                    weight = (1.001 - abs(x - column)) * (1.001 - abs(y - row))
+                    total += weight * depth[row, column]
+                    weights += weight
+            inverse_depths[v, u] = weights / total
