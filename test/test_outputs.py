@@ -8,18 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from evo.core.metrics import PoseRelation
+from evo.main_ape import ape
 from evo.tools.file_interface import read_tum_trajectory_file
 from plyfile import PlyData
+from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.sources import load_calibration
+from plumb_vio.cli import main
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.outputs.collector import collecting
 from plumb_vio.recordings import Recording
-from plumb_vio.records import Keyframe, Planes, State
+from plumb_vio.recordings.trajectory import Mount, write_tum
+from plumb_vio.records import Correction, Keyframe, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.structure.shapes import Landmarks, Mesh, plane_colours
-from tiny_recordings import RIG, START_NS, assert_same_rig, tiny_truth
+from tiny_recordings import RIG, START_NS, assert_same_rig, tiny_stream, tiny_truth, write
 
 TRUTH = tiny_truth()
 CORNERS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
@@ -70,6 +75,52 @@ def test_a_looped_recording_keeps_the_revisions_of_each_lap(tmp_path):
             collector.add_keyframe(keyframe({2: lift}))
     expected = np.concatenate([lift @ TRUTH.world_T_body[2:] for lift in lifts])
     np.testing.assert_allclose(np.loadtxt(tmp_path / "trajectory.tum")[:, 1:4], expected[:, :3, 3], atol=1e-8)
+
+
+def test_a_correction_moves_only_the_trajectory_and_is_spread_between_keyframes(tmp_path):
+    turn = Rotation.from_euler("z", 0.4)
+    similar = pose(2.0 * turn.as_matrix(), [1.0, 0, 0])
+    with collecting(tmp_path, RIG, Settings()) as collector:
+        fill(collector)
+        collector.add_correction(Correction(TRUTH.stamps_ns[[3, 7]], np.array([np.eye(4), similar]), loops=2))
+    poses, shares = TRUTH.world_T_body[2:], np.array([0, 0, 0.25, 0.5, 0.75, 1, 1, 1])[:, None]
+    odometry, final = (
+        np.array(read_tum_trajectory_file(tmp_path / name).poses_se3) for name in ("odometry.tum", "trajectory.tum")
+    )
+    np.testing.assert_allclose(odometry, poses, atol=1e-8)
+    positions = (1 - shares) * poses[:, :3, 3] + shares * (similar @ poses)[:, :3, 3]
+    np.testing.assert_allclose(final[:, :3, 3], positions, atol=1e-8)
+    turns = Rotation.from_rotvec(shares * turn.as_rotvec()).as_matrix()
+    np.testing.assert_allclose(final[:, :3, :3], turns @ poses[:, :3, :3], atol=1e-8)
+    assert json.loads((tmp_path / "summary.json").read_text())["loops"] == 2
+
+
+@pytest.mark.parametrize("given", ["the body's", "the camera's", "a recording"])
+def test_evaluate_allows_for_a_run_without_an_imu_and_agrees_with_evo(tmp_path, capsys, given):
+    body, mount = tiny_truth(40), Mount(RIG.body_T_cameras[0])
+    camera = mount.camera_of(body)
+    poses = TRUTH.world_T_body[0] @ camera.world_T_body
+    poses[:, :3, 3] = 0.3 * (poses[:, :3, 3] + np.random.default_rng(0).normal(0.0, 0.01, (40, 3)))
+    rig, out = RIG.mono().without_imu(), tmp_path / "out"
+    recording = replace(RECORDING, rig=rig, truth=camera, mount=None if given == "a recording" else mount)
+    with collecting(out, rig, Settings(), recording) as collector:
+        for stamp_ns, world_T_camera in zip(body.stamps_ns.tolist(), poses, strict=True):
+            collector.add_state(replace(state(0), stamp_ns=stamp_ns, world_T_body=world_T_camera))
+    assert "up to scale" in capsys.readouterr().out
+    write_tum(tmp_path / "the body's", body)
+    write_tum(tmp_path / "the camera's", camera)
+    truth = write(tmp_path, "asl", tiny_stream(2), truth=body) if given == "a recording" else tmp_path / given
+    files = tmp_path / "the camera's", out / "trajectory.tum"
+    by_evo = ape(*map(read_tum_trajectory_file, files), PoseRelation.translation_part, align=True, correct_scale=True)
+    assert main(["evaluate", str(out), str(truth), "--json"]) == 0
+    summary = json.loads((out / "summary.json").read_text())
+    assert (summary["cameras"], summary["imu"], summary["metric"]) == ("mono", False, False)
+    for figures in json.loads(capsys.readouterr().out)["trajectory"], summary["accuracy"]["trajectory"]:
+        assert figures["ate_m"] == pytest.approx(by_evo.stats["rmse"], rel=1e-5) and figures["ate_deg"] < 1.0
+        assert (figures["alignment"], figures["scale"]) == ("Sim(3)", pytest.approx(0.3, rel=0.01))
+    assert main(["evaluate", str(out), str(truth)]) == 0
+    said = capsys.readouterr().out
+    assert "up to scale" in said and ("truth was moved" in said) == (given != "the camera's")
 
 
 def test_the_map_calibration_and_summary(tmp_path):

@@ -31,7 +31,7 @@ def read_asl(files: Sequence[Fields]) -> Calibration:
         body_T_left=body_T_cameras[0] if cameras else None,
         right_T_left=np.linalg.inv(body_T_cameras[1]) @ body_T_cameras[0] if len(cameras) > 1 else None,
         imu=imus[0].imu_noise("rate_hz") if imus else None,
-        time_shift_s=cameras[0].number("timeshift_cam_imu", -4e9, 4e9, "a time in seconds") if has_shift else None,
+        time_shift_s=cameras[0].time_shift("timeshift_cam_imu") if has_shift else None,
     )
 
 

@@ -73,6 +73,9 @@ class Fields:
             raise self.wrong(key, expected)
         return number
 
+    def time_shift(self, key: str) -> float:
+        return self.number(key, -4e9, 4e9, "a time in seconds")
+
     def transform(self, key: str) -> Array:
         matrix = np.eye(4)
         rows = self.numbers(key, (12, 16), "a 4x4 matrix").reshape(-1, 4)

@@ -35,15 +35,12 @@ def _read_chain(file: Fields) -> Calibration:
         right_T_left = np.linalg.inv(body_T_right) @ body_T_left
     else:
         right_T_left = right.transform("T_cn_cnm1")
-    time_shift_s = None
-    if "timeshift_cam_imu" in left:
-        time_shift_s = left.number("timeshift_cam_imu", -4e9, 4e9, "a time in seconds")
     topics = tuple(camera.text("rostopic") for camera in chain)
     return Calibration(
         cameras=tuple(camera.camera("distortion_coeffs") for camera in chain),
         body_T_left=body_T_left,
         right_T_left=right_T_left,
-        time_shift_s=time_shift_s,
+        time_shift_s=left.time_shift("timeshift_cam_imu") if "timeshift_cam_imu" in left else None,
         image_topics=topics if all(topics) else None,
     )
 

@@ -20,7 +20,7 @@ _VERBS = {
     "play": "Only publish a recording, with /clock.",
     "check": "Examine a recording, or the live topics, and name each fault with its fix.",
     "simulate": "Write a rendered recording with its truth.",
-    "evaluate": "Score a run against the truth: ATE and RPE, with SE(3) alignment.",
+    "evaluate": "Score a run against the truth: ATE and RPE, with SE(3) alignment, or Sim(3) if it is up to scale.",
 }
 
 _INTERRUPTED = 130

@@ -4,10 +4,12 @@ import argparse
 import json
 from pathlib import Path
 
+from plumb_vio.calibration.fields import Fields
 from plumb_vio.errors import InputError
 from plumb_vio.evaluation.accuracy import RPE_INTERVAL_S, Accuracy, score_trajectory
-from plumb_vio.recordings import read_truth
-from plumb_vio.recordings.trajectory import read_trajectory
+from plumb_vio.files import MAX_YAML_BYTES, one_line, read_text
+from plumb_vio.recordings import open_recording, read_truth
+from plumb_vio.recordings.trajectory import Mount, Trajectory, read_trajectory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,12 +24,48 @@ def main(args: argparse.Namespace) -> None:
         paths = [path for name in ("trajectory.tum", "odometry.tum") if (path := args.run / name).exists()]
     if not paths:
         raise InputError(f"{args.run} has no trajectory.tum or odometry.tum. Give the --out folder of a run.")
-    truth = read_truth(args.truth)
-    scores = {path: score_trajectory(read_trajectory(path), truth) for path in paths}
+    truth, estimates = read_truth(args.truth), {path: read_trajectory(path) for path in paths}
+    summary, notes = _summary_beside(paths[0]), []
+    is_metric = summary.values.get("metric") is not False
+    if summary.values.get("imu") is False and (mount := _mount(summary, args.truth)):
+        moved = mount.camera_of(truth)
+        if not _turns_far_more_alike(estimates[paths[0]], truth, moved):
+            truth = moved
+            notes.append("The run had no IMU, so its poses are the left camera's. The truth was moved there.")
+    if not is_metric:
+        notes.append("The run had one camera and no IMU, so it is up to scale. Scale was aligned too: Sim(3).")
+    scores = {path: score_trajectory(estimate, truth, is_metric) for path, estimate in estimates.items()}
     if args.json:
         print(json.dumps({path.stem: score.figures() for path, score in scores.items()}, indent=1))
     else:
-        print("\n".join(f"{path.name}: {_in_words(score)}" for path, score in scores.items()))
+        print(*(f"{path.name}: {_in_words(score)}" for path, score in scores.items()), *notes, sep="\n")
+
+
+def _summary_beside(trajectory: Path) -> Fields:
+    """What the run that wrote this file says of itself. Of any other file, nothing is known."""
+    path, summary = trajectory.with_name("summary.json"), None
+    if trajectory.name in ("trajectory.tum", "odometry.tum") and path.exists():
+        try:
+            summary = json.loads(read_text(path, MAX_YAML_BYTES))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path} is damaged ({one_line(error)}). Run again, or remove it.") from error
+    return Fields(summary if isinstance(summary, dict) else {}, str(path))
+
+
+def _mount(summary: Fields, truth: Path) -> Mount | None:
+    """From the calibration that the run was given, or else from the one that came with the truth."""
+    if "mount" in summary:
+        mount = summary.section("mount")
+        return Mount(mount.transform("body_T_camera"), mount.time_shift("time_shift_s"))
+    try:
+        return open_recording(truth, cameras="mono", use_imu=False).mount
+    except InputError:  # only a file of poses
+        return None
+
+
+def _turns_far_more_alike(estimate: Trajectory, truth: Trajectory, other: Trajectory) -> bool:
+    """A file of poses does not say whose they are. If they are the camera's already, the turns show it."""
+    return score_trajectory(estimate, truth).rpe_deg < 0.5 * score_trajectory(estimate, other).rpe_deg
 
 
 def _in_words(score: Accuracy) -> str:

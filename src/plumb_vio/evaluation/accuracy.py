@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -26,7 +27,8 @@ class Accuracy:
     scale: float  # of the estimate: above one, its distances are too long
     ate_scaled_m: float  # after Sim(3) alignment
     length_m: float  # of the true path
-    truth_T_estimate: Array  # the SE(3) alignment
+    alignment: str  # of all the other errors: "SE(3)", or "Sim(3)" for an estimate that is up to scale
+    truth_T_estimate: Array  # the rigid part of that alignment
     aligned: Trajectory  # the poses that the truth covers, in the truth's world
     truth: Trajectory  # at the same stamps
 
@@ -34,14 +36,15 @@ class Accuracy:
     def errors_m(self) -> Array:
         return np.linalg.norm((self.aligned.world_T_body - self.truth.world_T_body)[:, :3, 3], axis=1)
 
-    def figures(self) -> dict[str, float | None]:
-        """The plain numbers, fit for JSON."""
+    def figures(self) -> dict[str, Any]:
+        """The plain values, fit for JSON."""
         numbers = {name: value for name, value in vars(self).items() if isinstance(value, float)}
         numbers |= {"ate_max_m": float(self.errors_m.max()), "poses": len(self.errors_m)}
-        return {name: value if np.isfinite(value) else None for name, value in numbers.items()}
+        finite = {name: value if np.isfinite(value) else None for name, value in numbers.items()}
+        return {**finite, "alignment": self.alignment}
 
 
-def score_trajectory(estimate: Trajectory, truth: Trajectory) -> Accuracy:
+def score_trajectory(estimate: Trajectory, truth: Trajectory, is_metric: bool = True) -> Accuracy:
     """Compare each estimated pose with the truth, interpolated to its stamp."""
     covered = covers(truth, estimate.stamps_ns)
     if covered.sum() < 3:
@@ -54,6 +57,9 @@ def score_trajectory(estimate: Trajectory, truth: Trajectory) -> Accuracy:
     true_positions, centre = true_poses[:, :3, 3], true_poses[:, :3, 3].mean(axis=0)
     truth_T_estimate, stretch = align(poses[:, :3, 3], true_positions)
     poses = truth_T_estimate @ poses
+    scaled = centre + stretch * (poses[:, :3, 3] - centre)
+    if not is_metric:
+        poses[:, :3, 3] = scaled
     ate_m, ate_deg = _sizes(true_poses, poses)
     rpe_m, rpe_deg = _relative_error(stamps_ns, true_poses, poses)
     return Accuracy(
@@ -62,8 +68,9 @@ def score_trajectory(estimate: Trajectory, truth: Trajectory) -> Accuracy:
         rpe_m=rpe_m,
         rpe_deg=rpe_deg,
         scale=1.0 / stretch if stretch > 0.0 else float("nan"),
-        ate_scaled_m=_rms(stretch * (poses[:, :3, 3] - centre) - (true_positions - centre)),
+        ate_scaled_m=_rms(scaled - true_positions),
         length_m=float(np.linalg.norm(np.diff(true_positions, axis=0), axis=1).sum()),
+        alignment="SE(3)" if is_metric else "Sim(3)",
         truth_T_estimate=truth_T_estimate,
         aligned=Trajectory(stamps_ns, poses),
         truth=Trajectory(stamps_ns, true_poses),

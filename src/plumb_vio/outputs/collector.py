@@ -21,13 +21,15 @@ from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.evaluation.accuracy import Accuracy, score_trajectory
 from plumb_vio.files import atomic_write
 from plumb_vio.outputs.poses import PoseLog
-from plumb_vio.outputs.report import report_page
+from plumb_vio.outputs.report import report_page, sensors_in_words
 from plumb_vio.outputs.shapes import landmarks_ply, mesh_ply, plane_entries
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.trajectory import Trajectory, write_tum
-from plumb_vio.records import Array, Keyframe, Planes, State
+from plumb_vio.records import Array, Correction, Keyframe, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.structure.shapes import Landmarks, Mesh
+
+_NO_CAUSE = ("no_imu", "truth_unreadable", "up_to_scale")  # of there being no pose
 
 
 def check_writable(out: Path) -> None:
@@ -44,7 +46,7 @@ class Collector:
         self._out, self._rig, self._settings, self._recording = out, rig, settings, recording
         self._poses = PoseLog()
         self._keyframe: Keyframe | None = None
-        self._frames, self._first_frame_ns = 0, 0
+        self._frames = self._first_frame_ns = self._loops = 0
         self._progress: tqdm[Any] | None = None
         self._warnings: dict[str, dict[str, Any]] = {}
         self._cpu_s: dict[str, float] = {}
@@ -79,6 +81,11 @@ class Collector:
     def add_keyframe(self, keyframe: Keyframe) -> None:
         self._poses.add_keyframe(keyframe)
         self._keyframe = keyframe
+
+    def add_correction(self, correction: Correction) -> None:
+        """The latest takes the place of the one before."""
+        self._poses.add_correction(correction)
+        self._loops = int(correction.loops)
 
     def add_picture(self, bgr: Array) -> None:
         self._picture, self._next_picture = bgr, 2 * self._frames + 1
@@ -122,7 +129,7 @@ class Collector:
 
     def no_pose_error(self) -> NoPoseError:
         causes_first = sorted(self._warnings.values(), key=lambda warning: warning["code"] not in VOIDING)
-        faults = [f"[{warning['code']}] {warning['message']}" for warning in causes_first]
+        faults = [f"[{each['code']}] {each['message']}" for each in causes_first if each["code"] not in _NO_CAUSE]
         reason = faults[0] if faults else "It needs a second of sharp, textured images, and with one camera, motion."
         return NoPoseError(f"No pose could be estimated from {self._frames} frames. {reason}")
 
@@ -133,26 +140,30 @@ class Collector:
     def _scores(self, poses: dict[str, Trajectory]) -> dict[str, Accuracy]:
         if self._recording is None or self._recording.truth is None or not self.has_poses:
             return {}
+        truth, is_metric = self._recording.truth, self._rig.is_metric
         try:
-            return {name: score_trajectory(trajectory, self._recording.truth) for name, trajectory in poses.items()}
+            return {name: score_trajectory(trajectory, truth, is_metric) for name, trajectory in poses.items()}
         except InputError:  # the truth does not cover this part of the recording
             return {}
 
     def _summary(self, odometry: Trajectory, scores: dict[str, Accuracy]) -> dict[str, Any]:
         frames, last = max(self._frames, len(self._poses)), self._keyframe
-        first_pose_s = None
+        mount, first_pose_s = self._recording.mount if self._recording else None, None
         if self.has_poses:
             waited_s = (int(odometry.stamps_ns[0]) - self._first_frame_ns) / 1e9 - self._rig.time_shift_s
             first_pose_s = round(max(waited_s, 0.0), 3) if self._frames else 0.0
         return {
             "version": __version__,
             "recording": self._recording.name if self._recording else "live",
-            "cameras": "stereo" if self._rig.is_stereo else "mono",
+            "cameras": self._rig.mode,
+            "imu": self._rig.has_imu,
+            "metric": self._rig.is_metric,
+            "mount": mount and {"body_T_camera": mount.body_T_camera.tolist(), "time_shift_s": mount.time_shift_s},
             "frames": frames,
             "poses": len(self._poses),
             "first_pose_s": first_pose_s,
             "resets": int(last.resets) if last else 0,
-            "loops": 0,
+            "loops": self._loops,
             "prior_rebuilds": int(last.prior_rebuilds) if last else 0,
             "time_shift_s": float(self._refined_rig().time_shift_s),
             "points": len(self._landmarks.points),
@@ -195,10 +206,8 @@ def _write(collector: Collector, out: Path) -> None:
         summary = collector.write()
     if collector.has_poses:
         errors = [f"{figures['ate_m']:.3f} m in {name}.tum" for name, figures in summary["accuracy"].items()]
-        print(
-            f"{summary['poses']} poses from {summary['frames']} frames"
-            + (f"; ATE {', '.join(errors)}" if errors else "")
-        )
+        scored = f"; ATE {', '.join(errors)}{'' if summary['metric'] else ', with scale aligned'}" if errors else ""
+        print(f"{summary['poses']} poses from {summary['frames']} frames ({sensors_in_words(summary)}){scored}")
         print(f"Report: {(out / 'report.html').absolute()}")
 
 

@@ -32,10 +32,12 @@ def report_page(
     return Template((folder / "report.html").read_text(encoding="utf-8")).substitute(
         name=escape(summary["recording"]),
         version=escape(summary["version"]),
-        cameras=escape(summary["cameras"]),
+        sensors=escape(sensors_in_words(summary)),
         figures=_figures(summary),
         warnings=_warnings(summary["warnings"]),
-        charts=_charts_against_truth(scores) if scores else _charts_alone(poses),
+        charts=_charts_against_truth(scores)
+        if scores
+        else _charts_alone(poses, "m" if summary["metric"] else "no unit"),
         picture=_picture(picture),
         stages=_stages(summary["cpu_ms_per_frame"]),
         settings=escape(json.dumps(summary["settings"], indent=2)),
@@ -44,12 +46,21 @@ def report_page(
     )
 
 
+def sensors_in_words(summary: Mapping[str, Any]) -> str:
+    sensors = f"{summary['cameras']} {'with' if summary['imu'] else 'without'} IMU"
+    return sensors if summary["metric"] else f"{sensors}, up to scale"
+
+
 def _figures(summary: Mapping[str, Any]) -> str:
-    figures = {f"ATE of {name}.tum": f"{100 * score['ate_m']:.1f} cm" for name, score in summary["accuracy"].items()}
+    aligned = "" if summary["metric"] else ", scale aligned"
+    figures = {
+        f"ATE of {name}.tum{aligned}": f"{100 * score['ate_m']:.1f} cm" for name, score in summary["accuracy"].items()
+    }
     figures["poses / frames"] = f"{summary['poses']} / {summary['frames']}"
     figures["first pose after"] = "never" if summary["first_pose_s"] is None else f"{summary['first_pose_s']:.2f} s"
-    figures["camera-IMU time shift"] = f"{1e3 * summary['time_shift_s']:.1f} ms"
-    figures |= {name: f"{summary[name]:,}" for name in ("resets", "triangles", "lines", "planes")}
+    if summary["imu"]:
+        figures["camera-IMU time shift"] = f"{1e3 * summary['time_shift_s']:.1f} ms"
+    figures |= {name: f"{summary[name]:,}" for name in ("resets", "loops", "triangles", "lines", "planes")}
     return "".join(f"<div><b>{value}</b>{name}</div>" for name, value in figures.items())
 
 
@@ -70,9 +81,12 @@ def _against_time(trajectory: Trajectory, values: Array) -> Array:
     return np.c_[(trajectory.stamps_ns - trajectory.stamps_ns[:1]) / 1e9, values]
 
 
-def _from_above(paths: Mapping[str, Trajectory]) -> str:
+def _from_above(paths: Mapping[str, Trajectory], unit: str = "m") -> str:
     return line_chart(
-        {name: path.world_T_body[:, :2, 3] for name, path in paths.items()}, "x (m)", "y (m)", same_scale=True
+        {name: path.world_T_body[:, :2, 3] for name, path in paths.items()},
+        f"x ({unit})",
+        f"y ({unit})",
+        same_scale=True,
     )
 
 
@@ -84,10 +98,10 @@ def _charts_against_truth(scores: Mapping[str, Accuracy]) -> str:
     )
 
 
-def _charts_alone(poses: Mapping[str, Trajectory]) -> str:
+def _charts_alone(poses: Mapping[str, Trajectory], unit: str) -> str:
     heights = {name: _against_time(path, path.world_T_body[:, 2, 3]) for name, path in poses.items()}
-    return _section("Path from above (there is no truth to compare with)", _from_above(poses)) + _section(
-        "Height", line_chart(heights, "time (s)", "z (m)")
+    return _section("Path from above (there is no truth to compare with)", _from_above(poses, unit)) + _section(
+        "Height", line_chart(heights, "time (s)", f"z ({unit})")
     )
 
 
