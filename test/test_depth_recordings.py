@@ -119,10 +119,12 @@ def test_a_tum_folder_says_what_it_lacks(tmp_path):
         open_recording(path.rename(tmp_path / "rgbd_dataset_freiburg3_x"), cameras="mono")
 
 
-def test_the_real_tum_folder_is_recognized(real):
+def test_the_real_tum_folder_is_recognized(real, tmp_path):
     recording = open_recording(real("tum_fr1_rpy"))
     assert (recording.rig.mode, recording.rig.has_imu, recording.frame_count) == ("rgbd", False, 240)
     assert recording.rig.cameras == PRESETS["tum-fr1"].cameras
+    (tmp_path / "calibration.yaml").write_text(kalibr_text(recording.rig))
+    assert_same_rig(open_recording(real("tum_fr1_rpy"), [tmp_path / "calibration.yaml"]).rig, recording.rig)
     frame = next(recording.stream())
     assert frame.colour.shape == (480, 640, 3) and 0.8 < np.median(frame.depth[frame.depth > 0]) < 2.0
 

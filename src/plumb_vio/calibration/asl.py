@@ -7,7 +7,7 @@ import numpy as np
 import yaml
 
 from plumb_vio.calibration.fields import Fields
-from plumb_vio.calibration.kalibr import imu_noise_keys
+from plumb_vio.calibration.kalibr import camera_keys, imu_noise_keys
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.records import Array
@@ -44,11 +44,8 @@ def asl_texts(rig: Rig, frame_rate_hz: float) -> dict[str, str]:
             "sensor_type": "camera",
             "T_BS": _matrix(body_T_camera),
             "rate_hz": frame_rate_hz,
-            "resolution": [int(camera.width), int(camera.height)],
-            "camera_model": "pinhole",
-            "intrinsics": [float(value) for value in camera.intrinsics],
+            **camera_keys(camera, "distortion_coefficients"),
             "distortion_model": "radial-tangential" if camera.model == "radtan" else camera.model,
-            "distortion_coefficients": [float(value) for value in camera.distortion],
         }
         if rig.time_shift_s:  # ASL has no key for this, so it goes by Kalibr's
             documents[name]["timeshift_cam_imu"] = float(rig.time_shift_s)

@@ -14,6 +14,7 @@ from plumb_vio.records import Array
 MIN_IMAGE_SIDE_PX, MAX_IMAGE_SIDE_PX = 64, 8192
 MAX_IMU_RATE_HZ = 20_000.0
 MAX_LEVER_ARM_M = 10.0
+MAX_READOUT_S = 0.2
 
 NOISE_KEYS = {
     "gyro_density": "gyroscope_noise_density",
@@ -102,7 +103,12 @@ class Fields:
         fx, fy, cx, cy = self.numbers("intrinsics", (4,), pinhole).tolist()
         if not (10 < fx < 1e5 and 10 < fy < 1e5 and 0 < cx < width and 0 < cy < height):
             raise self.wrong("intrinsics", pinhole)
-        return Camera(int(width), int(height), (fx, fy, cx, cy), *self._lens(coefficients_key))
+        readout_s = 0.0
+        if "line_delay" in self:
+            most_s = MAX_READOUT_S / height
+            delay = f"the seconds from one row to the next, under {most_s:.1e}"
+            readout_s = round(float(height) * self.number("line_delay", -most_s, most_s, delay), 12)
+        return Camera(int(width), int(height), (fx, fy, cx, cy), *self._lens(coefficients_key), readout_s=readout_s)
 
     def _lens(self, key: str) -> tuple[Literal["radtan", "equidistant"], tuple[float, ...]]:
         name = self.text("distortion_model").lower()

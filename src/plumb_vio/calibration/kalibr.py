@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import NOISE_KEYS, Fields
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
@@ -51,6 +52,18 @@ def _body_T_camera(camera: Fields) -> Array | None:
     return camera.transform("T_imu_cam") if "T_imu_cam" in camera else None
 
 
+def camera_keys(camera: Camera, coefficients_key: str) -> dict[str, Any]:
+    """What `Fields.camera` reads, in Kalibr's and ASL's files alike."""
+    keys = {
+        "resolution": [int(camera.width), int(camera.height)],
+        "camera_model": "pinhole",
+        "intrinsics": [float(value) for value in camera.intrinsics],
+        "distortion_model": camera.model,
+        coefficients_key: [float(value) for value in camera.distortion],
+    }
+    return keys | ({"line_delay": float(camera.readout_s / camera.height)} if camera.readout_s else {})
+
+
 def imu_noise_keys(rig: Rig) -> dict[str, float]:
     """The noise densities under the names that Kalibr's and ASL's files share."""
     return {key: float(getattr(rig.imu, name)) for name, key in NOISE_KEYS.items()}
@@ -62,11 +75,7 @@ def kalibr_text(rig: Rig) -> str:
     for index, (camera, body_T_camera) in enumerate(zip(rig.cameras, rig.body_T_cameras, strict=True)):
         document[f"cam{index}"] = {
             "cam_overlaps": [1 - index] if rig.is_stereo else [],
-            "camera_model": "pinhole",
-            "distortion_coeffs": [float(value) for value in camera.distortion],
-            "distortion_model": camera.model,
-            "intrinsics": [float(value) for value in camera.intrinsics],
-            "resolution": [int(camera.width), int(camera.height)],
+            **camera_keys(camera, "distortion_coeffs"),
         }
         if rig.has_imu:
             document[f"cam{index}"]["T_cam_imu"] = np.linalg.inv(body_T_camera).tolist()
