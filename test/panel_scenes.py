@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import ImuNoise, Rig
@@ -10,6 +11,11 @@ from plumb_vio.records import Keyframe
 
 CAMERA = Camera(752, 480, (400.0, 400.0, 375.5, 239.5))
 RIG = Rig((CAMERA,), (np.eye(4),), ImuNoise(1e-4, 1e-3, 1e-5, 1e-4))
+NO_DRIFT = np.eye(4)
+
+
+def drifted(shift, turn=(0.0, 0.0, 0.0), scale=1.0):
+    return np.vstack([np.column_stack([scale * Rotation.from_rotvec(turn).as_matrix(), shift]), [0, 0, 0, 1]])
 
 
 def box(low, high, yaw=0.0, inward=False):
@@ -107,7 +113,7 @@ class Flight:
         self.lines = edges_of(self.panels if self.with_lines else self.panels[:0])
         self.stamp_ns, self._next_id, self._tracks = 0, self.first_id, {}
 
-    def keyframe(self, pose, drift=(0.0, 0.0, 0.0)):
+    def keyframe(self, pose, world_T_true=NO_DRIFT):
         self.stamp_ns += 200_000_000
         seen = {("point", i): self.points[i : i + 1] for i in np.flatnonzero(visible(self.panels, pose, self.points))}
         stations = self.lines[:, :1] + np.linspace(0, 1, 30)[:, None] * np.diff(self.lines, axis=1)
@@ -128,9 +134,10 @@ class Flight:
             local = (positions - pose[:3, 3]) @ pose[:3, :3]
             fields[f"{kind}_ids"] = np.array([self._tracks[key][0] for key in keys], np.int64)
             fields[f"{kind}_sigmas_m"] = np.array([self._tracks[key][1] for key in keys])
-            fields[f"{kind}s"], fields[f"{kind}_rays"] = positions + drift, local[..., :2] / local[..., 2:]
-        pose = pose.copy()
-        pose[:3, 3] += drift
+            fields[f"{kind}s"] = positions @ world_T_true[:3, :3].T + world_T_true[:3, 3]
+            fields[f"{kind}_rays"] = local[..., :2] / local[..., 2:]
+        pose = world_T_true @ pose
+        pose[:3, :3] /= np.linalg.norm(pose[:3, 0])
         poses = {"revised_stamps_ns": np.array([self.stamp_ns]), "revised_world_T_body": pose[None]}
         return Keyframe(self.stamp_ns, pose, True, body_T_camera=np.eye(4), time_shift_s=0.0, **poses, **fields)
 

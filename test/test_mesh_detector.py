@@ -9,11 +9,13 @@ import pytest
 from panel_scenes import (
     CAMERA,
     FURNISHED,
+    NO_DRIFT,
     RIG,
     ROOM,
     Flight,
     areas,
     cast,
+    drifted,
     lap,
     layers,
     looking,
@@ -30,7 +32,7 @@ WALL = np.array([[[2.0, -2, 0], [0, 0, 2.5], [0, 4, 0]]])
 BEFORE_WALL = [looking([0, y, 1.2], 0.0, 0.0) for y in np.linspace(-0.5, 0.5, 12)]
 
 
-def fly(flight, poses, detector=None, drift=(0, 0, 0)):
+def fly(flight, poses, detector=None, drift=NO_DRIFT):
     detector = detector or MeshDetector(RIG, Settings())
     for pose in poses:
         detector.add(flight.keyframe(pose, drift))
@@ -59,7 +61,7 @@ def test_seeing_a_room_again_after_drift_piles_nothing_up():
     detector, random, sizes = MeshDetector(RIG, Settings()), np.random.default_rng(0), []
     for turn in range(8):  # other corners each time, and new tracks
         flight = Flight(FURNISHED, with_lines=True, seed=turn, first_id=10**6 * turn)
-        fly(flight, lap(30), detector, random.normal(0, 0.015, 3))
+        fly(flight, lap(30), detector, drifted(random.normal(0, 0.015, 3)))
         sizes.append((len(detector.mesh().triangles), areas(detector.mesh()).sum(), len(detector.landmarks().lines)))
     assert (np.array(sizes[-1]) < np.array(sizes[3]) * [1.3, 1.1, 1.3]).all()
     depth = layers(FURNISHED, detector.mesh(), lap()[::10], 200)

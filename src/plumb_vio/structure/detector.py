@@ -6,8 +6,9 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
-from plumb_vio.records import Array, Keyframe, Planes
+from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.settings import Settings
+from plumb_vio.structure.drift import Drift, moved, scale_of, turned
 from plumb_vio.structure.flatten import flattened
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import LandmarkMap
@@ -21,6 +22,8 @@ _KEPT_SHARE = 0.5
 _FEW_POINTS = 80  # with fewer a view is cheap, and each one counts
 _POINTS_A_LINE = 4
 _VIEWS_AT_REST = 3  # one for each kind of plane
+_KEYFRAMES_AFTER_RESET = 6  # time to be located again, before views from the wrong place refute the mesh
+_UNNOTICED_M = 0.005  # moves are saved up until one is larger
 
 
 class _Schedule:
@@ -28,30 +31,36 @@ class _Schedule:
 
     def __init__(self) -> None:
         self._meshed_ids = np.zeros(0, np.int64)
-        self._waited = self._views_left = 0
+        self._waited = self._views_left = self._resets = 0
 
     def is_due(self, keyframe: Keyframe, urgent: bool) -> bool:
-        self._waited += 1
+        if keyframe.resets > self._resets:
+            self._waited = -_KEYFRAMES_AFTER_RESET
+        self._waited, self._resets = self._waited + 1, keyframe.resets
         if keyframe.is_new_view:
             self._views_left = _VIEWS_AT_REST
         ids = keyframe.point_ids[np.isfinite(keyframe.point_rays[:, 0])]
         changed = len(matches(ids, self._meshed_ids)[0]) < _KEPT_SHARE * len(ids)
         sparse = len(ids) + _POINTS_A_LINE * np.count_nonzero(np.isfinite(keyframe.line_rays[:, 0, 0])) < _FEW_POINTS
-        if self._views_left == 0 or not (urgent or changed or sparse or self._waited >= _KEYFRAMES_A_VIEW):
+        is_wanted = urgent or changed or sparse or self._waited >= _KEYFRAMES_A_VIEW
+        if self._views_left == 0 or self._waited <= 0 or not is_wanted:
             return False
         self._meshed_ids, self._waited, self._views_left = ids, 0, self._views_left - 1
         return True
 
 
 class MeshDetector:
+    """What `add` returns is in the smoother's world. All other results are in the map."""
+
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.faults = FaultLog()
         self._camera = rig.cameras[0]
         self._finds_planes = settings.planes.enabled
         self._surface = Surface(settings.mesh)
-        self._planes = PlaneMap(self._surface, settings.mesh.max_edge_m)
+        self._planes = PlaneMap(self._surface, settings.mesh.max_edge_m, z_is_up=rig.has_imu)
         self._landmarks = LandmarkMap(settings.mesh.max_sigma_m)
         self._schedule = _Schedule()
+        self._drift = Drift()
         self._members = NO_MEMBERS, NO_MEMBERS
         self._stamp_ns = 0
 
@@ -60,34 +69,67 @@ class MeshDetector:
 
         `labels` is an integer image of the left camera, at any size, with one positive value for each plane.
         """
-        self._stamp_ns = keyframe.stamp_ns
+        last_ns, self._stamp_ns = self._stamp_ns, keyframe.stamp_ns
         self._landmarks.add(keyframe)
+        if (self._drift.correction.stamps_ns[-1:] > last_ns).any():  # the loop closer was ahead
+            self._follow_loops()
         self._surface.vertices.follow(keyframe)
         self._planes.follow(keyframe)
         if self._schedule.is_due(keyframe, urgent=labels is not None):
             self._add_view(keyframe, labels)
-        return self.planes() if self._finds_planes else None
+        return self._planes_in_world() if self._finds_planes else None
+
+    def correct(self, correction: Correction) -> None:
+        """Move what is kept with the keyframes that made it. What then proves to have been seen twice is kept once."""
+        self._drift.correction = correction
+        self._follow_loops()
 
     def mesh(self) -> Mesh:
         """The scene's mesh, flattened onto its planes."""
-        surface, planes = self._surface, self.planes()
+        surface, planes = self._surface, self._planes_in_world()
         rows, found = matches(surface.plane_ids, planes.ids)
         places, plane_ids = np.full((2, len(surface.triangles)), NO_PLANE)
         places[rows], plane_ids[rows] = found, planes.ids[found]
         vertices = flattened(surface.vertices.table, surface.triangles, places, planes.planes)
-        return Mesh(vertices, surface.triangles.copy(), plane_ids)
+        return Mesh(moved(self._map_T_world, vertices), surface.triangles.copy(), plane_ids)
 
     def planes(self) -> Planes:
         """The planes, with normals towards the side that was seen and areas of the triangles on them."""
-        points, lines = self._members
-        return replace(self._planes.record(self._stamp_ns), point_members=points, line_members=lines)
+        found, map_T_world = self._planes_in_world(), self._map_T_world
+        normals, centres = turned(map_T_world, found.planes[:, :3]), moved(map_T_world, found.centres)
+        planes = np.column_stack([normals, (normals * centres).sum(axis=1)])
+        areas_m2 = scale_of(map_T_world) ** 2 * self._surface.areas_m2(found.ids)
+        return replace(found, planes=planes, centres=centres, areas_m2=areas_m2)
 
     def outlines(self) -> dict[int, Array]:
         """By id, each plane's (k, 3) convex outline, counter-clockwise about its normal."""
-        return {plane_id: patch.outline for plane_id, patch in self._planes.confirmed().items()}
+        map_T_world = self._map_T_world
+        return {plane_id: moved(map_T_world, patch.outline) for plane_id, patch in self._planes.confirmed().items()}
 
     def landmarks(self) -> Landmarks:
-        return self._landmarks.landmarks()
+        kept = self._landmarks.landmarks()
+        return Landmarks(moved(self._map_T_world, kept.points), moved(self._map_T_world, kept.lines))
+
+    @property
+    def _map_T_world(self) -> Array:
+        return self._drift.map_T_world(self._stamp_ns)
+
+    def _planes_in_world(self) -> Planes:
+        points, lines = self._members
+        return replace(self._planes.record(self._stamp_ns), point_members=points, line_members=lines)
+
+    def _follow_loops(self) -> None:
+        moves, surface = self._drift.pending(self._stamp_ns), self._surface
+        if len(surface.triangles) and np.abs(surface.vertices.shifts(moves)).max() < _UNNOTICED_M:
+            return
+        self._drift.settle(self._stamp_ns)
+        self._members = NO_MEMBERS, NO_MEMBERS
+        self._landmarks.move(moves)
+        surface.move(moves)
+        self._planes.move(moves)
+        if surface.unfold(self._planes.planes_of):
+            self._landmarks.thin_lines()
+        surface.drop_unused_vertices()
 
     def _add_view(self, keyframe: Keyframe, labels: Array | None) -> None:
         sighting = self._surface.sight(keyframe)

@@ -3,12 +3,14 @@
 import numpy as np
 
 from plumb_vio.compiled import kernel
-from plumb_vio.records import Array, Keyframe
+from plumb_vio.records import Array, Correction, Keyframe
+from plumb_vio.structure.drift import moved
 from plumb_vio.structure.grid import cell_keys, matches
 from plumb_vio.structure.shapes import Landmarks
 
 _POINT_CELL_M = 0.08
 _SAME_LINE_M = 0.06
+_POINT = np.dtype([("position", float, 3), ("sigma_m", float), ("stamp_ns", np.int64)])
 
 
 def trusted(keyframe: Keyframe, max_sigma_m: float) -> tuple[Array, Array]:
@@ -27,8 +29,8 @@ class LandmarkMap:
     def __init__(self, max_sigma_m: float) -> None:
         self._max_sigma_m = max_sigma_m
         self._window: Keyframe | None = None
-        self._points = [np.zeros((0, 4))]  # position and sigma; batches after the first are not yet thinned
-        self._lines = np.zeros((0, 2, 3))
+        self._points = [np.zeros(0, _POINT)]  # batches after the first are not yet thinned
+        self._lines, self._line_stamps_ns = np.zeros((0, 2, 3)), np.zeros(0, np.int64)
 
     def add(self, keyframe: Keyframe) -> None:
         last, self._window = self._window, keyframe
@@ -37,31 +39,43 @@ class LandmarkMap:
         points, lines = trusted(last, self._max_sigma_m)
         points[matches(last.point_ids, keyframe.point_ids)[0]] = False
         lines[matches(last.line_ids, keyframe.line_ids)[0]] = False
-        self._points.append(np.column_stack([last.points[points], last.point_sigmas_m[points]]))
+        batch = np.empty(np.count_nonzero(points), _POINT)
+        batch["position"], batch["sigma_m"] = last.points[points], last.point_sigmas_m[points]
+        batch["stamp_ns"] = last.stamp_ns
+        self._points.append(batch)
         if len(self._points) > 100:
             self._points = [_best_in_each_cell(self._points)]
-        if lines.any():
-            self._lines = _longest_of_each_line(self._lines, last.lines[lines])
+        known = len(self._lines)
+        self._lines = np.concatenate([self._lines, last.lines[lines]])
+        self._line_stamps_ns = np.append(self._line_stamps_ns, np.full(len(self._lines) - known, last.stamp_ns))
+        self.thin_lines(known)
+
+    def move(self, moves: Correction) -> None:
+        points = np.concatenate(self._points)
+        points["position"] = moved(moves.at(points["stamp_ns"]), points["position"])
+        self._points = [_best_in_each_cell([points])]
+        self._lines = moved(moves.at(self._line_stamps_ns)[:, None], self._lines)
+
+    def thin_lines(self, first: int = 0) -> None:
+        """Keep the longest of the segments that coincide. Those before `first` are known to be distinct."""
+        keep = _distinct(self._lines, first)
+        self._lines, self._line_stamps_ns = self._lines[keep], self._line_stamps_ns[keep]
 
     def landmarks(self) -> Landmarks:
         if self._window is None:
             return Landmarks(np.zeros((0, 3)), self._lines)
         points, lines = trusted(self._window, self._max_sigma_m)
+        segments = np.concatenate([self._lines, self._window.lines[lines]])
         return Landmarks(
-            np.concatenate([_best_in_each_cell(self._points)[:, :3], self._window.points[points]]),
-            _longest_of_each_line(self._lines, self._window.lines[lines]),
+            np.concatenate([_best_in_each_cell(self._points)["position"], self._window.points[points]]),
+            segments[_distinct(segments, len(self._lines))],
         )
 
 
 def _best_in_each_cell(batches: list[Array]) -> Array:
     points = np.concatenate(batches)
-    points = points[np.argsort(points[:, 3], kind="stable")]
-    return points[np.unique(cell_keys(points[:, :3], _POINT_CELL_M), return_index=True)[1]]
-
-
-def _longest_of_each_line(old: Array, new: Array) -> Array:
-    lines = np.concatenate([old, new])
-    return lines[_distinct(lines, len(old))]
+    points = points[np.argsort(points["sigma_m"], kind="stable")]
+    return points[np.unique(cell_keys(points["position"], _POINT_CELL_M), return_index=True)[1]]
 
 
 @kernel

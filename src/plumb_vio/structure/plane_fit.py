@@ -88,22 +88,30 @@ class Patch:
         return float(((points @ self.bounds[:, :3].T).min(axis=0) - self.bounds[:, 3]).max())
 
 
-def refit(table: Array, rows: Array, plane: Array) -> Array:
-    """One robust step from `plane` towards the vertices' own. A nearly level or upright plane leans to being so."""
+def refit(table: Array, rows: Array, plane: Array, z_is_up: bool) -> Array:
+    """One robust step from `plane` towards the vertices' own.
+
+    Where z is gravity's direction, a nearly level or upright plane leans to being so.
+    """
     axes = axes_of(plane[:3])
     origin = table[rows[0], :3] + (plane[3] - table[rows[0], :3] @ plane[:3]) * plane[:3]
     moments = _moments(table, rows, origin, axes)
     # The height over the old plane is a + b u + c v. A faint prior of no change holds what the vertices leave open.
     information, vector = moments[:3, :3] + np.eye(3), moments[:3, 6]
-    tilt = np.arccos(min(abs(plane[2]), 1.0))
-    for upright in np.eye(3)[:2] if tilt < _PLUMB_WITHIN else np.eye(3)[2:] if tilt > np.pi / 2 - _PLUMB_WITHIN else ():
-        along_u, along_v, along_normal = axes @ upright / _PLUMB_SIGMA
+    for direction in _plumb_directions(plane) if z_is_up else ():
+        along_u, along_v, along_normal = axes @ direction / _PLUMB_SIGMA
         row = np.array([0.0, along_u, along_v])
         information, vector = information + np.outer(row, row), vector + row * along_normal
     height, slope_u, slope_v = np.linalg.solve(information, vector)
     normal = axes[2] - slope_u * axes[0] - slope_v * axes[1]
     normal /= np.sqrt(normal @ normal)
     return np.append(normal, normal @ (origin + height * axes[2]))
+
+
+def _plumb_directions(plane: Array) -> Array:
+    """The world's axes that would lie in the plane if it were quite level or upright; none unless it nearly is."""
+    tilt = np.arccos(min(abs(plane[2]), 1.0))
+    return np.eye(3)[[0, 1] if tilt < _PLUMB_WITHIN else [2] if tilt > np.pi / 2 - _PLUMB_WITHIN else []]
 
 
 def is_flat(table: Array, rows: Array, patch: Patch) -> bool:

@@ -5,10 +5,11 @@ from itertools import chain
 
 import numpy as np
 
-from plumb_vio.records import Array, Keyframe, Planes
+from plumb_vio.records import Array, Correction, Keyframe, Planes
+from plumb_vio.structure.drift import moved, turned
 from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.members import NO_MEMBERS
-from plumb_vio.structure.plane_fit import Patch, is_flat, lying_on, refit
+from plumb_vio.structure.plane_fit import Patch, axes_of, is_flat, lying_on, refit
 from plumb_vio.structure.plane_search import MIN_SUPPORT, PlaneSearch, support
 from plumb_vio.structure.shapes import NO_PLANE
 from plumb_vio.structure.surface import Surface, View
@@ -19,6 +20,8 @@ _SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall aft
 _MIN_FILL = 0.35  # of a small plane's outline: two edges of different things span a plane too, but leave it empty
 _MAX_DOUBTS = 3
 _REFIT_EVERY = 6  # views
+_AGREED_M = 0.03  # between the mesh and the smoother's estimate of its plane
+_NUDGE_M = 0.02  # a plane whose vertices move less keeps its triangles, and meets no other
 
 
 @dataclass
@@ -27,15 +30,20 @@ class _Plane:
     area_m2: float = 0.0  # of its triangles
     confirmed: bool = False  # it has passed a test on its triangles in the mesh
     doubts: int = 1  # tests failed since; with any it gets no members
+    estimate: Array | None = None  # the smoother's, while the plane is one of its variables
+    has_moved: bool = False  # with a loop, which the smoother knows nothing of, and has not been in view since
+
+    @property
+    def follows_smoother(self) -> bool:
+        return self.estimate is not None and not self.has_moved
 
 
 class PlaneMap:
     """Owns the planes, and keeps the surface's `plane_ids` true to them."""
 
-    def __init__(self, surface: Surface, max_edge_m: float) -> None:
-        self._surface, self._max_edge_m = surface, max_edge_m
+    def __init__(self, surface: Surface, max_edge_m: float, z_is_up: bool) -> None:
+        self._surface, self._max_edge_m, self._z_is_up = surface, max_edge_m, z_is_up
         self._planes: dict[int, _Plane] = {}
-        self._estimated: set[int] = set()  # by the smoother
         self._due: set[int] = set()  # to be fitted again
         self._next_id = self._views = 0
         self._random = np.random.default_rng(0)
@@ -43,13 +51,22 @@ class PlaneMap:
 
     def follow(self, keyframe: Keyframe) -> None:
         """Move planes to the smoother's estimates."""
-        self._estimated = set()
+        for plane in self._planes.values():
+            plane.estimate = None
         self._next_id = max(self._next_id, keyframe.plane_ids.max(initial=-1).item() + 1)  # after a restart
         for plane_id, estimate in zip(keyframe.plane_ids.tolist(), keyframe.planes, strict=True):
             if (known := self._planes.get(plane_id)) and np.isfinite(estimate).all():
-                self._estimated.add(plane_id)
-                estimate = estimate if estimate[:3] @ known.patch.normal > 0.0 else -estimate
-                known.patch = known.patch.moved_to(estimate)
+                known.estimate = estimate if estimate[:3] @ known.patch.normal > 0.0 else -estimate
+                if known.follows_smoother:
+                    known.patch = known.patch.moved_to(known.estimate)
+
+    def move(self, moves: Correction) -> None:
+        """Follow the surface's vertices, which have made these moves, and merge the planes that now are one."""
+        pushed = [plane_id for plane_id in list(self._planes) if self._move(plane_id, moves)]
+        for plane_id in pushed:
+            while plane_id in self._planes and self._merge(plane_id):
+                pass
+        self._pack()
 
     def planes_of(self, facets: Facets) -> Array:
         """The id of the plane that each triangle lies on, among the planes as the last search left them."""
@@ -62,12 +79,13 @@ class PlaneMap:
         """
         self._views += 1
         self._pack()
+        self._reconcile(view.fresh)
         facets = view.fresh + view.old
         places = self._lying_on(facets)
         free = (places == -1) & (facets.facing > 0.0)
-        search = PlaneSearch(self._surface.vertices, facets[free], view.eye, self._random)
-        kind = self._views % 3
-        found = search.horizontal() if kind == 1 else search.vertical() if kind == 2 else iter(())
+        search = PlaneSearch(self._surface.vertices, facets[free], view.eye, self._random, self._z_is_up)
+        kind, axes = self._views % 3, self._upright_axes()
+        found = search.horizontal(axes) if kind == 1 else search.vertical(axes) if kind == 2 else iter(())
         if labels is not None:
             found = chain(search.in_labelled_regions(np.pad(labels, (0, len(view.old)))[free]), found)
         elif kind == 0:
@@ -118,6 +136,55 @@ class PlaneMap:
             line_members=NO_MEMBERS,
         )
 
+    def _upright_axes(self) -> Array:
+        """Without gravity, the largest plane stands in for the floor: most others are along it or across it."""
+        if self._z_is_up or not self._planes:
+            return np.eye(3)
+        return axes_of(max(self._planes.values(), key=lambda plane: plane.area_m2).patch.normal)
+
+    def _move(self, plane_id: int, moves: Correction) -> bool:
+        """Move a plane as most of its vertices have, and fit it to them. Returns whether that was more than a nudge."""
+        known, surface, vertices = self._planes[plane_id], self._surface, self._surface.vertices
+        own = np.flatnonzero(surface.plane_ids == plane_id)
+        rows = np.unique(surface.triangles[own])
+        if len(rows) <= 3:
+            self._replace(plane_id, NO_PLANE)
+            return False
+        transforms = moves.at(np.sort(vertices.stamps_ns[rows])[[len(rows) // 2, 0, -1]])
+        normal = turned(transforms[0], known.patch.normal)
+        plane = np.append(normal, np.median(vertices.positions[rows] @ normal))
+        is_pushed = bool(np.abs(moved(transforms[:, None], known.patch.outline) - known.patch.outline).max() > _NUDGE_M)
+        for _ in range(3 if is_pushed else 1):
+            plane = refit(vertices.table, rows, plane, self._z_is_up)
+        if is_pushed:
+            left = (np.abs(vertices.positions[surface.triangles[own]] @ plane[:3] - plane[3]) > _SAME_OVER_M).any(
+                axis=1
+            )
+            surface.plane_ids[own[left]] = NO_PLANE
+            rows = rows if left.all() else np.unique(surface.triangles[own[~left]])
+        known.patch, known.has_moved = Patch.around(vertices.positions[rows], plane[:3], plane[3]), True
+        return is_pushed
+
+    def _reconcile(self, fresh: Facets) -> None:
+        """Hand the moved planes that are in view back to the smoother.
+
+        One that it holds in another place gets a new id, so that it drops its variable and is not pulled there.
+        """
+        if not any(plane.has_moved for plane in self._planes.values()):
+            return
+        plane_ids = self.planes_of(fresh)
+        for plane_id in np.unique(plane_ids[plane_ids != NO_PLANE]).tolist():
+            known = self._planes[plane_id]
+            if known.has_moved and known.estimate is not None:
+                if _agrees(known, fresh.centres[plane_ids == plane_id].mean(axis=0)):
+                    known.patch = known.patch.moved_to(known.estimate)
+                else:
+                    known.estimate, self._planes[self._next_id] = None, known
+                    self._replace(plane_id, self._next_id)
+                    self._next_id += 1
+            known.has_moved = False
+        self._pack()
+
     def _lying_on(self, facets: Facets) -> Array:
         return lying_on(self._surface.vertices.table, facets.triangles, facets.measures, *self._packed)
 
@@ -145,8 +212,8 @@ class PlaneMap:
         holds = len(rows) > 3
         if holds:
             plane = known.patch.plane
-            if plane_id not in self._estimated:
-                plane = refit(vertices.table, rows, plane)
+            if not known.follows_smoother:
+                plane = refit(vertices.table, rows, plane, self._z_is_up)
             known.patch = Patch.around(vertices.positions[rows], plane[:3], plane[3])
             known.area_m2 = float(Facets.of(vertices.table, triangles, known.patch.centre).areas_m2.sum())
             holds = (
@@ -159,21 +226,34 @@ class PlaneMap:
         if known.doubts >= _MAX_DOUBTS:
             self._replace(plane_id, NO_PLANE)
 
-    def _merge(self, plane_id: int) -> None:
+    def _merge(self, plane_id: int) -> bool:
         plane = self._planes[plane_id]
         for other_id, other in self._planes.items():
             if other_id != plane_id and _are_one(plane.patch, other.patch):
                 # The smoother's variable lives on, or else the older id.
-                kept, lost = sorted((plane_id, other_id), key=lambda i: (i not in self._estimated, i))
-                if kept not in self._estimated:
+                kept, lost = sorted((plane_id, other_id), key=lambda i: (not _is_held(self._planes[i]), i))
+                if not self._planes[kept].follows_smoother:
                     self._planes[kept].patch = max(plane.patch, other.patch, key=lambda patch: patch.size_m)
                 self._replace(lost, kept)
                 self._refit(kept)
-                return
+                return True
+        return False
 
     def _replace(self, plane_id: int, successor: int) -> None:
         del self._planes[plane_id]
         self._surface.plane_ids[self._surface.plane_ids == plane_id] = successor
+
+
+def _agrees(plane: _Plane, point: Array) -> bool:
+    """Whether the smoother's estimate is where the patch is, near a point."""
+    if plane.estimate is None or plane.estimate[:3] @ plane.patch.normal < _PARALLEL_COSINE:
+        return False
+    return bool(abs((plane.estimate - plane.patch.plane) @ np.append(point, -1.0)) < _AGREED_M)
+
+
+def _is_held(plane: _Plane) -> bool:
+    """Whether the smoother has a variable for the plane that is still of use."""
+    return plane.follows_smoother or _agrees(plane, plane.patch.centre)
 
 
 def _are_one(first: Patch, second: Patch) -> bool:

@@ -1,6 +1,7 @@
 """Looks for new planes among the triangles that lie on none.
 
 Three kinds of guess (a peak of heights, a peak of azimuths and distances, RANSAC in a region) go through one test.
+The first two are made in given axes, whose third is taken for the vertical.
 """
 
 from collections.abc import Iterator
@@ -30,14 +31,16 @@ _UNBOUNDED, _UNLIMITED = np.zeros((1, 0, 4)), np.full((1, 2), np.inf)
 class PlaneSearch:
     """One search. The triangles that a guess has drawn on take no part in later ones."""
 
-    def __init__(self, vertices: Vertices, facets: Facets, eye: Array, random: np.random.Generator) -> None:
-        self._vertices, self._facets, self._eye, self._random = vertices, facets, eye, random
+    def __init__(
+        self, vertices: Vertices, facets: Facets, eye: Array, random: np.random.Generator, z_is_up: bool
+    ) -> None:
+        self._vertices, self._facets, self._eye, self._random, self._z_is_up = vertices, facets, eye, random, z_is_up
         # Votes are shaken a little, so that the same false peak does not hide the true ones in every search.
         self._votes = np.sqrt(np.minimum(facets.longest_m, 1.0)) * random.uniform(0.5, 1.5, len(facets))
 
-    def horizontal(self) -> Iterator[Patch]:
-        heights = self._facets.centres[:, 2] - self._eye[2]
-        level = (np.abs(self._facets.normals[:, 2]) > np.cos(_VOTE_ANGLE)) & (np.abs(heights) < _RANGE_M)
+    def horizontal(self, axes: Array) -> Iterator[Patch]:
+        heights = (self._facets.centres - self._eye) @ axes[2]
+        level = (np.abs(self._facets.normals @ axes[2]) > np.cos(_VOTE_ANGLE)) & (np.abs(heights) < _RANGE_M)
         bins = ((heights + _RANGE_M) / _HEIGHT_BIN_M).astype(np.int64)
         for _ in range(_GUESSES):
             voters = level & (self._votes > 0.0)
@@ -47,10 +50,10 @@ class PlaneSearch:
             peak = np.convolve(histogram, [1, 4, 6, 4, 1])[2:-2].argmax()
             voters &= np.abs(bins - peak) <= 2
             up = -np.sign(heights[voters].sum()) or 1.0
-            yield from self._test(np.array([0.0, 0.0, up]), voters, MIN_SUPPORT)
+            yield from self._test(up * axes[2], voters, MIN_SUPPORT)
 
-    def vertical(self) -> Iterator[Patch]:
-        normals, offsets = self._facets.normals, self._facets.centres - self._eye
+    def vertical(self, axes: Array) -> Iterator[Patch]:
+        normals, offsets = self._facets.normals @ axes.T, (self._facets.centres - self._eye) @ axes.T
         upright = np.abs(normals[:, 2]) < np.sin(_VOTE_ANGLE)
         azimuths = np.arctan2(normals[:, 1], normals[:, 0])
         for _ in range(_GUESSES):
@@ -61,7 +64,8 @@ class PlaneSearch:
             row, column = divmod(int(cv2.GaussianBlur(histogram, (3, 1), 0.0).argmax()), histogram.shape[1])
             normal = np.array([np.cos(2.0 * np.pi * row / _AZIMUTHS), np.sin(2.0 * np.pi * row / _AZIMUTHS), 0.0])
             voters &= np.abs(offsets @ normal / _DISTANCE_BIN_M + column + 0.5) < 1.5
-            yield from self._test(normal, voters & (normals @ normal > np.cos(2.0 * _VOTE_ANGLE)), MIN_SUPPORT)
+            voters &= normals @ normal > np.cos(2.0 * _VOTE_ANGLE)
+            yield from self._test(normal @ axes, voters, MIN_SUPPORT)
 
     def in_grown_regions(self) -> Iterator[Patch]:
         """Regions are triangles that are joined by edges and face nearly the same way."""
@@ -113,7 +117,7 @@ class PlaneSearch:
         plane = np.append(normal, (self._facets.centres[voters] @ normal).mean())
         rows = np.unique(triangles[voters])
         for _ in range(2):
-            plane = refit(table, rows, plane)
+            plane = refit(table, rows, plane, self._z_is_up)
             piece = np.flatnonzero(free & self._lying_on(plane))
             if len(piece) < _MIN_TRIANGLES:
                 return
@@ -124,7 +128,7 @@ class PlaneSearch:
             piece = piece[roots == np.bincount(roots).argmax()]
             rows = np.unique(triangles[piece])
         self._votes[piece] = 0.0
-        plane = refit(table, rows, plane)
+        plane = refit(table, rows, plane, self._z_is_up)
         if support(self._vertices, rows, plane) >= min_support:
             patch = Patch.around(table[rows, :3], plane[:3], plane[3])
             if is_flat(table, rows, patch):

@@ -1,7 +1,8 @@
 """The scene's mesh, kept in one layer.
 
 A view's triangles compete with the old ones that lie on the same surface, and those with the smaller expected error
-stay. A second triangulation, held to the borders of what stayed, closes the seams.
+stay. A second triangulation, held to the borders of what stayed, closes the seams. Where a loop
+lays one part of the mesh on another, the older stays, and the seams are closed in the same way.
 """
 
 from collections.abc import Callable
@@ -9,9 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plumb_vio.records import Array, Keyframe
+from plumb_vio.records import Array, Correction, Keyframe
 from plumb_vio.settings.structure import MeshSettings
+from plumb_vio.structure.drift import moved
 from plumb_vio.structure.facets import Facets
+from plumb_vio.structure.folds import EXTENT, cameras_before, jostled
+from plumb_vio.structure.grid import matches
 from plumb_vio.structure.overlap import (
     SAME_SURFACE_M,
     SAME_SURFACE_PER_M,
@@ -22,7 +26,7 @@ from plumb_vio.structure.overlap import (
 )
 from plumb_vio.structure.shapes import NO_PLANE
 from plumb_vio.structure.triangulation import border_edges, outside_borders, triangulate
-from plumb_vio.structure.vertices import NEAR_M, SIGMA, Sighting, Vertices
+from plumb_vio.structure.vertices import NEAR_M, SHIFT, SIGMA, Sighting, Vertices
 
 _PLANE_EDGE_GAIN = 4.0
 _MIN_FACING = 0.45  # a cosine
@@ -34,6 +38,8 @@ _MAX_RAY = 6.0  # 80 degrees off the axis
 _SLIGHT_SHARE = 0.003
 _MUST_BEAT = 0.9  # a margin, or equally good triangles would replace each other for ever
 _REFUTED_M = 0.05
+_TORN_M = 0.3
+_FOLD_SHARE = 0.05
 _ERROR_PER_EDGE, _ERROR_PER_EDGE_ON_PLANE = 0.1, 0.01
 _FINE_M, _FINE_ON_PLANE_M = 0.2, 0.6  # shorter edges are no better, or every visit would refine the mesh further
 
@@ -84,9 +90,7 @@ class Surface:
         refuted = self._refuted(view, old, witnesses) | self._deformed(old, old_planes)
         wins, beaten, hidden = _compete(view, fresh, fresh_planes, old_planes, refuted)
 
-        keep = np.ones(len(self.triangles), bool)
-        keep[view.old_rows[beaten | refuted]] = False
-        self.triangles, self.plane_ids = self.triangles.compress(keep, axis=0), self.plane_ids[keep]
+        self._remove(view.old_rows[beaten | refuted])
         self._append(fresh.triangles[wins], fresh_planes[wins])
 
         front = np.concatenate([old.triangles[~(beaten | refuted | hidden)], fresh.triangles[wins]])
@@ -95,8 +99,65 @@ class Surface:
         sound = self._sound(seams, planes, _MIN_SEAM_ASPECT) & ~self._refuted(view, seams, witnesses)
         self._append_where_bare(view, seams[sound], planes[sound])
 
+    def move(self, moves: Correction) -> None:
+        """Follow a loop. Triangles that joined what now proves to lie far apart are dropped."""
+        stamps_ns = self.vertices.stamps_ns[self.triangles]
+        corners = self.vertices.positions[self.triangles[:, 0]]
+        first, last = (moved(moves.at(each), corners) for each in (stamps_ns.min(axis=1), stamps_ns.max(axis=1)))
+        self._remove(np.flatnonzero(np.linalg.norm(first - last, axis=1) > _TORN_M))
+        self.vertices.move(moves)
+
+    def unfold(self, planes_of: Callable[[Facets], Array]) -> bool:
+        """Leave one layer where moves have laid several on each other. Returns whether there was any to search."""
+        table = self.vertices.table
+        suspects = jostled(table)
+        table[suspects, SHIFT:] = 0.0
+        facets = Facets.of(table, self.triangles[suspects[self.triangles].any(axis=1)], np.zeros(3))
+        for world_T_camera in cameras_before(facets):
+            self._unfold_before(world_T_camera, planes_of)
+        return len(facets) > 0
+
+    def areas_m2(self, plane_ids: Array) -> Array:
+        """Of the triangles on each of some planes, whose ids ascend."""
+        rows, places = matches(self.plane_ids, plane_ids)
+        facets = Facets.of(self.vertices.table, self.triangles.take(rows, axis=0), np.zeros(3))
+        return np.bincount(places, facets.areas_m2, len(plane_ids))
+
     def drop_unused_vertices(self) -> None:
         self.triangles = self.vertices.keep_only(self.triangles)
+
+    def _unfold_before(self, world_T_camera: Array, planes_of: Callable[[Facets], Array]) -> None:
+        eye = world_T_camera[:3, 3].copy()
+        points = (self.vertices.positions - eye) @ world_T_camera[:3, :3]
+        rows = np.flatnonzero(within_view(points, self.triangles, *EXTENT))
+        rows = rows[_projectable(points)[self.triangles[rows]].all(axis=1)]
+        facets = Facets.of(self.vertices.table, self.triangles[rows], eye)
+        rows, facets = rows[facets.facing > _MIN_FACING], facets[facets.facing > _MIN_FACING]
+        planes, pairs = self.plane_ids[rows], overlaps(points, facets.triangles, facets.triangles)
+        folds = _rivals(pairs, facets, planes, facets, planes) & (pairs.first > pairs.second)
+        folds &= np.abs(pairs.gaps_m) < SAME_SURFACE_M
+        smaller = np.minimum(facets.areas_m2[pairs.first], facets.areas_m2[pairs.second])
+        folds &= pairs.shares * facets.areas_m2[pairs.first] > _FOLD_SHARE * smaller
+        if not folds.any():
+            return
+        lost = np.zeros(len(rows), bool)
+        lost[pairs.first[folds]] = True
+        self._remove(rows[lost])
+        loose = facets.triangles[lost].ravel()
+        beside = np.isin(facets.triangles, loose).sum(axis=1) > 0
+        beside[pairs.second[folds]] = True
+        view = View(eye, points, EXTENT, facets[lost], facets, rows)
+        seams = self._seams(view, facets.triangles[beside & ~lost], loose)
+        seam_planes, pairs = planes_of(seams), overlaps(points, seams.triangles, view.fresh.triangles)
+        # With no landmarks to speak against it, a seam could close a real opening.
+        were_meshed = np.bincount(pairs.first, pairs.shares * (np.abs(pairs.gaps_m) < SAME_SURFACE_M), len(seams)) > 0.5
+        sound = were_meshed & self._sound(seams, seam_planes, _MIN_SEAM_ASPECT)
+        self._append_where_bare(view, seams[sound], seam_planes[sound])
+
+    def _remove(self, rows: Array) -> None:
+        keep = np.ones(len(self.triangles), bool)
+        keep[rows] = False
+        self.triangles, self.plane_ids = self.triangles.compress(keep, axis=0), self.plane_ids[keep]
 
     def _append(self, triangles: Array, planes: Array) -> None:
         self.triangles = np.concatenate([self.triangles, triangles])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from plumb_vio.compiled import kernel
-from plumb_vio.records import Array, Keyframe
+from plumb_vio.records import Array, Correction, Keyframe
+from plumb_vio.structure.drift import moved, scale_of, turned
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import trusted
 
@@ -17,6 +18,8 @@ _MAX_LINE_STEPS = 12
 # Columns of the table, after the position's three.
 SIGHT = 3  # three for the unit vector along which the vertex was last seen
 SIGMA = 6  # its standard deviation along that vector
+SHIFT = 7  # three for how far loops have moved it since the mesh around it was last searched for folds
+_COLUMNS = 10
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,8 @@ class Sighting:
 class Vertices:
     def __init__(self, max_sigma_m: float) -> None:
         self._max_sigma_m = max_sigma_m
-        self.table = np.zeros((0, 7))
+        self.table = np.zeros((0, _COLUMNS))
+        self.stamps_ns = np.zeros(0, np.int64)  # of the keyframe that last estimated each
         self.point_ids = np.zeros(0, np.int64)  # -1 for a vertex on a line
         self.line_ids = np.zeros(0, np.int64)  # -1 for a point's
 
@@ -46,12 +50,25 @@ class Vertices:
         rows, found = matches(self.point_ids, keyframe.point_ids[points])
         self.table[rows, :3] = keyframe.points[points[found]]
         self.table[rows, SIGMA] = keyframe.point_sigmas_m[points[found]]
+        self.stamps_ns[rows] = keyframe.stamp_ns
         rows, found = matches(self.line_ids, keyframe.line_ids[lines])
         starts, ends = keyframe.lines[lines[found]].transpose(1, 0, 2)
         spans = ends - starts
         along = ((self.positions[rows] - starts) * spans).sum(axis=1) / (spans * spans).sum(axis=1)
         self.table[rows, :3] = starts + along[:, None] * spans
         self.table[rows, SIGMA] = keyframe.line_sigmas_m[lines[found]]
+        self.stamps_ns[rows] = keyframe.stamp_ns
+
+    def shifts(self, moves: Correction) -> Array:
+        """The (v, 3) steps that `move` would take."""
+        return moved(moves.at(self.stamps_ns), self.positions) - self.positions
+
+    def move(self, moves: Correction) -> None:
+        shifts, transforms = self.shifts(moves), moves.at(self.stamps_ns)
+        self.table[:, :3] += shifts
+        self.table[:, SIGHT:SIGMA] = turned(transforms, self.table[:, SIGHT:SIGMA])
+        self.table[:, SIGMA] *= scale_of(transforms)
+        self.table[:, SHIFT:] += shifts
 
     def sight(self, keyframe: Keyframe) -> Sighting:
         """Find or make the vertices of the landmarks that this keyframe sees."""
@@ -61,6 +78,7 @@ class Vertices:
         lines = np.flatnonzero(lines & np.isfinite(keyframe.line_rays[:, 0, 0]))
         line_rows = self._line_rows(keyframe, lines[np.argsort(keyframe.line_sigmas_m[lines], kind="stable")])
         point_rows = self._point_rows(keyframe, points)
+        self.stamps_ns = np.append(self.stamps_ns, np.full(len(self.table) - first_new, keyframe.stamp_ns))
         rows = np.concatenate([line_rows, point_rows[np.argsort(self.table[point_rows, SIGMA], kind="stable")]])
         offsets = self.positions[rows] - keyframe.world_T_camera[:3, 3]
         ahead = offsets @ keyframe.world_T_camera[:3, 2] > NEAR_M
@@ -77,7 +95,7 @@ class Vertices:
         used = np.zeros(len(self.table), bool)
         used[triangles] = True
         self.table = self.table.compress(used, axis=0)
-        self.point_ids, self.line_ids = self.point_ids[used], self.line_ids[used]
+        self.point_ids, self.line_ids, self.stamps_ns = self.point_ids[used], self.line_ids[used], self.stamps_ns[used]
         return (np.cumsum(used) - 1)[triangles]
 
     def _around(self, rows: Array, count: int) -> Array:
@@ -126,7 +144,7 @@ class Vertices:
         """Append a vertex wherever `rows` is -1."""
         new = np.flatnonzero(rows < 0)
         rows[new] = len(self.table) + np.arange(len(new))
-        added = np.zeros((len(new), 7))
+        added = np.zeros((len(new), _COLUMNS))
         added[:, :3], added[:, SIGMA] = positions[new], sigmas_m[new]
         self.table = np.concatenate([self.table, added])
         self.point_ids = np.concatenate([self.point_ids, point_ids[new]])

@@ -1,0 +1,49 @@
+"""How loop corrections move what has been kept.
+
+Everything is kept in the smoother's world as it is now, so that new landmarks and the smoother's planes need no
+transform. A correction moves each older thing by the drift since the keyframe that last estimated it.
+"""
+
+import numpy as np
+
+from plumb_vio.records import Array, Correction
+
+
+def moved(transforms: Array, points: Array) -> Array:
+    """(..., 3) points after one (4, 4) transform, or one each."""
+    return np.einsum("...ij,...j->...i", transforms[..., :3, :3], points) + transforms[..., :3, 3]
+
+
+def scale_of(transforms: Array) -> Array:
+    return np.linalg.norm(transforms[..., :3, 0], axis=-1)
+
+
+def turned(transforms: Array, directions: Array) -> Array:
+    """As `moved`, for unit vectors."""
+    return np.einsum("...ij,...j->...i", transforms[..., :3, :3], directions) / scale_of(transforms)[..., None]
+
+
+class Drift:
+    def __init__(self) -> None:
+        self.correction = Correction()
+        self._undo = Correction()  # from where things are kept, back to where the smoother put them
+
+    def map_T_world(self, now_ns: int) -> Array:
+        return self.correction.at(np.array([now_ns]))[0]
+
+    def pending(self, now_ns: int) -> Correction:
+        """By the stamp that they were estimated at, the moves that things have yet to make."""
+        due = self._due(now_ns)
+        stamps_ns = np.union1d(due.stamps_ns, self._undo.stamps_ns)
+        return Correction(stamps_ns, due.at(stamps_ns) @ self._undo.at(stamps_ns))
+
+    def settle(self, now_ns: int) -> None:
+        """Note that the pending moves have been made."""
+        due = self._due(now_ns)
+        self._undo = Correction(due.stamps_ns, np.linalg.inv(due.map_T_world))
+
+    def _due(self, now_ns: int) -> Correction:
+        """The whole drift of each keyframe. The loop closer may be ahead, but what is newer than now is left out."""
+        past = self.correction.stamps_ns <= now_ns
+        world_T_map = np.linalg.inv(self.map_T_world(now_ns))
+        return Correction(self.correction.stamps_ns[past], world_T_map @ self.correction.map_T_world[past])

@@ -1,0 +1,155 @@
+"""The mesh detector under made-up drift and its corrections, and in worlds whose z is not up."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+
+from panel_scenes import (
+    FURNISHED,
+    NO_DRIFT,
+    RIG,
+    ROOM,
+    Flight,
+    areas,
+    distances,
+    drifted,
+    lap,
+    layers,
+    looking,
+    matching,
+    mean_error,
+)
+from plumb_vio.records import Correction
+from plumb_vio.settings import Settings
+from plumb_vio.structure.detector import MeshDetector
+
+WALL = ROOM[1:2]
+BEFORE_WALL = [looking([1, y, 1.4], 0.0, 0.0) for y in np.linspace(-0.5, 0.5, 8)]
+
+
+class Run:
+    """Flies a detector through drift, and knows the correction that takes it out."""
+
+    def __init__(self, flight, rig=RIG):
+        self.flight, self.detector, self.drifts = flight, MeshDetector(rig, Settings()), {}
+
+    def fly(self, poses, world_T_true=NO_DRIFT, **fields):
+        for pose in poses:
+            keyframe = replace(self.flight.keyframe(pose, world_T_true), **fields)
+            self.drifts[keyframe.stamp_ns] = world_T_true
+            planes = self.detector.add(keyframe)
+        return planes
+
+    def lose_tracks(self):
+        self.flight.keyframe(looking([0, 0, 100], 0, 1.5))
+
+    def correct(self, map_T_true=NO_DRIFT):
+        stamps_ns, drifts = (np.array(each) for each in zip(*self.drifts.items(), strict=True))
+        self.detector.correct(Correction(stamps_ns, map_T_true @ np.linalg.inv(drifts)))
+
+
+def assert_one_true_room(detector, covered):
+    mesh, planes, landmarks = detector.mesh(), detector.planes(), detector.landmarks()
+    depth = layers(FURNISHED, mesh, lap()[::10], 200)
+    assert (depth > 0).mean() > covered and (depth > 1).mean() < 0.01
+    assert mean_error(FURNISHED, mesh) < 0.01
+    found = matching(FURNISHED, planes)
+    assert found[:, :5].sum(axis=0).tolist() == [1] * 5 and found.any(axis=1).all()
+    for plane_id, plane, area_m2 in zip(planes.ids, planes.planes, planes.areas_m2, strict=True):
+        np.testing.assert_allclose(detector.outlines()[plane_id] @ plane[:3], plane[3], atol=1e-6)
+        assert area_m2 == pytest.approx(areas(mesh)[mesh.plane_ids == plane_id].sum(), rel=0.15)
+    for points in landmarks.points, landmarks.lines.reshape(-1, 3):
+        assert distances(FURNISHED, points).mean() < 0.02
+    assert len(landmarks.lines) < 35
+
+
+@pytest.mark.parametrize(("rig", "turn", "growth"), [(RIG, (0, 0, 0.1), 0.0), (RIG.without_imu(), (0.04, 0, 0), 0.1)])
+def test_a_room_seen_twice_through_drift_becomes_one(rig, turn, growth):
+    run = Run(Flight(FURNISHED, with_lines=True), rig)
+    for laps, pose in zip(np.arange(55) / 40, lap(40) + lap(40, phase=1.0), strict=False):
+        run.fly([pose], drifted(laps * np.array([0.3, 0.2, 0.15]), laps * np.array(turn), 1 + laps * growth))
+    assert mean_error(FURNISHED, run.detector.mesh()) > 0.08
+    run.correct()
+    assert_one_true_room(run.detector, 0.8)
+
+
+def test_being_located_again_and_again_piles_nothing_up():
+    run, random, sizes = Run(Flight(FURNISHED, with_lines=True)), np.random.default_rng(0), []
+    for visit in range(6):
+        run.lose_tracks()
+        run.fly(lap(24, phase=visit), drifted([20.0 * visit, 3.0, 1.0], [0, 0, random.uniform(-3, 3)]))
+        run.correct()
+        sizes.append(len(run.detector.mesh().triangles))
+    assert_one_true_room(run.detector, 0.9)
+    assert sizes[-1] < 1.1 * sizes[3]
+
+
+def test_views_wait_after_a_reset_so_that_a_wrong_place_refutes_nothing():
+    run = Run(Flight(WALL))
+    run.fly(BEFORE_WALL)
+    area_m2 = areas(run.detector.mesh()).sum()
+    run.lose_tracks()
+    run.fly([looking([1, 0, 1.4], 0.0, 0.0)] * 4, drifted([0.5, 0, 0]), resets=1)
+    assert areas(run.detector.mesh()).sum() == area_m2 and mean_error(WALL, run.detector.mesh()) < 0.005
+    run.fly(BEFORE_WALL, drifted([0.5, 0, 0]), resets=1)
+    assert mean_error(WALL, run.detector.mesh()) > 0.3
+
+
+def test_being_located_in_a_map_moves_the_results_and_nothing_for_the_smoother():
+    located, plain = (Run(Flight(FURNISHED, with_lines=True)) for _ in range(2))
+    map_T_world = drifted([5, -7, 1], [0.3, 0, 2.5], 2.0)
+    located.detector.correct(Correction())
+    for pose in lap()[:12]:
+        np.testing.assert_equal(astuple(located.fly([pose])), astuple(plain.fly([pose])))
+        located.correct(map_T_world)
+    there, here = located.detector, plain.detector
+    for part in lambda d: d.mesh().vertices, lambda d: d.planes().centres, lambda d: d.landmarks().lines:
+        np.testing.assert_allclose(part(there), part(here) @ map_T_world[:3, :3].T + map_T_world[:3, 3], atol=1e-9)
+    np.testing.assert_allclose(there.planes().areas_m2, 4 * here.planes().areas_m2)
+
+
+def test_small_corrections_add_up():
+    run = Run(Flight(WALL, noise=0.0))
+    run.fly(BEFORE_WALL)
+    run.lose_tracks()
+    run.fly([looking([0, 0, 100], 0, 1.5)])
+    stamps_ns = np.array([0, run.flight.stamp_ns])
+    for step in range(1, 51):
+        run.detector.correct(Correction(stamps_ns, np.array([drifted([0.001 * step, 0, 0]), NO_DRIFT])))
+    np.testing.assert_allclose(run.detector.mesh().vertices[:, 0], 3.05, atol=0.005)
+    np.testing.assert_allclose(run.detector.planes().planes, [[-1, 0, 0, -3.05]], atol=0.005)
+
+
+def test_a_correction_that_is_ahead_of_the_keyframes_waits_for_them():
+    run, away = Run(Flight(WALL, noise=0.0)), drifted([4, 1, 0], [0, 0, 1])
+    run.fly(BEFORE_WALL)
+    run.lose_tracks()
+    run.detector.correct(Correction(np.array([0, run.flight.stamp_ns]), np.array([NO_DRIFT, np.linalg.inv(away)])))
+    assert mean_error(WALL, run.detector.mesh()) < 1e-6
+    run.fly(BEFORE_WALL, away)
+    assert mean_error(WALL, run.detector.mesh()) < 1e-6 and len(run.detector.planes().ids) == 1
+
+
+@pytest.mark.parametrize(("drift_m", "keeps_id"), [(0.01, True), (0.06, False), (0.5, False)])
+def test_the_smoother_is_never_pulled_to_a_plane_that_a_loop_has_moved(drift_m, keeps_id):
+    run, drift = Run(Flight(WALL, noise=0.0005)), drifted([drift_m, 0, 0])
+    held = {"plane_ids": run.fly(BEFORE_WALL).ids, "planes": np.array([[-1.0, 0, 0, -3]])}
+    run.fly(BEFORE_WALL, **held)
+    run.lose_tracks()
+    run.fly([looking([0, 0, 100], 0, 1.5)], drift, **held)
+    run.correct()
+    planes = run.fly(BEFORE_WALL[:3], drift, **held)
+    assert len(planes.ids) == 1 and (planes.ids[0] == held["plane_ids"][0]) == keeps_id
+    assert len(planes.point_members) > 30
+    assert planes.centres[0, 0] == pytest.approx(3.0 if keeps_id else 3.0 + drift_m, abs=0.003)
+
+
+@pytest.mark.parametrize("turn", [(0.04, 0.03, 0), (0.6, -0.5, 0.3)])
+def test_without_an_imu_a_tilted_room_keeps_its_tilt(turn):
+    run = Run(Flight(FURNISHED, per_m2=6, with_lines=True), RIG.without_imu())
+    run.fly(lap(40), drifted([0, 0, 0], turn))
+    run.correct()
+    assert_one_true_room(run.detector, 0.9)
+    planes = run.detector.planes()
+    assert np.sort(np.abs(planes.planes[planes.areas_m2 > 3, :3]))[:, 1].max() < np.radians(0.3)
