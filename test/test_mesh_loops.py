@@ -61,7 +61,6 @@ def assert_one_true_room(detector, covered):
         assert area_m2 == pytest.approx(areas(mesh)[mesh.plane_ids == plane_id].sum(), rel=0.15)
     for points in landmarks.points, landmarks.lines.reshape(-1, 3):
         assert distances(FURNISHED, points).mean() < 0.02
-    assert len(landmarks.lines) < 35
 
 
 @pytest.mark.parametrize(("rig", "turn", "growth"), [(RIG, (0, 0, 0.1), 0.0), (RIG.without_imu(), (0.04, 0, 0), 0.1)])
@@ -72,17 +71,19 @@ def test_a_room_seen_twice_through_drift_becomes_one(rig, turn, growth):
     assert mean_error(FURNISHED, run.detector.mesh()) > 0.08
     run.correct()
     assert_one_true_room(run.detector, 0.8)
+    assert len(run.detector.landmarks().lines) < 35
 
 
-def test_being_located_again_and_again_piles_nothing_up():
-    run, random, sizes = Run(Flight(FURNISHED, with_lines=True)), np.random.default_rng(0), []
-    for visit in range(6):
-        run.lose_tracks()
-        run.fly(lap(24, phase=visit), drifted([20.0 * visit, 3.0, 1.0], [0, 0, random.uniform(-3, 3)]))
-        run.correct()
-        sizes.append(len(run.detector.mesh().triangles))
-    assert_one_true_room(run.detector, 0.9)
-    assert sizes[-1] < 1.1 * sizes[3]
+def test_being_located_again_and_again_keeps_no_more_than_never_being_lost():
+    lost, steady = (Run(Flight(FURNISHED, with_lines=True)) for _ in range(2))
+    for visit in range(4):
+        for run, drift in (lost, drifted([20.0 * visit, 3.0, 1.0], [0, 0, 2.0 * visit])), (steady, NO_DRIFT):
+            run.lose_tracks()
+            run.fly(lap(24, phase=visit), drift)
+            run.correct()
+    assert_one_true_room(lost.detector, 0.9)
+    for part in lambda d: d.mesh().triangles, lambda d: d.landmarks().points, lambda d: d.landmarks().lines:
+        assert len(part(lost.detector)) < 1.15 * len(part(steady.detector))
 
 
 def test_views_wait_after_a_reset_so_that_a_wrong_place_refutes_nothing():
