@@ -76,7 +76,8 @@ def run(simulated, *overrides, rig=None, spoil=None, after=None):
     fed = 0
     for index, (time_s, _, features) in enumerate(inputs):
         while fed <= index or (fed < len(inputs) and not result.smoother.ready(features.stamp_ns)):
-            result.smoother.add_increments(preintegrator.add(inputs[fed][1]))
+            if rig.has_imu:
+                result.smoother.add_increments(preintegrator.add(inputs[fed][1]))
             fed += 1
         state, keyframe = result.smoother.update(features)
         result.states += [state] if state else []

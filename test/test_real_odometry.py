@@ -1,4 +1,4 @@
-"""The odometry on real EuRoC images, with default settings."""
+"""The odometry on real images, with default settings."""
 
 from dataclasses import replace
 
@@ -20,6 +20,14 @@ def test_it_starts_in_motion_and_follows_the_truth(real, name, within_s, most_m)
     steps = run(recording.rig, recording.stream())
     assert first_pose_s(recording, steps) <= within_s
     assert ate(steps, recording.truth) <= most_m
+
+
+@pytest.mark.parametrize(("name", "most_m"), [("tum_fr1_rpy", 0.02), ("mh01_stereo", 0.006), ("mh05_mono", 0.15)])
+def test_it_follows_the_truth_without_an_imu(real, name, most_m):
+    recording = open_recording(real(name), duration_s=15 if name == "mh01_stereo" else None, use_imu=False)
+    steps = run(recording.rig, recording.stream())
+    assert first_pose_s(recording, steps) <= 1.0
+    assert ate(steps, recording.truth, up_to_scale=not recording.rig.is_metric) <= most_m
 
 
 @pytest.mark.parametrize("cameras", ["stereo", "mono"])

@@ -56,7 +56,8 @@ class Health:
                 raise SolveError(f"its {name.replace('_', ' ')} is implausible")
         stamp_ns, is_blind = state.stamp_ns, scene.followed() < FEWEST_LANDMARKS
         blind_s = self._lasting("blind", is_blind, scene.views[-2].stamp_ns, stamp_ns)
-        if blind_s > LOST_AFTER_S or (is_blind and not self._rig.is_metric):  # one camera alone cannot bridge a gap
+        cannot_bridge = not self._rig.is_metric and scene.followed(placed=False) < FEWEST_LANDMARKS  # nor its scale
+        if blind_s > LOST_AFTER_S or cannot_bridge:
             self.status = Status.LOST
             self._faults.report(
                 stamp_ns,

@@ -168,11 +168,11 @@ class Scene:
             float(np.sort(np.linalg.norm(rays[now[j]] - rays[then[i]], axis=1))[len(i) // 3]) if len(i) >= 5 else np.inf
         )
 
-    def followed(self) -> int:
-        """How many landmarks tie the newest view to earlier ones."""
+    def followed(self, placed: bool = True) -> int:
+        """How many landmarks tie the newest view to earlier ones; or, not yet `placed`, may soon."""
         newest = len(self.views) - 1
         return sum(
-            int(kind.marks["placed"][(kind.last_views == newest) & (kind.first_views < newest)].sum())
+            int((kind.marks["placed"] >= placed)[(kind.last_views == newest) & (kind.first_views < newest)].sum())
             for kind in self.kinds
         )
 
