@@ -6,6 +6,7 @@ from plumb_vio.settings.estimator import ImuSettings, SmootherSettings, TrackerS
 from plumb_vio.settings.frames import FrameSettings
 from plumb_vio.settings.group import Group
 from plumb_vio.settings.lines import LineSettings
+from plumb_vio.settings.mapping import LoopSettings, MapSettings
 from plumb_vio.settings.structure import MeshSettings, PlaneSettings
 from plumb_vio.settings.topics import TopicSettings
 
@@ -21,3 +22,5 @@ class Settings(Group):
     mesh: MeshSettings = MeshSettings()
     planes: PlaneSettings = PlaneSettings()
     dense: DenseSettings = DenseSettings()
+    loops: LoopSettings = LoopSettings()
+    map: MapSettings = MapSettings()

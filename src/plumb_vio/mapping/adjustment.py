@@ -1,0 +1,149 @@
+"""The final adjustment: every view of this run and every landmark, with those that were seen twice made one.
+
+It fits the sights, the smoother's motion from view to view, the loops and gravity, by Gauss-Newton steps. Each is
+solved by conjugate gradients, so time and memory are linear in the size of the map.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from plumb_vio.geometry.rotations import logs, skews, steps
+from plumb_vio.mapping import bundle, pnpl
+from plumb_vio.mapping.atlas import NONE, Atlas, levelled
+from plumb_vio.mapping.bundle import Pairs
+from plumb_vio.records import Array
+
+LOSS_SCALES = (6.0, 3.0, 2.0, 2.0)  # of the Cauchy loss in each step: wide at first, to draw the visits together
+MOST_ITERATIONS = 60
+TOLERANCE = 1e-2
+ODOMETRY_TRUST = np.array([1.0, 1.0])  # over that of the pose graph, in angle and position
+TILT_SIGMA_RAD = 0.01
+STEP_SHARE = 0.1  # of its distance; damps the step of a landmark that its sights leave free
+_HELD = 1e14
+
+
+def adjust(atlas: Atlas) -> None:
+    pairs, marks, ends = _pairs(atlas)
+    poses, points = atlas.views["pose"].copy(), atlas.positions(marks)[np.arange(len(marks)), ends]
+    links = atlas.links.rows[~atlas.links["is_dropped"]]
+    motions, is_free = atlas.motions(links), np.repeat(np.arange(len(poses)) >= atlas.loaded, 6)
+    for loss_scale in LOSS_SCALES:
+        linear = bundle.linearize(pairs, poses, points, loss_scale)
+        jacobian, errors = _ties(atlas, links, motions, poses)
+        view_steps = _solve(pairs, linear, jacobian, errors, is_free)
+        point_steps = bundle.forces(pairs, linear, view_steps, True)[1]
+        for share in (1.0, 0.3):
+            tried = _moved(poses, share * view_steps), points + share * point_steps
+            left = _ties(atlas, links, motions, tried[0])[1]
+            if (
+                bundle.linearize(pairs, *tried, loss_scale).cost + 0.5 * left @ left
+                < linear.cost + 0.5 * errors @ errors
+            ):
+                poses, points = tried
+                break
+    _store(atlas, poses, points, marks, ends)
+
+
+def _pairs(atlas: Atlas) -> tuple[Pairs, Array, Array]:
+    """Also the mark of each point that they name, and which of its ends it is."""
+    sights = atlas.sights.rows[atlas.views["sights"][atlas.loaded, 0] :]
+    originals = atlas.originals(np.arange(len(atlas.marks)))[sights["mark"]]
+    _, chosen = np.unique(originals * len(atlas.views) + sights["view"], return_index=True)
+    chosen = chosen[atlas.marks["host"][originals[chosen]] != NONE]
+    is_loaded = atlas.marks["host"] < atlas.loaded
+    chosen = chosen[((np.bincount(originals[chosen], minlength=len(is_loaded)) > 1) | is_loaded)[originals[chosen]]]
+    of_lines = chosen[atlas.marks["is_line"][originals[chosen]]]
+    chosen, pair_ends = np.concatenate((chosen, of_lines)), np.repeat([0, 1], (len(chosen), len(of_lines)))
+    sights, originals = sights[chosen], originals[chosen]
+    starts = np.flatnonzero(np.diff(2 * originals + pair_ends, prepend=-1, append=-1))
+    marks, ends = originals[starts[:-1]], pair_ends[starts[:-1]]
+    ranges = np.linalg.norm(atlas.marks["ends"][marks, ends], axis=1) * atlas.views["scale"][atlas.marks["host"][marks]]
+    stiffness = np.where(is_loaded[marks], _HELD, (STEP_SHARE * np.maximum(ranges, 1e-2)) ** -2.0)
+    rows = _rows(atlas, sights, originals, pair_ends)
+    return Pairs(starts, sights["view"].astype(np.int64), rows, stiffness), marks, ends
+
+
+def _rows(atlas: Atlas, sights: Array, marks: Array, ends: Array) -> Array:
+    rows, is_line, rays = (
+        np.zeros((len(sights), 3, 4)),
+        atlas.marks["is_line"][marks],
+        sights["rays"].astype(np.float64),
+    )
+    rows[:, :2, :3] = sights["weight"] @ pnpl.planes_of(rays, is_line)
+    nearness, weights = sights["nearness"].T
+    rows[:, 2, 2], rows[:, 2, 3] = -nearness * weights, weights
+    # A line has one row for each end, which counts for less the further the end lies beyond what was seen.
+    poses, rays = atlas.views["pose"][sights["view"][is_line]], rays[is_line]
+    points = atlas.positions(marks[is_line])[np.arange(len(poses)), ends[is_line]]
+    local = np.einsum("nij,ni->nj", poses[:, :3, :3], points - poses[:, :3, 3])
+    offsets = local[:, :2] / np.maximum(local[:, 2:], 1e-3) - rays.mean(axis=1)
+    beyond = 2.0 * np.linalg.norm(offsets, axis=1) / np.maximum(np.linalg.norm(rays[:, 1] - rays[:, 0], axis=1), 1e-6)
+    rows[is_line, 0] /= np.maximum(beyond, 1.0)[:, None]
+    rows[is_line, 1] = 0.0
+    return rows
+
+
+def _ties(atlas: Atlas, links: Array, motions: Array, poses: Array) -> tuple[sparse.csr_matrix, Array]:
+    """The whitened Jacobian and errors of the links and of gravity."""
+    earlier, later = links["views"].T
+    expected = poses[earlier] @ motions
+    turns = logs(poses[later, :3, :3] @ expected[:, :3, :3].transpose(0, 2, 1))
+    weights = np.repeat(np.where(links["is_loop"][:, None], 1.0, ODOMETRY_TRUST) / links["sigmas"][:, :2], 3, axis=1)
+    errors = weights * np.hstack((turns, poses[later, :3, 3] - expected[:, :3, 3]))
+    blocks = np.tile(np.eye(6), (len(links), 2, 1, 1))
+    blocks[:, 0] *= -1.0
+    blocks[:, 0, 3:, :3] = skews(expected[:, :3, 3] - poses[earlier, :3, 3])
+    blocks *= weights[:, None, :, None]
+    ups = np.einsum("nij,nj->ni", poses[:, :3, :3], atlas.views["up"]) / TILT_SIGMA_RAD
+    tilts, tilt_errors = np.zeros((len(poses), 6, 6)), np.zeros((len(poses), 6))
+    tilts[:, :2, :3], tilt_errors[:, :2] = -skews(ups)[:, :2], ups[:, :2]
+    columns = np.concatenate((links["views"].ravel(), np.arange(len(poses))))
+    starts = np.concatenate((2 * np.arange(len(links)), 2 * len(links) + np.arange(len(poses) + 1)))
+    jacobian = sparse.bsr_matrix((np.concatenate((blocks.reshape(-1, 6, 6), tilts)), columns, starts)).tocsr()
+    jacobian.eliminate_zeros()
+    return jacobian, np.concatenate((errors.ravel(), tilt_errors.ravel()))
+
+
+def _solve(pairs: Pairs, linear: bundle.Linear, jacobian: sparse.csr_matrix, errors: Array, is_free: Array) -> Array:
+    """The views' (n, 6) steps. The preconditioner is each view's own block, and its link to the next."""
+    count = len(is_free) // 6
+    ties = (jacobian.T @ jacobian + sparse.diags(np.where(is_free, 1.0, _HELD))).tocoo()
+    gradient = bundle.forces(pairs, linear, np.zeros((count, 6)), True)[0].ravel() + jacobian.T @ errors
+    is_close = np.abs(ties.row // 6 - ties.col // 6) <= 1
+    chain = sparse.csc_matrix((ties.data[is_close], (ties.row[is_close], ties.col[is_close])), ties.shape)
+    own = sparse.bsr_matrix((bundle.diagonal(pairs, linear, count), np.arange(count), np.arange(count + 1)))
+    factors, ties = splu((chain + own).tocsc(), "NATURAL", diag_pivot_thresh=0.0), ties.tocsr()
+
+    def times(step: Array) -> Array:
+        return is_free * (bundle.forces(pairs, linear, step.reshape(-1, 6), False)[0].ravel() + ties @ step)
+
+    system = LinearOperator(ties.shape, times, dtype=np.float64)
+    guess = LinearOperator(ties.shape, lambda force: is_free * factors.solve(force), dtype=np.float64)
+    tolerance = TOLERANCE * np.linalg.norm(is_free * gradient)
+    return cg(system, is_free * -gradient, atol=tolerance, maxiter=MOST_ITERATIONS, M=guess)[0].reshape(-1, 6)
+
+
+def _moved(poses: Array, view_steps: Array) -> Array:
+    out = poses.copy()
+    out[:, :3, :3] = steps(view_steps)[:, :3, :3] @ poses[:, :3, :3]
+    out[:, :3, 3] += view_steps[:, 3:]
+    return out
+
+
+def _store(atlas: Atlas, poses: Array, points: Array, marks: Array, ends: Array) -> None:
+    """The adjustment leaves a piece free to float, so its first view is then put back where it was."""
+    is_own = atlas.marks["host"][marks] >= atlas.loaded
+    marks, ends, hosts = marks[is_own], ends[is_own], atlas.marks["host"][marks[is_own]]
+    local = np.einsum("nij,ni->nj", poses[hosts, :3, :3], points[is_own] - poses[hosts, :3, 3])
+    atlas.marks["ends"][marks, ends] = local / atlas.views["scale"][hosts, None]
+    corners = marks[~atlas.marks["is_line"][marks]]
+    atlas.marks["ends"][corners, 1] = atlas.marks["ends"][corners, 0]
+    pieces = atlas.views["piece"]
+    for piece, first in zip(*np.unique(pieces, return_index=True), strict=True):
+        if first >= atlas.loaded:
+            up = poses[first, 2, :3] * atlas.views["up"][first].any()
+            poses[pieces == piece] = (
+                levelled(atlas.views["pose"][first], up) @ np.linalg.inv(poses[first]) @ poses[pieces == piece]
+            )
+    atlas.views["pose"][:] = poses

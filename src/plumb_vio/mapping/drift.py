@@ -1,0 +1,29 @@
+"""How wrong the odometry could be. The smoother's own covariance is too hopeful for a gate, so this is a rule of thumb.
+
+*Slack* is the most by which an angle, a position and the logarithm of a scale could be off. It adds up along a path.
+"""
+
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.geometry.rotations import log
+from plumb_vio.records import Array
+
+BLIND_TRACKS = 8  # with fewer in common, two keyframes are joined by little more than a guess
+
+# Rows: angle, position, scale. Columns: for each metre, radian and second, and for each second without tracks.
+_INERTIAL = np.array([[0.001, 0.003, 0.0005, 0.01], [0.02, 0.005, 0.002, 0.5], [0.0, 0.0, 0.0, 0.0]])
+_VISUAL = np.array([[0.01, 0.03, 0.0005, 1.0], [0.04, 0.05, 0.002, 2.0], [0.05, 0.1, 0.001, 1.0]])
+_ONE_CAMERA = np.array([[1.0], [3.0], [1.0]])
+_LEAST_SIGMAS = np.array([1e-4, 5e-4, 1e-3])
+
+
+def slack_of_step(rig: Rig, motion: Array, seconds: float, shared_tracks: int) -> Array:
+    """Of the odometry's `motion` from one keyframe to the next."""
+    rates = (_INERTIAL if rig.has_imu else _VISUAL) * (_ONE_CAMERA if rig.mode == "mono" else 1.0)
+    amounts = np.linalg.norm(motion[:3, 3]), np.linalg.norm(log(motion)), seconds
+    return rates @ [*amounts, seconds * (shared_tracks < BLIND_TRACKS)]
+
+
+def sigmas_of(slack: Array) -> Array:
+    return 0.5 * slack + _LEAST_SIGMAS

@@ -1,0 +1,116 @@
+"""Whether a place that looks right can be right: by gravity, by the odometry's slack, and by being seen twice."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plumb_vio.geometry.rotations import invert, log
+from plumb_vio.mapping.atlas import Atlas, levelled, split_scale, with_scale
+from plumb_vio.mapping.places import Location
+from plumb_vio.mapping.pose_graph import slack_between
+from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.records import Array, Keyframe
+
+MOST_TILT_RAD = 0.06
+NEAR = np.array([0.02, 0.015, 0.04])  # in angle, in position as a share of the scene's depth, and in scale's logarithm
+PATIENCE = 4  # keyframes for which a surprise waits to be seen again
+LEAST_DEPTHS = 6  # that tell the scale of one camera without an IMU
+
+
+@dataclass(frozen=True)
+class Belief:
+    """Where the odometry puts a keyframe."""
+
+    keyframe: Keyframe
+    map_T_world: Array
+    up: Array
+    piece: int
+    tie: int | None  # the last view that it is tied to
+    slack: Array  # since then
+
+
+@dataclass(frozen=True)
+class Fix:
+    """Where the map puts it."""
+
+    location: Location
+    scale: float
+    map_T_world: Array  # level, where gravity is known
+    piece: int
+    gaps: Array  # from the belief, in angle and position
+    is_near: bool
+
+
+class Judge:
+    def __init__(self, atlas: Atlas, is_scale_free: bool) -> None:
+        self._atlas, self._is_scale_free = atlas, is_scale_free
+        self.surprise: Fix | None = None  # the last fix that was far from the belief
+        self._waited = 0
+
+    def choose(self, belief: Belief, snapshot: Snapshot, locations: Iterable[Location]) -> Fix | None:
+        """A fix that is far from the belief, as one before it was; or else the first that is near it."""
+        near = None
+        for location in locations:
+            if (fix := self._fix(belief, snapshot, location)) is None:
+                continue
+            if fix.is_near:
+                near = near or fix
+            elif self._is_within_slack(belief, fix):
+                before, self.surprise, self._waited = self.surprise, fix, 0
+                is_alike = before is not None and before.piece == fix.piece
+                if (
+                    before
+                    and is_alike
+                    and self._gaps(belief.keyframe, before.map_T_world, fix.map_T_world, location, 2.0)[1]
+                ):
+                    return fix
+                break
+        return near
+
+    def wait(self) -> None:
+        """Let a keyframe pass."""
+        self._waited += 1
+        if self._waited > PATIENCE:
+            self.surprise = None
+
+    def _fix(self, belief: Belief, snapshot: Snapshot, location: Location) -> Fix | None:
+        if belief.up.any() and location.pose[2, :3] @ belief.up < np.cos(MOST_TILT_RAD):
+            return None
+        piece = int(self._atlas.views["piece"][location.view])
+        scale = self._scale(belief.keyframe, snapshot, location) if self._is_scale_free else 1.0
+        if scale is None:
+            return None
+        map_T_world = with_scale(levelled(location.pose, belief.up), scale) @ invert(belief.keyframe.world_T_camera)
+        gaps, is_near = self._gaps(belief.keyframe, belief.map_T_world, map_T_world, location, 1.0)
+        return Fix(location, scale, map_T_world, piece, gaps, is_near and piece == belief.piece)
+
+    def _gaps(
+        self, keyframe: Keyframe, one: Array, other: Array, location: Location, leeway: float
+    ) -> tuple[Array, bool]:
+        """The angle and distance between the keyframe's poses by two map_T_world, and whether they count as one."""
+        poses, scales = split_scale(np.array([one, other]) @ keyframe.world_T_camera)
+        motion = invert(poses[0]) @ poses[1]
+        gaps = np.array(
+            [np.linalg.norm(log(motion)), np.linalg.norm(motion[:3, 3]), abs(np.log(scales[1] / scales[0]))]
+        )
+        sigmas = np.append(np.sqrt(location.covariance.diagonal().reshape(2, 3).sum(axis=1)), 0.0)
+        limits = leeway * NEAR * [1.0, self._atlas.views["depth"][location.view], 1.0] + 3.0 * sigmas
+        return gaps[:2], bool((gaps < limits).all())
+
+    def _is_within_slack(self, belief: Belief, fix: Fix) -> bool:
+        if fix.piece != belief.piece or belief.tie is None:
+            return True
+        slack = slack_between(self._atlas, belief.tie, fix.location.view) + belief.slack[:2]
+        return bool((fix.gaps < slack + 3.0 * NEAR[:2] * [1.0, self._atlas.views["depth"][fix.location.view]]).all())
+
+    def _scale(self, keyframe: Keyframe, snapshot: Snapshot, location: Location) -> float | None:
+        """How much further away the map has the matched points than the smoother has."""
+        _, matched, known = np.intersect1d(
+            snapshot.tracks[location.features], 2 * keyframe.point_ids, return_indices=True
+        )
+        if len(matched) < LEAST_DEPTHS:
+            return None
+        in_map = self._atlas.positions(location.marks[matched])[:, 0] - location.pose[:3, 3]
+        in_world = keyframe.points[known] - keyframe.world_T_camera[:3, 3]
+        return float(np.median(np.linalg.norm(in_map, axis=1) / np.linalg.norm(in_world, axis=1)))

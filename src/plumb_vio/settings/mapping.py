@@ -1,0 +1,17 @@
+"""Settings of loop closing and of saved maps."""
+
+from plumb_vio.settings.group import Group
+
+
+class LoopSettings(Group):
+    enabled: bool = True
+    """Keep a map of places, close loops in it, and find the way back into it when lost."""
+
+
+class MapSettings(Group):
+    load: str = ""
+    """A `map.plumb` to localize in. Poses are then in its frame."""
+    extend: bool = True
+    """Add what this run sees to the loaded map. If false, the map is saved as it was loaded."""
+    save: str = ""
+    """The file to which the `loop_closer` node writes the map, on `save_map` and when it stops."""
