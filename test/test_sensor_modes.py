@@ -15,7 +15,6 @@ from plumb_vio.geometry.rotations import exp, log, steps
 from plumb_vio.recordings import open_recording
 from plumb_vio.records import Features, Frame, Status
 from plumb_vio.settings.loading import load_settings
-from plumb_vio.simulation.features import TrackModel
 from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.world import Simulation
 from plumb_vio.smoothing.first_views import first_views

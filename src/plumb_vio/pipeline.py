@@ -5,6 +5,11 @@
 3. The **smoother** fits a window of keyframes to increments, landmarks and planes, and gives each frame a state.
 4. The **mesh detector** joins each keyframe's landmarks into triangles and finds the planes among them, which the
    smoother uses from the next keyframe on.
+5. The **loop closer** recognizes places, and says how the smoother's drifting world lies in the map. The maps follow
+   that correction; the odometry never does.
+6. The **dense mapper** fuses depth images into surfels and occupancy.
+
+Stereo, RGB-D and one camera, with an IMU or without, all take this path. The rig says which it is.
 """
 
 import time
@@ -16,12 +21,14 @@ from dataclasses import dataclass
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.preintegrator import Preintegrator
-from plumb_vio.records import Features, Frame, ImuSamples, Keyframe, State
+from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.mapping.dense.mapper import DenseMapper
+from plumb_vio.records import Correction, Features, Frame, ImuSamples, Keyframe, State
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.smoother import Smoother
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.tracking.tracker import Tracker
-from plumb_vio.warm_up import STAGES
+from plumb_vio.warm_up import stages_of
 
 MOST_WAITING = 30  # frames; beyond this one goes ahead without the IMU
 
@@ -40,14 +47,16 @@ class Pipeline:
         self.tracker = Tracker(rig, settings)
         self.smoother = Smoother(rig, settings)
         self.mesh_detector = MeshDetector(rig, settings)
-        self.cpu_s = dict.fromkeys(STAGES, 0.0)
+        self.cpu_s = dict.fromkeys(stages_of(rig, settings), 0.0)
+        self.loop_closer = LoopCloser(rig, settings) if "loops" in self.cpu_s else None
+        self.dense_mapper = DenseMapper(rig, settings) if "dense" in self.cpu_s else None
         self._waiting: deque[Frame] = deque()
 
     def add(self, message: ImuSamples | Frame) -> list[Step]:
         """Take the sensors' next message, and process every frame that the IMU has caught up with."""
         if isinstance(message, Frame):
             self._waiting.append(message)
-        else:
+        elif "preintegrator" in self.cpu_s:
             with self._timed("preintegrator"):
                 increments = self.preintegrator.add(message)
                 self.tracker.add_increments(increments)
@@ -58,22 +67,44 @@ class Pipeline:
         return steps
 
     def finish(self) -> list[Step]:
-        """Process the frames that still wait."""
-        return [self._step(self._waiting.popleft()) for _ in range(len(self._waiting))]
+        """Process the frames that still wait, and adjust the whole map."""
+        steps = [self._step(self._waiting.popleft()) for _ in range(len(self._waiting))]
+        if self.loop_closer:
+            with self._timed("loops"):
+                correction = self.loop_closer.finish()
+            self._follow(correction)
+        return steps
 
     def _step(self, frame: Frame) -> Step:
         with self._timed("tracker"):
             features = self.tracker.track(frame)
         with self._timed("smoother"):
             state, keyframe = self.smoother.update(features)
-        with self._timed("mesh"):
-            if keyframe is not None and (planes := self.mesh_detector.add(keyframe, frame.labels)) is not None:
-                self.smoother.add_planes(planes)
+        if keyframe:
+            with self._timed("mesh"):
+                if planes := self.mesh_detector.add(keyframe, frame.labels):
+                    self.smoother.add_planes(planes)
+        if keyframe and self.loop_closer:
+            with self._timed("loops"):
+                correction = self.loop_closer.add(frame, features, keyframe)
+            if correction:
+                self._follow(correction)
+        if self.dense_mapper:
+            with self._timed("dense"):
+                self.dense_mapper.add(frame, state, keyframe)
         return Step(frame, features, state, keyframe)
 
+    def _follow(self, correction: Correction) -> None:
+        with self._timed("mesh"):
+            self.mesh_detector.correct(correction)
+        if self.dense_mapper:
+            with self._timed("dense"):
+                self.dense_mapper.correct(correction)
+
     def drain_faults(self) -> list[Fault]:
-        logs = (self.preintegrator.faults, self.tracker.faults, self.smoother.faults, self.mesh_detector.faults)
-        return [fault for log in logs for fault in log.drain()]
+        odometry = self.preintegrator, self.tracker, self.smoother
+        maps = self.mesh_detector, self.loop_closer, self.dense_mapper
+        return [fault for stage in (*odometry, *maps) if stage for fault in stage.faults.drain()]
 
     def _ready(self, stamp_ns: int) -> bool:
         return self.tracker.ready(stamp_ns) and self.smoother.ready(stamp_ns)

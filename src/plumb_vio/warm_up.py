@@ -4,6 +4,7 @@ Each stage is imported only if it is asked for, because a node needs just its ow
 """
 
 from collections.abc import Iterable
+from importlib import import_module
 
 import cv2
 import numpy as np
@@ -15,12 +16,22 @@ from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.records import Features, Frame, ImuSamples, Increments, State
 from plumb_vio.settings import Settings
 
-STAGES = ("preintegrator", "tracker", "smoother", "mesh")
+STAGES = ("preintegrator", "tracker", "smoother", "mesh", "loops", "dense")
 _TICK_NS = 100_000_000
 
 
+def stages_of(rig: Rig, settings: Settings) -> list[str]:
+    """Those that have something to do. A map to localize in needs the loop closer."""
+    is_on = {
+        "preintegrator": rig.has_imu,
+        "loops": settings.loops.enabled or bool(settings.map.load),
+        "dense": settings.dense.enabled and rig.has_depth,
+    }
+    return [stage for stage in STAGES if is_on.get(stage, True)]
+
+
 def warm_up(rig: Rig, settings: Settings, stages: Iterable[str] = STAGES) -> None:
-    stages = set(stages)
+    stages = set(stages).intersection(stages_of(rig, settings))
     if stages & {"preintegrator", "tracker", "smoother"}:
         stamps_ns = np.arange(100) * _TICK_NS // 4
         at_rest = ImuSamples(stamps_ns, np.zeros((100, 3)), np.tile([0.0, 0.0, GRAVITY], (100, 1)))
@@ -28,10 +39,9 @@ def warm_up(rig: Rig, settings: Settings, stages: Iterable[str] = STAGES) -> Non
         for stage, run in (("preintegrator", _odometry), ("tracker", _tracker), ("smoother", _smoother)):
             if stage in stages:
                 run(rig, settings, increments)
-    if "mesh" in stages:
-        from plumb_vio.structure.warm_up import warm_up as warm_up_mesh
-
-        warm_up_mesh(rig, settings)
+    for stage, package in (("mesh", "structure"), ("loops", "mapping"), ("dense", "mapping.dense")):
+        if stage in stages:
+            import_module(f"plumb_vio.{package}.warm_up").warm_up(rig, settings)
 
 
 def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
