@@ -20,10 +20,14 @@ class Clip:
     @classmethod
     def read(cls, path, **options):
         recording = open_recording(path, **options)
-        items = list(recording.stream())
+        return cls.of(recording.rig, list(recording.stream()))
+
+    @classmethod
+    def of(cls, rig, items):
         samples = [item for item in items if isinstance(item, ImuSamples)]
+        samples = samples or [ImuSamples(np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3)))]
         imu = (np.concatenate([getattr(each, name) for each in samples]) for name in ("stamps_ns", "gyro", "accel"))
-        return cls(recording.rig, ImuSamples(*imu), [item for item in items if isinstance(item, Frame)])
+        return cls(rig, ImuSamples(*imu), [item for item in items if isinstance(item, Frame)])
 
     @property
     def seconds(self):

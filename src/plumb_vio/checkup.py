@@ -8,7 +8,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.preintegrator import Preintegrator
-from plumb_vio.records import Frame, ImuSamples
+from plumb_vio.records import Array, Frame, ImuSamples
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.tracker import Tracker
 
@@ -26,6 +26,7 @@ class Checkup:
         self._frames_ns: list[int] = []
         self._samples_ns: list[int] = []
         self._features: list[int] = []  # of each keyframe
+        self._depths: list[tuple[float, float]] = []  # of each depth image: the share that it has, and its median
         self.pairs = self._faulty = 0
 
     @property
@@ -37,6 +38,8 @@ class Checkup:
             self._waiting.append(message)
             self._frames_ns.append(message.stamp_ns)
             self.pairs += message.right is not None
+            if message.depth is not None:
+                self._depths.append(_share_and_median(message.depth))
         else:
             self._samples_ns += message.stamps_ns.tolist()
             self._tracker.add_increments(self._preintegrator.add(message))
@@ -60,17 +63,24 @@ class Checkup:
 
     def describe(self) -> list[str]:
         """What was examined, a line for each sensor."""
-        rig, camera = self._rig, self._rig.cameras[0]
-        pair = f"stereo, {np.linalg.norm(rig.right_T_left[:3, 3]) * 100:.1f} cm apart" if rig.is_stereo else "mono"
-        paired = f", {self.pairs / max(len(self._frames_ns), 1):.0%} with a right image" if rig.is_stereo else ""
+        rig, camera, frames = self._rig, self._rig.cameras[0], max(len(self._frames_ns), 1)
+        apart = f", {np.linalg.norm(rig.right_T_left[:3, 3]) * 100:.1f} cm apart" if rig.is_stereo else ""
+        paired = f", {self.pairs / frames:.0%} with a right image" if rig.is_stereo else ""
+        imu = f"{_rate(self._samples_ns)}; time shift {rig.time_shift_s:g} s" if rig.has_imu else "none"
         lines = [
-            f"Camera:   {camera.width}x{camera.height}, {camera.model}, {pair}; time shift {rig.time_shift_s:g} s",
+            f"Camera:   {camera.width}x{camera.height}, {camera.model}, {rig.mode}{apart}",
             f"Images:   {_rate(self._frames_ns)}{paired}",
-            f"IMU:      {_rate(self._samples_ns)}",
+            f"IMU:      {imu}" + ("" if rig.is_metric else ", so distances will be known only up to scale"),
         ]
+        if rig.has_depth:
+            shares, depths_m = np.array(self._depths or [(0.0, 0.0)]).T
+            lines.append(
+                f"Depth:    with {len(self._depths) / frames:.0%} of the images, usually at {np.median(shares):.0%} "
+                f"of the pixels and {np.median(depths_m):.3g} m away"
+            )
         if self._features:
             lines.append(f"Features: usually {np.median(self._features):.0f}, at least {min(self._features)}")
-        if not self._faults and not self._tracker.monitor.has_turned:
+        if rig.has_imu and not self._faults and not self._tracker.monitor.has_turned:
             lines.append(
                 "The rig hardly turned, so the gyro's unit and axes, the camera-IMU transform and the time shift "
                 "could not be checked. Turn it about each axis."
@@ -84,6 +94,12 @@ class Checkup:
         self._faulty += bool(self._tracker.monitor.causes)
         for fault in self._preintegrator.faults.drain() + self._tracker.faults.drain():
             self.note(fault)
+
+
+def _share_and_median(depth: Array) -> tuple[float, float]:
+    sample = depth[::8, ::8]
+    found = sample[sample > 0.0]
+    return found.size / sample.size, float(np.median(found)) if found.size else 0.0
 
 
 def _rate(stamps_ns: list[int]) -> str:

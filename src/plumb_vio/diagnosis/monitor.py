@@ -1,6 +1,7 @@
 """Runs the checks on what the tracker sees, and reports the one likeliest cause."""
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.depth import AlignmentCheck, RangeCheck
 from plumb_vio.diagnosis.dots import DotCheck
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
 from plumb_vio.diagnosis.stereo import StereoCheck
@@ -15,6 +16,7 @@ from plumb_vio.records import Features, Frame
 VOIDING = (  # the codes of `Monitor.causes`
     "accel_units",
     "clock_offset",
+    "depth_units",
     "extrinsics",
     "gyro_units",
     "imu_axes",
@@ -30,14 +32,12 @@ class Monitor:
     def __init__(self, rig: Rig, increments: IncrementBuffer, faults: FaultLog) -> None:
         self._increments, self._faults = increments, faults
         self._shift_ns = round(rig.time_shift_s * 1e9)
-        self._clock, self._gravity, self._signal = (
-            ClockCheck(increments, self._shift_ns),
-            GravityCheck(),
-            SignalCheck(rig.imu),
-        )
+        self._clock = ClockCheck(increments, self._shift_ns)
+        self._gravity, self._signal = GravityCheck(), SignalCheck(rig.imu)
+        self._range, self._alignment = RangeCheck(), AlignmentCheck(rig.cameras[0])
         self._dots, self._stereo, self._turns = DotCheck(), StereoCheck(rig), TurnCheck(rig, increments)
         self._travel = TravelCheck(rig, increments)
-        self._is_stereo, self._has_imu = rig.is_stereo, rig.has_imu
+        self._mode, self._has_imu = rig.mode, rig.has_imu
         self._before: View | None = None
         self._looked_ns: int | None = None
         self._pause_ns = FIRST_LOOK_NS
@@ -45,8 +45,11 @@ class Monitor:
     @property
     def causes(self) -> list[Fault]:
         """What now makes an estimate meaningless. Of faults that can pass for each other, only the likeliest."""
+        if self._clock.fault:
+            return [self._clock.fault]
         seen = self._dots.fault or self._stereo.fault or self._turns.fault or self._travel.fault
-        return [self._clock.fault] if self._clock.fault else [fault for fault in (self._gravity.fault, seen) if fault]
+        depth = self._range.fault if self._mode == "rgbd" else None  # beside a pair, only the dense map suffers
+        return [fault for fault in (self._gravity.fault, depth, seen) if fault]
 
     @property
     def is_trusted(self) -> bool:
@@ -64,21 +67,28 @@ class Monitor:
             self._inspect_imu(frame.stamp_ns + self._shift_ns)
         if features is not None:
             self._inspect_pictures(frame, features)
-        remark = self._clock.rate_fault or self._signal.fault or self._stereo.remark
-        for fault in [remark] if remark and self.is_trusted else self.causes:
+        remarks = (
+            self._clock.rate_fault or self._signal.fault or self._stereo.remark,
+            self._range.fault or self._range.remark or self._alignment.remark,
+        )
+        for fault in filter(None, remarks if self.is_trusted else self.causes):
             self._faults.report(frame.stamp_ns, fault.code, fault.message)
 
     def _inspect_pictures(self, frame: Frame, features: Features) -> None:
         before, view = self._before, View(frame, features)
         self._before = view
         self._dots.inspect(frame)
-        if self._is_stereo:
+        if frame.depth is not None:
+            self._range.inspect(frame.stamp_ns, frame.depth)
+            if before is not None and not self._range.fault:
+                self._alignment.inspect(before, view, frame.depth)
+        if self._mode == "stereo":
             self._stereo.inspect(before, view)
         if not self._has_imu:
             return
         if before is not None and not (self._dots.fault or self._stereo.fault):
             self._turns.inspect(before, view)
-        if self._is_stereo and features.is_keyframe and (self.is_trusted or self._travel.fault):
+        if self._mode != "mono" and features.is_keyframe and (self.is_trusted or self._travel.fault):
             self._travel.inspect(features, self._shift_ns + self._turns.lag_ns)
 
     def _inspect_imu(self, stamp_ns: int) -> None:

@@ -1,4 +1,4 @@
-"""An accelerometer axis that points the wrong way, which only the travel seen by a stereo pair can show."""
+"""An accelerometer axis that points the wrong way, which only the travel seen by a pair or with depth can show."""
 
 from itertools import pairwise
 
@@ -24,7 +24,8 @@ class TravelCheck:
 
     def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
         self.fault: Fault | None = None
-        self._body_T_camera, self._right_T_left, self._increments = rig.body_T_cameras[0], rig.right_T_left, increments
+        self._body_T_camera, self._increments = rig.body_T_cameras[0], increments
+        self._second_T_left = np.eye(4) if rig.second_T_left is None else rig.second_T_left
         self._keyframe: Features | None = None
         self._stretch: list[tuple[int, Array]] = []  # stamps on the IMU's clock, and poses of the body
         self._suspect: str | None = None
@@ -63,7 +64,7 @@ class TravelCheck:
         self._stretch, self._suspect, self._paused_ns = [], None, stamp_ns
 
     def _step(self, old: Features, new: Features) -> Array | None:
-        """old_T_new of the body from the old keyframe's stereo points; None without them, or before it moves."""
+        """old_T_new of the body from the old keyframe's placed points; None without them, or before it moves."""
         _, then, now = np.intersect1d(old.point_ids, new.point_ids, assume_unique=True, return_indices=True)
         rays = np.concatenate((old.point_rays[then], new.point_rays[now, :1]), axis=1)
         rays = rays[np.isfinite(rays).all(axis=(1, 2))]
@@ -71,7 +72,7 @@ class TravelCheck:
         if len(rays) < 12 or (not self._stretch and np.abs(rays[:, 2] - rays[:, 0]).mean() < MOVING):
             return None
         points = np.column_stack((rays[:, 0], np.ones(len(rays))))
-        far, t = points @ self._right_T_left[:3, :3].T, self._right_T_left[:3, 3]
+        far, t = points @ self._second_T_left[:3, :3].T, self._second_T_left[:3, 3]
         along = t[:2] - rays[:, 1] * t[2]
         inverse_depths = ((rays[:, 1] * far[:, 2:] - far[:, :2]) * along).sum(axis=1) / (along**2).sum(axis=1)
         new_T_old = _resect(np.column_stack((points, inverse_depths)), rays[:, 2])

@@ -7,7 +7,7 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.epipolar import rotation_between
 from plumb_vio.diagnosis.explanations import REACH_S, Turns, Verdict, explain
-from plumb_vio.diagnosis.views import View, are_identical, matches
+from plumb_vio.diagnosis.views import View, are_identical, common_rays, matches
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.records import Array
@@ -80,11 +80,8 @@ class TurnCheck:
         """From the tracker's corners, unless it has lost many, as it does when the gyro misleads it."""
         if are_identical(before.frame.left, view.frame.left):
             return None
-        old, new, camera = before.features, view.features, self._rig.cameras[0]
-        _, then, now = np.intersect1d(old.point_ids, new.point_ids, assume_unique=True, return_indices=True)
-        if len(now) >= max(20, 0.5 * len(old.point_ids)):
-            rays = old.point_rays[then, 0], new.point_rays[now, 0]
-        else:
+        rays, camera = common_rays(before, view), self._rig.cameras[0]
+        if len(rays[0]) < max(20, 0.5 * len(before.features.point_ids)):
             first, second = matches(before.frame.left, view.frame.left)
             rays = camera.rays(first), camera.rays(second)
         return rotation_between(*rays, TOLERANCE_PX / camera.focal_px)

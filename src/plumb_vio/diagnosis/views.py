@@ -21,6 +21,13 @@ class View:
         return self.frame.stamp_ns
 
 
+def common_rays(before: View, view: View) -> tuple[Array, Array]:
+    """The (n, 2) left rays, then and now, of the corners that were tracked from the one view to the other."""
+    old, new = before.features, view.features
+    _, then, now = np.intersect1d(old.point_ids, new.point_ids, assume_unique=True, return_indices=True)
+    return old.point_rays[then, 0], new.point_rays[now, 0]
+
+
 def are_identical(first: Array, second: Array) -> bool:
     """Whether these are one textured image twice. Two exposures always differ by their noise."""
     return (

@@ -1,0 +1,169 @@
+"""Faults of depth images: another unit than their encoding's, no depth at all, or another camera's view."""
+
+from collections import deque
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from plumb_vio.calibration.camera import Camera
+from plumb_vio.diagnosis.views import View, common_rays
+from plumb_vio.errors import Fault
+from plumb_vio.records import Array
+
+NEAREST_M, FARTHEST_M = 0.03, 60.0  # no depth camera has most of its view outside these
+EMPTY_NS = 2_500_000_000
+
+WIDTH = 160  # px at which outlines are compared
+REACH = 16  # of those pixels, that are searched to each side
+SLACK = 1.5  # of those pixels, by which aligned outlines may be off at rest
+LAG_S = 0.025  # by which depth may be older or newer than the image
+JUMP, NOISE = 0.06, 0.02  # share of the depth that marks an outline, and its growth with each metre
+FEWEST, MOST = 10, 100  # points on outlines, along each axis
+ZOOMS = 1.05 ** np.arange(-10, 11)  # a depth camera's field of view is seldom the colour one's
+CLEAR_FIT = 0.5  # deviations of the edges' strength
+LOOKS = 6
+SOONEST_NS, SELDOMEST_NS = 300_000_000, 5_000_000_000
+
+_EMPTY = Fault(
+    "depth_empty",
+    "the depth images hold next to nothing; keep the scene within the camera's range, and check their unit",
+)
+
+
+class RangeCheck:
+    def __init__(self) -> None:
+        self.fault: Fault | None = None
+        self.remark: Fault | None = None  # there has been no depth for a while
+        self._empty_ns: int | None = None  # since when
+
+    def inspect(self, stamp_ns: int, depth: Array) -> None:
+        sample = depth[8::16, 8::16]
+        found = sample[sample > 0.0]
+        if len(found) <= 0.02 * sample.size + 1:
+            self._empty_ns = stamp_ns if self._empty_ns is None else self._empty_ns
+            self.remark = _EMPTY if abs(stamp_ns - self._empty_ns) > EMPTY_NS else None
+            return
+        self._empty_ns, self.remark, self.fault = None, None, _wrong_unit(found)
+
+
+def _wrong_unit(found: Array) -> Fault | None:
+    near, usual, far = np.sort(found)[len(found) * np.array([1, 5, 9]) // 10].tolist()
+    has_wrapped = usual > FARTHEST_M / 4 and np.median(np.abs(np.diff(found))) > 0.15 * usual  # past 16 bits
+    if far > NEAREST_M and near < FARTHEST_M and not has_wrapped:
+        return None
+    return Fault(
+        "depth_units",
+        f"the depth is typically {usual:.4g} m, so it is in the wrong unit; give 16-bit integers in millimetres or "
+        "floats in metres, or set topics.depth_unit_m to the metres that one unit stands for",
+    )
+
+
+class AlignmentCheck:
+    """The outlines of near things should be edges of the image. Over several looks, it tries them moved and zoomed."""
+
+    def __init__(self, camera: Camera) -> None:
+        self.remark: Fault | None = None
+        self._step = max(round(camera.width / WIDTH), 1)
+        self._focal = camera.focal_px / self._step
+        self._looks: deque[tuple[float, Array]] = deque(maxlen=LOOKS)  # the fit as given, and for each zoom and shift
+        self._looked_ns = self._pause_ns = 0
+
+    def inspect(self, before: View, view: View, depth: Array) -> None:
+        if abs(view.stamp_ns - self._looked_ns) < self._pause_ns:
+            return
+        if (moves := _lagged_moves(before, view)) is None:
+            return
+        self._looked_ns, self._pause_ns = view.stamp_ns, max(self._pause_ns, SOONEST_NS)
+        outline = _outline(depth[self._step // 2 :: self._step, self._step // 2 :: self._step])
+        if not len(outline):
+            return
+        fits = _fits(_edges(view.frame.left, self._step), outline)
+        self._looks.append((fits[len(ZOOMS) // 2, _excused(self._focal * moves)].max(), fits))
+        if len(self._looks) == LOOKS:
+            self._judge()
+
+    def _judge(self) -> None:
+        given, fits = (np.mean(column, axis=0) for column in zip(*self._looks, strict=True))
+        best, (zoom, row, column) = fits.max(), np.unravel_index(fits.argmax(), fits.shape)
+        if best > CLEAR_FIT and best > max(1.3 * given, given + 0.2):
+            self.remark = _unaligned(float(self._step * np.hypot(row - REACH, column - REACH)), ZOOMS[zoom])
+        elif given > max(CLEAR_FIT, 0.95 * best):
+            self.remark = None
+        has_verdict = self.remark is not None or given > CLEAR_FIT
+        self._pause_ns = min(round(self._pause_ns * (1.5 if has_verdict else 1.1)), SELDOMEST_NS)
+
+
+def _unaligned(shift_px: float, zoom: float) -> Fault:
+    zoomed = f" and magnified {zoom:.2f} times" if zoom != 1.0 else ""
+    return Fault(
+        "depth_unaligned",
+        f"the depth is not aligned with the images: its outlines fit them only if moved by about {shift_px:.0f} "
+        f"pixels{zoomed}; use the driver's aligned or registered depth (a RealSense: align_depth.enable:=true)",
+    )
+
+
+def _lagged_moves(before: View, view: View) -> Array | None:
+    """(n, 2) how far the rays of the tracked corners move in `LAG_S`, if that can be told."""
+    old, new = common_rays(before, view)
+    if len(new) < 5 or view.stamp_ns <= before.stamp_ns:
+        return None
+    return (new - old) * LAG_S / ((view.stamp_ns - before.stamp_ns) * 1e-9)
+
+
+def _excused(moves: Array) -> Array:
+    """Which of the shifts can come of depth that was taken a little before or after the image."""
+    move = np.median(moves, axis=0)
+    shifts = np.moveaxis(np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1][::-1], 0, -1)
+    along = np.clip(shifts @ move / (move @ move + 1e-9), -1.0, 1.0)
+    slack = SLACK + 0.5 * np.median(np.linalg.norm(moves - move, axis=1))
+    return np.linalg.norm(shifts - along[..., None] * move, axis=-1) <= slack
+
+
+def _outline(depth: Array) -> Array:
+    """(n, 3) axis, row and column where the depth jumps along that axis: as many of each, or none if there are few.
+
+    One straight outline alone would fit any edge that is parallel to it.
+    """
+    filled = np.ascontiguousarray(depth)
+    for _ in range(3):  # holes beside an outline lie behind it
+        filled = np.where(filled > 0.0, filled, cv2.dilate(filled, np.ones((3, 3), np.uint8)))
+    found = np.argwhere(_jumps(depth.T, filled.T).T), np.argwhere(_jumps(depth, filled))
+    count = min(*map(len, found), MOST)
+    if count < FEWEST:
+        return np.zeros((0, 3), int)
+    places = [each[np.arange(count) * len(each) // count] for each in found]
+    return np.column_stack((np.repeat([0, 1], count), np.concatenate(places)))
+
+
+def _jumps(depth: Array, filled: Array) -> Array:
+    """From each pixel to the next on its right. The near side must be measured and level, unlike a floor's far end."""
+    first, second, third, fourth = (slice(start, depth.shape[1] - 3 + start) for start in range(4))
+    is_rising = filled[:, third] > filled[:, second]
+    near = np.where(is_rising, depth[:, second], depth[:, third])
+    beside = np.where(is_rising, depth[:, first], depth[:, fourth])
+    step = np.abs(filled[:, third] - filled[:, second])
+    is_jump = (near > 0.0) & (step > (JUMP + NOISE * near) * near) & (step > 4.0 * np.abs(near - beside))
+    return np.pad(is_jump & (beside > 0.0), ((0, 0), (1, 2)))
+
+
+def _edges(image: Array, step: int) -> Array:
+    """(2, rows, columns) how much more than usual nearby the image changes to the next pixel down and to the right."""
+    small = cv2.resize(image, None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA).astype(np.float32)
+    edges = []
+    for axis in 0, 1:
+        change = np.sqrt(np.abs(np.diff(small, axis=axis, append=np.take(small, [-1], axis))))
+        edges.append(cv2.GaussianBlur(change, (3, 3), 0.0) - cv2.blur(change, (11, 11)))
+    return np.array(edges) / (np.std(edges) + 1e-6)
+
+
+def _fits(edges: Array, outline: Array) -> Array:
+    """(zooms, shifts down, shifts right) the mean strength of the edges under the outline."""
+    size, margin = np.array(edges.shape[1:]), 2 * REACH + 1
+    windows = sliding_window_view(np.pad(edges, ((0, 0), (margin, margin), (margin, margin))), (margin, margin), (1, 2))
+    fits = []
+    for zoom in ZOOMS:
+        places = np.rint((outline[:, 1:] - size / 2) * zoom + size / 2).astype(int)
+        rows, columns = np.clip(places + margin - REACH, 0, size + margin).T
+        fits.append(windows[outline[:, 0], rows, columns].mean(axis=0))
+    return np.array(fits)
