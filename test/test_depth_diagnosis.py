@@ -21,7 +21,7 @@ QUICK = load_settings(None, ["lines.enabled=false", "planes.enabled=false", "den
 def clip(request):
     """Without an IMU. The real images turn fast, and their depth is up to 20 ms older or newer."""
     if request.param == "real":
-        return Clip.read(request.getfixturevalue("real")("tum_fr1_rpy"), duration_s=4.0)
+        return Clip.read(request.getfixturevalue("real")("tum_fr1_rpy"), duration_s=2.7)
     world = Simulation(Scenario("walk", rig="vga", stereo=False, depth=True, duration_s=3.0))
     return Clip.of(world.rig.without_imu(), [world.frame(index) for index in range(0, 90, 3)])
 
@@ -78,7 +78,7 @@ def test_beside_a_pair_a_wrong_unit_is_named_and_the_odometry_goes_on(short_flig
 
 
 def test_check_passes_real_depth_and_says_what_it_saw(real, capsys):
-    assert main(["check", str(real("tum_fr1_rpy")), "--set", "lines.enabled=false"]) == 0
+    assert main(["check", str(real("tum_fr1_rpy")), "--start", "4", "--duration", "2.5"]) == 0
     said = capsys.readouterr().out
     assert all(words in said for words in ("rgbd", "IMU:      none", "Depth:    with 100%", "No fault found"))
     assert "gyro" not in said

@@ -18,11 +18,13 @@ from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.cli import main
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.geometry.rotations import pose
+from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.outputs.collector import collecting
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.trajectory import Mount, write_tum
 from plumb_vio.records import Correction, Keyframe, Planes, State
 from plumb_vio.settings import Settings
+from plumb_vio.settings.loading import from_flat
 from plumb_vio.structure.shapes import Landmarks, Mesh, plane_colours
 from tiny_recordings import RIG, START_NS, assert_same_rig, tiny_stream, tiny_truth, write
 
@@ -31,6 +33,7 @@ CORNERS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
 MESH = Mesh(CORNERS, np.array([[0, 1, 2], [0, 3, 1]]), np.array([4, -1]))
 PLANES = Planes(0, np.array([4]), np.array([[0.0, 0, 1, 0]]), np.array([[0.3, 0.3, 0]]), np.array([0.5]), None, None)
 LANDMARKS = Landmarks(CORNERS[:1], CORNERS.reshape(2, 2, 3))
+SURFELS = Surfels(CORNERS, np.tile([0.0, 0, 1], (4, 1)), np.tile(np.uint8([200, 10, 30]), (4, 1)), np.full(4, 0.1))
 RECORDING = Recording("flight", RIG, 10, START_NS, list, TRUTH)
 
 
@@ -148,6 +151,35 @@ def test_the_map_calibration_and_summary(tmp_path):
     assert Settings.model_validate(summary["settings"]) == Settings()
 
 
+def test_maps_of_an_earlier_run_do_not_pass_for_this_ones(tmp_path):
+    with collecting(tmp_path, RIG, Settings()) as collector:
+        fill(collector)
+        collector.add_dense(SURFELS, b"tree")
+        collector.add_saved_map(b"first")
+    assert len(PlyData.read(tmp_path / "dense.ply")["vertex"]) == 4
+    assert [(tmp_path / name).read_bytes() for name in ("occupancy.bt", "map.plumb")] == [b"tree", b"first"]
+    with pytest.raises(NoPoseError), collecting(tmp_path, RIG, Settings()) as collector:
+        collector.add_saved_map(b"empty")
+    assert (tmp_path / "map.plumb").read_bytes() == b"first"
+    with collecting(tmp_path, RIG, Settings()) as collector:
+        fill(collector)
+    assert not {"dense.ply", "occupancy.bt", "map.plumb"} & {path.name for path in tmp_path.iterdir()}
+    assert (tmp_path / "earlier-map.plumb").read_bytes() == b"first"
+
+
+@pytest.mark.parametrize(
+    ("extend", "given", "left"), [(True, b"new", b"new"), (False, b"new", b"old"), (True, b"", b"old")]
+)
+def test_the_loaded_map_is_replaced_only_by_its_extension(tmp_path, extend, given, left):
+    (tmp_path / "map.plumb").write_bytes(b"old")
+    settings = from_flat({"map.load": f"{tmp_path}/../{tmp_path.name}/map.plumb", "map.extend": extend})
+    with collecting(tmp_path, RIG, settings) as collector:
+        fill(collector)
+        collector.add_saved_map(given)
+        raise KeyboardInterrupt
+    assert (tmp_path / "map.plumb").read_bytes() == left
+
+
 def test_the_report_is_offline_and_text_stays_text(tmp_path):
     markup = "</title><img src=x onerror=alert(1)>$name"
     with collecting(tmp_path, RIG, Settings(), replace(RECORDING, name=markup)) as collector:
@@ -159,18 +191,22 @@ def test_the_report_is_offline_and_text_stays_text(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_a_browser_draws_the_mesh(tmp_path):
+def test_a_browser_draws_the_mesh_and_the_dense_map(tmp_path):
     with collecting(tmp_path, RIG, Settings(), RECORDING) as collector:
         fill(collector)
-    count = "pen.getImageData(0, 0, canvas.width, canvas.height).data.filter((v, i) => i % 4 == 3 && v).length"
-    probe = (
-        f"<script>element('path').checked = element('lines').checked = false; draw(); document.title = {count}</script>"
-    )
+        collector.add_dense(SURFELS, b"")
+    probe = """<script>document.title = ["mesh", "dense"].map((id) => {
+      for (const box of document.querySelectorAll("input")) box.checked = box.id == id;
+      draw();
+      const pixels = new Uint32Array(pen.getImageData(0, 0, canvas.width, canvas.height).data.buffer);
+      return pixels.filter((pixel) => (id == "mesh" ? pixel : pixel == 0xff1e0ac8)).length;
+    })</script>"""
     (tmp_path / "probe.html").write_text((tmp_path / "report.html").read_text() + probe)
     flags = ["--headless", "--no-sandbox", "--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
     command = ["chromium", *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert int(re.search(r"<title>(\d+)</title>", page)[1]) > 1000
+    mesh, dense = map(int, re.search(r"<title>(\d+),(\d+)</title>", page).groups())
+    assert mesh > 1000 and dense > 100
 
 
 def test_a_run_without_a_pose_gives_the_reason(tmp_path):

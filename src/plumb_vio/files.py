@@ -5,6 +5,7 @@ import lzma
 import os
 import re
 import shutil
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -117,6 +118,15 @@ def load_yaml(source: Source) -> dict[Any, Any]:
     if not isinstance(document, dict | None):
         raise InputError(f"{source} does not consist of 'key: value' lines. Is it the right file?")
     return document or {}
+
+
+def check_writable(folder: Path) -> None:
+    """Makes the folder if need be."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot write into {folder}: {error.strerror}. Give a folder that you own.") from error
 
 
 @contextmanager

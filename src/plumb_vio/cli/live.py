@@ -3,11 +3,12 @@
 import argparse
 
 from plumb_vio.cli import options
-from plumb_vio.outputs.collector import check_writable
+from plumb_vio.files import check_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_out(parser, required=False)
+    options.add_load_map(parser)
     options.add_rig_and_settings(parser)
 
 
@@ -15,6 +16,7 @@ def main(args: argparse.Namespace) -> None:
     from plumb_vio.nodes.live import live  # here, so that --help needs no ROS
 
     settings = options.settings_of(args)
+    options.check_maps(settings)
     if args.out:
         check_writable(args.out)
     live(settings, args.calibration, args.out, args.cameras)

@@ -8,9 +8,13 @@ from pathlib import Path
 from numba.core import event
 
 from plumb_vio.calibration.presets import PRESETS
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import InputError
+from plumb_vio.files import check_writable
+from plumb_vio.mapping import map_file
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.settings import Settings
-from plumb_vio.settings.loading import load_settings
+from plumb_vio.settings.loading import flatten, from_flat, load_settings
 
 
 def positive(text: str) -> float:
@@ -47,8 +51,28 @@ def add_out(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("--out", type=Path, required=required, metavar="DIR", help="the folder for the results")
 
 
+def add_load_map(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--load-map", type=Path, metavar="FILE", help="a map.plumb to localize in")
+
+
 def settings_of(args: argparse.Namespace) -> Settings:
-    return load_settings(args.config, args.set)
+    settings = load_settings(args.config, args.set)
+    if path := vars(args).get("load_map"):
+        return from_flat(flatten(settings) | {"map.load": str(path.expanduser().absolute())})
+    return settings
+
+
+def check_maps(settings: Settings, rig: Rig | None = None) -> None:
+    """Says now, and not after a long run, that a map cannot be loaded or saved."""
+    if (settings.map.load or settings.map.save) and not settings.loops.enabled:
+        raise InputError("A map cannot be loaded or saved while loops.enabled is false. Leave out one or the other.")
+    if settings.map.load:
+        map_file.read(Path(settings.map.load), rig)
+    if settings.map.save:
+        path = Path(settings.map.save).expanduser()
+        if path.is_dir():
+            raise InputError(f"Setting map.save is the folder {path}. Name a file, such as {path / 'map.plumb'}.")
+        check_writable(path.parent)
 
 
 def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:

@@ -8,6 +8,7 @@ from plumb_vio.outputs.collector import collecting
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_out(parser)
+    options.add_load_map(parser)
     parser.add_argument(
         "--rate",
         type=options.positive,
@@ -22,5 +23,6 @@ def main(args: argparse.Namespace) -> None:
 
     settings = options.settings_of(args)
     recording = options.recording_of(args, settings)
+    options.check_maps(settings, recording.rig)
     with collecting(args.out, recording.rig, settings, recording) as collector:
         replay(recording, settings, collector, args.rate)

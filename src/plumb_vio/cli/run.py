@@ -17,12 +17,14 @@ from plumb_vio.warm_up import STAGES, warm_up
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_out(parser)
+    options.add_load_map(parser)
     options.add_recording(parser)
 
 
 def main(args: argparse.Namespace) -> None:
     settings = options.settings_of(args)
     recording = options.recording_of(args, settings)
+    options.check_maps(settings, recording.rig)
     with collecting(args.out, recording.rig, settings, recording) as collector:
         with event.install_listener("numba:compile", options.CompileNotice()):
             warm_up(recording.rig, settings, STAGES)

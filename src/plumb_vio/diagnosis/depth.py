@@ -79,7 +79,9 @@ class AlignmentCheck:
         if not len(outline):
             return
         fits = _fits(_edges(view.frame.left, self._step), outline)
-        self._looks.append((fits[len(ZOOMS) // 2, _excused(self._focal * moves)].max(), fits))
+        lagged, excused = _lags(self._focal * moves)
+        given = fits[len(ZOOMS) // 2, excused].max()
+        self._looks.append((given, np.array([cv2.dilate(each, lagged.astype(np.uint8)) for each in fits])))
         if len(self._looks) == LOOKS:
             self._judge()
 
@@ -87,7 +89,7 @@ class AlignmentCheck:
         given, fits = (np.mean(column, axis=0) for column in zip(*self._looks, strict=True))
         best, (zoom, row, column) = fits.max(), np.unravel_index(fits.argmax(), fits.shape)
         if best > CLEAR_FIT and best > max(1.3 * given, given + 0.2):
-            self.remark = _unaligned(float(self._step * np.hypot(row - REACH, column - REACH)), ZOOMS[zoom])
+            self.remark = _unaligned(float(self._step * np.hypot(row - REACH, column - REACH)), float(ZOOMS[zoom]))
         elif given > max(CLEAR_FIT, 0.95 * best):
             self.remark = None
         has_verdict = self.remark is not None or given > CLEAR_FIT
@@ -111,13 +113,14 @@ def _lagged_moves(before: View, view: View) -> Array | None:
     return (new - old) * LAG_S / ((view.stamp_ns - before.stamp_ns) * 1e-9)
 
 
-def _excused(moves: Array) -> Array:
-    """Which of the shifts can come of depth that was taken a little before or after the image."""
+def _lags(moves: Array) -> tuple[Array, Array]:
+    """Which shifts come of depth that is a little older or newer than the image, and which are near those."""
     move = np.median(moves, axis=0)
     shifts = np.moveaxis(np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1][::-1], 0, -1)
     along = np.clip(shifts @ move / (move @ move + 1e-9), -1.0, 1.0)
     slack = SLACK + 0.5 * np.median(np.linalg.norm(moves - move, axis=1))
-    return np.linalg.norm(shifts - along[..., None] * move, axis=-1) <= slack
+    apart = np.linalg.norm(shifts - along[..., None] * move, axis=-1)
+    return apart <= 0.7, apart <= slack
 
 
 def _outline(depth: Array) -> Array:

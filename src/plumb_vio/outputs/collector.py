@@ -3,7 +3,6 @@
 import json
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,7 +18,8 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.evaluation.accuracy import Accuracy, score_trajectory
-from plumb_vio.files import atomic_write
+from plumb_vio.files import atomic_write, check_writable
+from plumb_vio.mapping.dense.surfels import Surfels, dense_ply
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.outputs.report import report_page, sensors_in_words
 from plumb_vio.outputs.shapes import landmarks_ply, mesh_ply, plane_entries
@@ -30,14 +30,6 @@ from plumb_vio.settings import Settings
 from plumb_vio.structure.shapes import Landmarks, Mesh
 
 _NO_CAUSE = ("no_imu", "truth_unreadable", "up_to_scale")  # of there being no pose
-
-
-def check_writable(out: Path) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise InputError(f"Cannot write into {out}: {error.strerror}. Give --out a folder that you own.") from error
 
 
 class Collector:
@@ -55,6 +47,8 @@ class Collector:
         self._mesh = Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64), np.zeros(0, np.int64))
         self._landmarks = Landmarks(np.zeros((0, 3)), np.zeros((0, 2, 3)))
         self._planes: Planes | None = None
+        self._surfels: Surfels | None = None
+        self._octomap = self._saved_map = b""
         self.add_faults(recording.faults if recording else ())
 
     @property
@@ -103,6 +97,13 @@ class Collector:
         self._mesh, self._planes = mesh or self._mesh, planes or self._planes
         self._landmarks = landmarks or self._landmarks
 
+    def add_dense(self, surfels: Surfels, octomap: bytes) -> None:
+        """`octomap` is the whole of a .bt file."""
+        self._surfels, self._octomap = surfels, octomap
+
+    def add_saved_map(self, data: bytes) -> None:
+        self._saved_map = data
+
     def add_cpu(self, cpu_s: Mapping[str, float]) -> None:
         """The total so far of each of these stages."""
         self._cpu_s |= cpu_s
@@ -116,6 +117,9 @@ class Collector:
         out, poses = self._out, {"odometry": self._poses.odometry(), "trajectory": self._poses.trajectory()}
         for name, trajectory in poses.items():
             write_tum(out / f"{name}.tum", trajectory)
+        if self.has_poses:  # a run that came to nothing must not cost a map
+            self._write_saved_map()
+        self._write_dense()
         atomic_write(out / "mesh.ply", mesh_ply(self._mesh))
         atomic_write(out / "landmarks.ply", landmarks_ply(self._landmarks))
         atomic_write(out / "planes.json", json.dumps(plane_entries(self._planes), indent=1) + "\n")
@@ -123,7 +127,7 @@ class Collector:
         scores = self._scores(poses)
         summary = self._summary(poses["odometry"], scores)
         atomic_write(out / "summary.json", json.dumps(summary, indent=1) + "\n")
-        page = report_page(summary, poses, scores, self._mesh, self._landmarks, self._picture)
+        page = report_page(summary, poses, scores, self._mesh, self._landmarks, self._surfels, self._picture)
         atomic_write(out / "report.html", page)
         return summary
 
@@ -132,6 +136,26 @@ class Collector:
         faults = [f"[{each['code']}] {each['message']}" for each in causes_first if each["code"] not in _NO_CAUSE]
         reason = faults[0] if faults else "It needs a second of sharp, textured images, and with one camera, motion."
         return NoPoseError(f"No pose could be estimated from {self._frames} frames. {reason}")
+
+    def _write_saved_map(self) -> None:
+        """A map that an earlier run left is in another frame, but too dear to remove: it is set aside."""
+        path, settings = self._out / "map.plumb", self._settings.map
+        is_loaded = _is_same_file(path, settings.load)
+        if is_loaded and not settings.extend:
+            return
+        if self._saved_map:
+            atomic_write(path, self._saved_map)
+        elif path.is_file() and not (is_loaded or _is_same_file(path, settings.save)):
+            aside = path.replace(path.with_name("earlier-map.plumb"))
+            print(f"This run made no map. That of an earlier run is now {aside}.", file=sys.stderr)
+
+    def _write_dense(self) -> None:
+        contents = {"dense.ply": self._surfels is not None and dense_ply(self._surfels), "occupancy.bt": self._octomap}
+        for name, content in contents.items():
+            if content:
+                atomic_write(self._out / name, content)
+            elif (self._out / name).is_file():  # of an earlier run
+                (self._out / name).unlink()
 
     def _refined_rig(self) -> Rig:
         last = self._keyframe
@@ -170,11 +194,16 @@ class Collector:
             "lines": len(self._landmarks.lines),
             "triangles": len(self._mesh.triangles),
             "planes": len(self._planes.ids) if self._planes else 0,
+            "surfels": len(self._surfels or ()),
             "warnings": list(self._warnings.values()),
             "cpu_ms_per_frame": {stage: round(1e3 * s / max(frames, 1), 3) for stage, s in self._cpu_s.items()},
             "accuracy": {name: score.figures() for name, score in scores.items()},
             "settings": self._settings.model_dump(mode="json"),
         }
+
+
+def _is_same_file(path: Path, name: str) -> bool:
+    return bool(name) and Path(name).expanduser().resolve() == path.resolve()
 
 
 @contextmanager

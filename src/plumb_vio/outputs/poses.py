@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plumb_vio.evaluation.interpolation import blend, spans
+from plumb_vio.mapping.atlas import split_scale
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Correction, Keyframe, State
 
@@ -63,7 +64,5 @@ def _corrected(stamps_ns: Array, poses: Array, correction: Correction) -> Array:
     if not (len(stamps_ns) and len(correction.stamps_ns)):
         return poses
     before, after, share = spans(correction.stamps_ns, stamps_ns)
-    first, second = (correction.map_T_world[rows] @ poses for rows in (before, after))
-    for moved in first, second:  # a correction's scale is for positions only
-        moved[:, :3, :3] /= np.cbrt(np.linalg.det(moved[:, :3, :3]))[:, None, None]
+    first, second = (split_scale(correction.map_T_world[rows] @ poses)[0] for rows in (before, after))
     return blend(first, second, share)

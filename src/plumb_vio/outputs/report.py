@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from plumb_vio.evaluation.accuracy import Accuracy
+from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.outputs.charts import line_chart
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array
@@ -26,6 +27,7 @@ def report_page(
     scores: Mapping[str, Accuracy],
     mesh: Mesh,
     landmarks: Landmarks,
+    surfels: Surfels | None,
     picture: Array | None,
 ) -> str:
     folder = files("plumb_vio.outputs")
@@ -41,7 +43,7 @@ def report_page(
         picture=_picture(picture),
         stages=_stages(summary["cpu_ms_per_frame"]),
         settings=escape(json.dumps(summary["settings"], indent=2)),
-        scene=_scene(mesh, landmarks, poses["trajectory"]),
+        scene=_scene(mesh, landmarks, surfels, poses["trajectory"]),
         viewer=(folder / "viewer.js").read_text(encoding="utf-8"),
     )
 
@@ -61,6 +63,8 @@ def _figures(summary: Mapping[str, Any]) -> str:
     if summary["imu"]:
         figures["camera-IMU time shift"] = f"{1e3 * summary['time_shift_s']:.1f} ms"
     figures |= {name: f"{summary[name]:,}" for name in ("resets", "loops", "triangles", "lines", "planes")}
+    if summary["surfels"]:
+        figures["surfels"] = f"{summary['surfels']:,}"
     return "".join(f"<div><b>{value}</b>{name}</div>" for name, value in figures.items())
 
 
@@ -121,7 +125,7 @@ def _stages(cpu_ms: Mapping[str, float]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _scene(mesh: Mesh, landmarks: Landmarks, path: Trajectory) -> str:
+def _scene(mesh: Mesh, landmarks: Landmarks, surfels: Surfels | None, path: Trajectory) -> str:
     """What viewer.js draws, as JSON of base64 arrays."""
     arrays = {
         "triangles": mesh.vertices[_sample(mesh.triangles)].astype("<f4"),
@@ -130,6 +134,10 @@ def _scene(mesh: Mesh, landmarks: Landmarks, path: Trajectory) -> str:
         "lines": _sample(landmarks.lines).astype("<f4"),
         "path": _sample(path.world_T_body[:, :3, 3]).astype("<f4"),
     }
+    if surfels:
+        widened = surfels.radii_m * np.sqrt(len(surfels) / len(_sample(surfels.radii_m)))  # to cover what is left out
+        arrays["discs"] = _sample(np.column_stack((surfels.positions, surfels.normals, widened))).astype("<f4")
+        arrays["discColours"] = _sample(surfels.colours)
     return json.dumps({name: _base64(values) for name, values in arrays.items()})
 
 

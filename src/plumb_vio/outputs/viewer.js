@@ -3,16 +3,17 @@
 const element = (id) => document.getElementById(id);
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const scene = JSON.parse(element("scene").textContent);
-const colours = bytes(scene.colours);
-const [triangles, points, lines, path] = ["triangles", "points", "lines", "path"].map(
-  (name) => new Float32Array(bytes(scene[name]).buffer));
+const colours = bytes(scene.colours), discColours = bytes(scene.discColours ?? "");
+const [triangles, points, lines, path, discs] = ["triangles", "points", "lines", "path", "discs"].map(
+  (name) => new Float32Array(bytes(scene[name] ?? "").buffer));
+const discCentres = discs.filter((_, i) => i % 7 < 3); // then come a normal and a radius
 const canvas = element("view"), pen = canvas.getContext("2d");
 const TRIANGLES_WHILE_DRAGGING = 15000;
 let view, dragging = false, queued = false;
 
 // Frames the path and most of the scene, so that a few far landmarks do not shrink the rest.
 function reset() {
-  const shapes = triangles.length ? triangles : points;
+  const shapes = [discCentres, triangles].find((xyz) => xyz.length) ?? points;
   const ranges = [0, 1, 2].map((axis) => {
     const sorted = (xyz) => xyz.filter((value, i) => i % 3 === axis && isFinite(value)).sort();
     const most = sorted(shapes), all = sorted(path), cut = Math.floor(0.02 * most.length);
@@ -23,13 +24,17 @@ function reset() {
   view = { centre: ranges.map(([low, high]) => (low + high) / 2), distance: 1.45 * size, yaw: bestYaw(), pitch: 0.7 };
 }
 
-// The side from which most of the mesh shows its front.
+// The side from which most of the map shows its front.
 function bestYaw() {
   let x = 0, y = 0;
   for (let i = 0; i < triangles.length; i += 9) {
     const [nx, ny] = normal(i);
     x += nx;
     y += ny;
+  }
+  for (let i = 0; i < discs.length; i += 7) {
+    x += discs[i + 3] * discs[i + 6] ** 2;
+    y += discs[i + 4] * discs[i + 6] ** 2;
   }
   return Math.atan2(y, x) + 0.35;
 }
@@ -82,6 +87,28 @@ function drawMesh() {
   }
 }
 
+// Each disc is a square of pixels, kept where it is the nearest so far.
+function drawDense() {
+  const { width, height } = canvas, { back } = axes(), p = project(discCentres), backs = element("backs").checked;
+  const image = pen.createImageData(width, height), pixels = new Uint32Array(image.data.buffer);
+  const nearest = new Float32Array(width * height).fill(Infinity);
+  const [ex, ey, ez] = view.centre.map((value, axis) => value + view.distance * back[axis]);
+  for (let i = 0, d = 0; i < p.length; i += 3, d += 7) {
+    const facing = (ex - discs[d]) * discs[d + 3] + (ey - discs[d + 1]) * discs[d + 4] + (ez - discs[d + 2]) * discs[d + 5];
+    if (facing < 0 && !backs) continue;
+    const half = Math.min(Math.max((1.1 * height * discs[d + 6]) / p[i + 2], 0.5), 20);
+    const colour = 0xff000000 | (discColours[i + 2] << 16) | (discColours[i + 1] << 8) | discColours[i];
+    for (let y = Math.max(Math.round(p[i + 1] - half), 0); y < Math.min(p[i + 1] + half, height); y++) {
+      for (let x = Math.max(Math.round(p[i] - half), 0); x < Math.min(p[i] + half, width); x++) {
+        if (p[i + 2] >= nearest[y * width + x]) continue;
+        nearest[y * width + x] = p[i + 2];
+        pixels[y * width + x] = colour;
+      }
+    }
+  }
+  pen.putImageData(image, 0, 0);
+}
+
 // Segments from each point to the next: every one for a path (step 3), every other for lines (step 6).
 function drawSegments(xyz, step, colour, width) {
   const p = project(xyz);
@@ -99,6 +126,7 @@ function draw() {
   queued = false;
   canvas.width = canvas.clientWidth * devicePixelRatio;
   canvas.height = canvas.clientHeight * devicePixelRatio;
+  if (element("dense").checked) drawDense();
   if (element("mesh").checked) drawMesh();
   if (element("points").checked) {
     const p = project(points), side = 1.5 * devicePixelRatio;
@@ -147,6 +175,9 @@ canvas.ondblclick = () => {
 };
 canvas.oncontextmenu = (event) => event.preventDefault();
 window.onresize = document.onchange = redraw;
-element("points").checked = !triangles.length;
+element("dense").checked = discs.length > 0;
+element("dense").parentElement.hidden = !discs.length;
+element("mesh").checked = element("lines").checked = !discs.length;
+element("points").checked = !discs.length && !triangles.length;
 reset();
 draw();
