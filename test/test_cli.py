@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 
 from plumb_vio.cli import main, options
+from plumb_vio.mapping import map_file
 from plumb_vio.recordings import open_recording
+from plumb_vio.recordings.trajectory import read_trajectory
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame
 
-FILES = {"odometry.tum", "trajectory.tum", "mesh.ply", "landmarks.ply", "planes.json", "calibration.yaml"}
+FILES = {"odometry.tum", "trajectory.tum", "mesh.ply", "landmarks.ply", "planes.json", "calibration.yaml", "map.plumb"}
 
 
 def plumb_vio(*arguments):
@@ -48,6 +50,17 @@ def test_a_folder_and_its_bag_give_the_same_files_which_evaluate_scores(tmp_path
     assert ate_m < 0.03
 
 
+def test_a_later_run_without_the_imu_localizes_in_the_map_and_leaves_it_as_it_is(tmp_path, short_flight):
+    saved = tmp_path / "map.plumb"
+    assert plumb_vio("run", short_flight, "--duration", 3, "--out", tmp_path) == 0
+    bodies, data = read_trajectory(tmp_path / "trajectory.tum"), saved.read_bytes()
+    later = ("--start", 1.5, "--duration", 1.5, "--no-imu", "--load-map", saved, "--set", "map.extend=false")
+    assert plumb_vio("run", short_flight, *later, "--out", tmp_path) == 0
+    assert saved.read_bytes() == data and summary(tmp_path)["warnings"] == []
+    expected = bodies.world_T_body[-30:] @ np.array(summary(tmp_path)["mount"]["body_T_camera"])
+    np.testing.assert_allclose(read_trajectory(tmp_path / "trajectory.tum").world_T_body, expected, atol=0.03)
+
+
 def test_a_recording_that_breaks_midway_keeps_the_poses_so_far(tmp_path, short_flight, capsys):
     shutil.copytree(short_flight, tmp_path / "flight")
     broken = sorted((tmp_path / "flight" / "mav0" / "cam0" / "data").iterdir())[30]
@@ -75,6 +88,7 @@ def test_an_interrupt_keeps_what_was_computed(tmp_path, short_flight, monkeypatc
     assert plumb_vio("run", short_flight, "--out", tmp_path) == 0
     assert summary(tmp_path)["frames"] == 30
     assert len(np.loadtxt(tmp_path / "odometry.tum")) == summary(tmp_path)["poses"] >= 10
+    assert map_file.read(tmp_path / "map.plumb", recording.rig)
 
 
 def test_black_images_give_no_pose_and_status_1(tmp_path, short_flight, capsys):
@@ -98,7 +112,7 @@ def test_black_images_give_no_pose_and_status_1(tmp_path, short_flight, capsys):
         ("run {flight} --out {tmp}/out --start nan", "--start"),
         ("run {flight} --out {tmp}/out --duration -1", "--duration"),
         ("run {flight} --out {tmp}/out --load-map {tmp}/notes.txt", "notes.txt"),
-        ("run {flight} --out {tmp}/out --load-map {tmp}/map --set loops.enabled=false", "loops.enabled"),
+        ("run {flight} --out {tmp}/out --set map.save={tmp}/map --set loops.enabled=false", "loops.enabled"),
         ("run {flight} --out {tmp}/out --set map.save={tmp}/notes.txt/map.plumb", "Cannot write into"),
         ("run {flight} --out {tmp}/out --cameras rgbd", "no depth images"),
         ("run {flight}", "--out"),

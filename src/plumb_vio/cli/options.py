@@ -64,8 +64,8 @@ def settings_of(args: argparse.Namespace) -> Settings:
 
 def check_maps(settings: Settings, rig: Rig | None = None) -> None:
     """Says now, and not after a long run, that a map cannot be loaded or saved."""
-    if (settings.map.load or settings.map.save) and not settings.loops.enabled:
-        raise InputError("A map cannot be loaded or saved while loops.enabled is false. Leave out one or the other.")
+    if settings.map.save and not (settings.loops.enabled or settings.map.load):
+        raise InputError("There is no map to save while loops.enabled is false. Leave out that or map.save.")
     if settings.map.load:
         map_file.read(Path(settings.map.load), rig)
     if settings.map.save:

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable
+from pathlib import Path
 
 from numba.core import event
 
@@ -12,7 +13,7 @@ from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import Recording
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.drawing import draw_tracks
-from plumb_vio.warm_up import STAGES, warm_up
+from plumb_vio.warm_up import warm_up
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +28,7 @@ def main(args: argparse.Namespace) -> None:
     options.check_maps(settings, recording.rig)
     with collecting(args.out, recording.rig, settings, recording) as collector:
         with event.install_listener("numba:compile", options.CompileNotice()):
-            warm_up(recording.rig, settings, STAGES)
+            warm_up(recording.rig, settings)
         estimate(recording, settings, collector)
 
 
@@ -55,8 +56,19 @@ def estimate(recording: Recording, settings: Settings, collector: Collector) -> 
         except (InputError, KeyboardInterrupt) as error:
             ending = error
         collect(pipeline.finish())
-        detector = pipeline.mesh_detector
-        collector.add_map(detector.mesh(), detector.planes(), detector.landmarks())
-        collector.add_cpu(pipeline.cpu_s)
+        _collect_maps(pipeline, collector)
+        if pipeline.loop_closer and settings.map.save and collector.has_poses:
+            pipeline.loop_closer.save(Path(settings.map.save).expanduser())
     if ending:
         raise ending
+
+
+def _collect_maps(pipeline: Pipeline, collector: Collector) -> None:
+    detector = pipeline.mesh_detector
+    collector.add_map(detector.mesh(), detector.planes(), detector.landmarks())
+    if closer := pipeline.loop_closer:
+        collector.add_correction(closer.correction())
+        collector.add_saved_map(closer.map_bytes())
+    if mapper := pipeline.dense_mapper:
+        collector.add_dense(mapper.surfels(), mapper.occupancy().bt())
+    collector.add_cpu(pipeline.cpu_s)
