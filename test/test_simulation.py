@@ -165,18 +165,19 @@ def simulate(*arguments):
 
 def test_laps_are_rendered_once_and_read_back_from_folder_and_bag(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    options = "--scene", "bare", "--duration", 0.25, "--laps", 3, "--time-shift", 0.01
+    options = "--scene", "bare", "--duration", 0.25, "--laps", 3, "--time-shift", 0.01, "--cameras", "stereo+depth"
     simulate(tmp_path / "folder", *options)
     simulation = Simulation(storage.read_scenario(tmp_path / "folder"))
     expected = simulation.frame(2)
     monkeypatch.setattr(Simulation, "frame", None)
     simulate(tmp_path / "bag", *options, "--format", "mcap")
-    assert len(list((tmp_path / "folder").rglob("*.png"))) == 10
+    assert len(list((tmp_path / "folder").rglob("*.png"))) == 15
     for name in "folder", "bag":
         recording = open_recording(tmp_path / name)
         frames = [item for item in recording.stream() if isinstance(item, Frame)]
         assert [frame.stamp_ns for frame in frames] == simulation.frame_stamps_ns.tolist()
         np.testing.assert_array_equal(frames[12].right, expected.right)
+        np.testing.assert_allclose(frames[12].depth, expected.depth, atol=1e-6)
         poses = poses_at(recording.truth, simulation.exposure_stamps_ns)
         np.testing.assert_allclose(poses[10:], poses[:5], atol=1e-6)
         surfaces = read_surfaces(tmp_path / name)

@@ -14,7 +14,7 @@ from plumb_vio.errors import InputError
 from plumb_vio.files import staged
 from plumb_vio.records import Frame, ImuSamples
 from plumb_vio.simulation import storage
-from plumb_vio.simulation.scenario import FRAME_RATES_HZ, MOTIONS, SCENES, Scenario
+from plumb_vio.simulation.scenario import MOTIONS, RIGS, SCENES, Scenario
 
 _CAMERAS = {
     "stereo": {"stereo": True, "depth": False},
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--motion", f"{', '.join(MOTIONS)}, or a EuRoC folder whose IMU and true path to use", default=defaults.motion)
     add("--scene", "a textured room, a nearly plain one, or no planes at all", choices=SCENES, default=defaults.scene)
-    add("--rig", "the cameras and IMU", choices=tuple(FRAME_RATES_HZ), default=defaults.rig)
+    add("--rig", "the cameras and IMU", choices=tuple(RIGS), default=defaults.rig)
     add("--cameras", "which images to render", choices=tuple(_CAMERAS), default="stereo")
     for flag, name, metavar, text in _NUMBERS:
         add(flag, text, dest=name, metavar=metavar, type=type(getattr(defaults, name)), default=getattr(defaults, name))

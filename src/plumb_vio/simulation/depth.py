@@ -5,7 +5,7 @@ import numpy as np
 
 from plumb_vio.records import Array
 
-DISPARITY_SIGMA_PX = 0.08
+_DISPARITY_SIGMA_PX = 0.08
 _DISPARITY_STEP_PX = 1.0 / 16.0
 _RANGE_M = (0.2, 10.0)
 _WINDOW_PX = 4  # pixels this near each other share most of their matching window, and so of their error
@@ -21,7 +21,7 @@ def measure_depth(nearness: Array, rays: Array, disparity_px_m: float, generator
     disparities = disparity_px_m * nearness
     is_facing = _cosines(nearness, rays) > _LEAST_COSINE * np.exp(0.3 * _ripples(nearness.shape, generator))
     measured: Array = cv2.GaussianBlur(disparities, (5, 5), _EDGE_BLUR_PX)  # beside an edge, points float
-    measured += DISPARITY_SIGMA_PX * _ripples(nearness.shape, generator)
+    measured += _DISPARITY_SIGMA_PX * _ripples(nearness.shape, generator)
     depths = disparity_px_m / (_DISPARITY_STEP_PX * np.maximum(np.rint(measured / _DISPARITY_STEP_PX), 1.0))
     is_valid = is_facing & _is_seen_from_the_right(disparities) & (depths >= _RANGE_M[0]) & (depths <= _RANGE_M[1])
     return (np.rint(1000.0 * depths) * is_valid / 1000.0).astype(np.float32)

@@ -13,15 +13,14 @@ from plumb_vio.geometry.rotations import pose
 
 MOTIONS = ("flight", "walk", "drive", "rest", "creep", "loop", "twins")
 SCENES = ("rich", "bare", "curved")
-FRAME_RATES_HZ = {"euroc": 20, "d435i": 30, "fisheye": 20, "vga": 30}
 
 _FISHEYE = Camera(640, 480, (320.0, 319.5, 317.3, 242.1), "equidistant", (0.004, 0.002, -0.003, 0.0004))
 _VGA = Camera(640, 480, (525.0, 525.0, 319.5, 239.5))
-_RIGS = {
-    "euroc": EUROC,
-    "d435i": D435I,
-    "fisheye": replace(EUROC, cameras=(_FISHEYE, _FISHEYE)),
-    "vga": replace(D435I, cameras=(_VGA, _VGA), right_T_left=pose(np.eye(3), np.array([-0.075, 0.0, 0.0]))),
+RIGS = {  # a stereo pair with its IMU, and frames a second
+    "euroc": (EUROC, 20),
+    "d435i": (D435I, 30),
+    "fisheye": (replace(EUROC, cameras=(_FISHEYE, _FISHEYE)), 20),
+    "vga": (replace(D435I, cameras=(_VGA, _VGA), right_T_left=pose(np.eye(3), np.array([-0.075, 0.0, 0.0]))), 30),
 }
 _SHORTEST_TWIN_LAP_S = 20.0
 
@@ -45,7 +44,7 @@ class Scenario:
     depth: bool = False  # at the left camera
 
     def __post_init__(self) -> None:
-        for name, known in ("scene", SCENES), ("rig", FRAME_RATES_HZ):
+        for name, known in ("scene", SCENES), ("rig", RIGS):
             if getattr(self, name) not in known:
                 raise InputError(f"There is no {name} '{getattr(self, name)}'. Choose from {', '.join(known)}.")
         limits = {"duration_s": (0.1, 86400), "laps": (1, 10000), "time_shift_s": (-0.5, 0.5), "exposure_s": (0, 0.03)}
@@ -75,20 +74,24 @@ class Scenario:
         return self.laps > 1 or self.motion == "loop"
 
     @property
+    def frame_rate_hz(self) -> int:
+        return RIGS[self.rig][1]
+
+    @property
     def frames_per_lap(self) -> int:
-        return round(self.duration_s * FRAME_RATES_HZ[self.rig])
+        return round(self.duration_s * self.frame_rate_hz)
 
     @property
     def lap_s(self) -> float:
         """The duration, as a whole number of frames."""
-        return self.frames_per_lap / FRAME_RATES_HZ[self.rig]
+        return self.frames_per_lap / self.frame_rate_hz
 
     @property
     def disparity_px_m(self) -> float:
         """The focal length times the baseline, which decide how noisy depth is."""
-        pair = _RIGS[self.rig].rig()
+        pair = RIGS[self.rig][0].rig()
         return pair.cameras[0].focal_px * float(np.linalg.norm(pair.right_T_left[:3, 3]))
 
     def make_rig(self) -> Rig:
-        pair = _RIGS[self.rig].rig()
+        pair = RIGS[self.rig][0].rig()
         return replace(pair if self.stereo else pair.mono(), has_depth=self.depth)

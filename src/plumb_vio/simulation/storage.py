@@ -70,7 +70,7 @@ def read_scenario(folder: Path) -> Scenario:
 
 def _cache_name(scenario: Scenario) -> str:
     fields = {name: float(value) if isinstance(value, int) else value for name, value in asdict(scenario).items()}
-    if not scenario.depth:
+    if not scenario.depth:  # named only where it is on
         del fields["depth"]
     if scenario.is_recorded:  # by its content, wherever it lies
         fields["motion"] = [hashlib.sha256(file.read_bytes()).hexdigest() for file in motion_files(scenario.motion)]

@@ -9,7 +9,7 @@ import numpy as np
 from plumb_vio.records import Array
 from plumb_vio.simulation.layout import Layout
 
-LEVELS = 9
+_LEVELS = 9
 _TEXELS = 36e6  # for a whole scene
 _FINEST_TEXEL_M = 0.0045
 _WHITE = 190.0  # a reflectance of one under average light; what lies above is kept for lamps and windows
@@ -18,7 +18,7 @@ _ROOM = ("floor", "wall", "ceiling")
 
 class Atlas(NamedTuple):
     texels: Array  # int32: every level of every picture; the bytes of each entry are the four texels round a corner
-    levels: Array  # (surfaces, LEVELS, 3) start in `texels`, width and height
+    levels: Array  # (surfaces, levels, 3) start in `texels`, width and height
 
 
 def paint(layout: Layout, is_bare: bool, generator: np.random.Generator) -> Atlas:
@@ -27,12 +27,12 @@ def paint(layout: Layout, is_bare: bool, generator: np.random.Generator) -> Atla
     sizes_m = 2.0 * np.vstack([np.linalg.norm(surfaces.rectangles[:, 1:], axis=2), abs(surfaces.spheres[:, [3, 3]])])
     sizes_m = sizes_m[: len(layout.shades)]
     texel_m = max(np.sqrt(sizes_m.prod(axis=1).sum() / _TEXELS), _FINEST_TEXEL_M)
-    blocks, levels, start = [], np.zeros((len(sizes_m), LEVELS, 3), dtype=np.int64), 0
+    blocks, levels, start = [], np.zeros((len(sizes_m), _LEVELS, 3), dtype=np.int64), 0
     for index, (name, size_m) in enumerate(zip(surfaces.names, sizes_m, strict=False)):
         canvas = _Canvas(size_m, texel_m, layout.shades[index], generator)
         (_paint_bare if is_bare or name in ("trim", "window") else _paint_rich)(canvas, name)
         picture = canvas.finish(_light(layout, index))
-        for level in range(LEVELS):
+        for level in range(_LEVELS):
             height, width = picture.shape
             levels[index, level] = start, width, height
             padded = cv2.copyMakeBorder(picture, 1, 1, 1, 1, cv2.BORDER_REPLICATE)

@@ -13,7 +13,7 @@ from plumb_vio.simulation.imager import Imager
 from plumb_vio.simulation.layout import make_layout
 from plumb_vio.simulation.motion import Motion, RecordedMotion, SimulatedMotion
 from plumb_vio.simulation.raycast import cast, make_view
-from plumb_vio.simulation.scenario import FRAME_RATES_HZ, Scenario
+from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.textures import paint
 
 _DOTS = 2500
@@ -30,7 +30,7 @@ class Simulation:
         self.motion: Motion = RecordedMotion(scenario) if scenario.is_recorded else SimulatedMotion(scenario, self.rig)
         self.imu = self.motion.imu
         self._shift_ns = round(scenario.time_shift_s * 1e9)
-        times_s = scenario.start_s + np.arange(scenario.laps * scenario.frames_per_lap) / FRAME_RATES_HZ[scenario.rig]
+        times_s = scenario.start_s + np.arange(scenario.laps * scenario.frames_per_lap) / scenario.frame_rate_hz
         self.exposure_stamps_ns = self.motion.epoch_ns + np.round(times_s * 1e9).astype(np.int64)  # the IMU's clock
         self.frame_stamps_ns = self.exposure_stamps_ns - self._shift_ns  # the camera's clock
         generator = np.random.default_rng([scenario.seed, 3])

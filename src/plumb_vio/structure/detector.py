@@ -120,7 +120,7 @@ class MeshDetector:
 
     def _follow_loops(self) -> None:
         moves, surface = self._drift.pending(self._stamp_ns), self._surface
-        if len(surface.triangles) and np.abs(surface.vertices.shifts(moves)).max() < _UNNOTICED_M:
+        if len(surface.triangles) and surface.vertices.largest_step_m(moves) < _UNNOTICED_M:
             return
         self._drift.settle(self._stamp_ns)
         self._members = NO_MEMBERS, NO_MEMBERS

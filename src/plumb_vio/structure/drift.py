@@ -23,7 +23,14 @@ def turned(transforms: Array, directions: Array) -> Array:
     return np.einsum("...ij,...j->...i", transforms[..., :3, :3], directions) / scale_of(transforms)[..., None]
 
 
+def middle_ns(stamps_ns: Array) -> Array:
+    """The median as an array of one, or of none if there are no stamps."""
+    return np.sort(stamps_ns)[len(stamps_ns) // 2 :][:1]
+
+
 class Drift:
+    """The latest correction, and how much of it has been carried out."""
+
     def __init__(self) -> None:
         self.correction = Correction()
         self._undo = Correction()  # from where things are kept, back to where the smoother put them

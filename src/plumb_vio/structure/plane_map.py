@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from plumb_vio.records import Array, Correction, Keyframe, Planes
-from plumb_vio.structure.drift import moved, turned
+from plumb_vio.structure.drift import middle_ns, moved, turned
 from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.members import NO_MEMBERS
 from plumb_vio.structure.plane_fit import Patch, axes_of, is_flat, lying_on, refit
@@ -150,16 +150,15 @@ class PlaneMap:
         if len(rows) <= 3:
             self._replace(plane_id, NO_PLANE)
             return False
-        transforms = moves.at(np.sort(vertices.stamps_ns[rows])[[len(rows) // 2, 0, -1]])
-        normal = turned(transforms[0], known.patch.normal)
+        stamps_ns, outline = vertices.stamps_ns[rows], known.patch.outline
+        normal = turned(moves.at(middle_ns(stamps_ns))[0], known.patch.normal)
         plane = np.append(normal, np.median(vertices.positions[rows] @ normal))
-        is_pushed = bool(np.abs(moved(transforms[:, None], known.patch.outline) - known.patch.outline).max() > _NUDGE_M)
+        is_pushed = bool(np.abs(moved(moves.at(np.unique(stamps_ns))[:, None], outline) - outline).max() > _NUDGE_M)
         for _ in range(3 if is_pushed else 1):
             plane = refit(vertices.table, rows, plane, self._z_is_up)
         if is_pushed:
-            left = (np.abs(vertices.positions[surface.triangles[own]] @ plane[:3] - plane[3]) > _SAME_OVER_M).any(
-                axis=1
-            )
+            heights = vertices.positions[surface.triangles[own]] @ plane[:3] - plane[3]
+            left = np.abs(heights).max(axis=1) > _SAME_OVER_M
             surface.plane_ids[own[left]] = NO_PLANE
             rows = rows if left.all() else np.unique(surface.triangles[own[~left]])
         known.patch, known.has_moved = Patch.around(vertices.positions[rows], plane[:3], plane[3]), True

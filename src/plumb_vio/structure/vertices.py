@@ -6,7 +6,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array, Correction, Keyframe
-from plumb_vio.structure.drift import moved, scale_of, turned
+from plumb_vio.structure.drift import middle_ns, moved, scale_of, turned
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import trusted
 
@@ -18,7 +18,7 @@ _MAX_LINE_STEPS = 12
 # Columns of the table, after the position's three.
 SIGHT = 3  # three for the unit vector along which the vertex was last seen
 SIGMA = 6  # its standard deviation along that vector
-SHIFT = 7  # three for how far loops have moved it since the mesh around it was last searched for folds
+SHIFT = 7  # three for how far loops have moved it against the bulk of the mesh, since the last search for folds
 _COLUMNS = 10
 
 
@@ -59,16 +59,15 @@ class Vertices:
         self.table[rows, SIGMA] = keyframe.line_sigmas_m[lines[found]]
         self.stamps_ns[rows] = keyframe.stamp_ns
 
-    def shifts(self, moves: Correction) -> Array:
-        """The (v, 3) steps that `move` would take."""
-        return moved(moves.at(self.stamps_ns), self.positions) - self.positions
+    def largest_step_m(self, moves: Correction) -> float:
+        return float(np.abs(moved(moves.at(self.stamps_ns), self.positions) - self.positions).max(initial=0.0))
 
     def move(self, moves: Correction) -> None:
-        shifts, transforms = self.shifts(moves), moves.at(self.stamps_ns)
-        self.table[:, :3] += shifts
+        transforms, usual = moves.at(self.stamps_ns), moves.at(middle_ns(self.stamps_ns))
+        self.table[:, SHIFT:] += moved(transforms - usual, self.positions)
+        self.table[:, :3] = moved(transforms, self.positions)
         self.table[:, SIGHT:SIGMA] = turned(transforms, self.table[:, SIGHT:SIGMA])
         self.table[:, SIGMA] *= scale_of(transforms)
-        self.table[:, SHIFT:] += shifts
 
     def sight(self, keyframe: Keyframe) -> Sighting:
         """Find or make the vertices of the landmarks that this keyframe sees."""
