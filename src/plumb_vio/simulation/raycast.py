@@ -256,66 +256,68 @@ def _enclose(corners: Array, top: int, left: int, size: int, box: Array) -> None
 
 
 @kernel
+def _surfaces_by_tile(view: Array, corners: Array) -> tuple[Array, Array]:
+    """For each tile, the surfaces that may show in it, and how many they are."""
+    height, width, size = corners.shape[0] - 1, corners.shape[1] - 1, TILE * _BLOCK
+    facing = np.flatnonzero(view[:, 9] != _FACING_AWAY)
+    chosen = np.empty((height // TILE, width // TILE, len(facing)), np.int64)
+    counts, in_block, box = np.empty((height // TILE, width // TILE), np.int64), np.empty_like(facing), np.empty(4)
+    for block_top in range(0, height, size):
+        for block_left in range(0, width, size):
+            _enclose(corners, block_top, block_left, size, box)
+            block_count = _cull(view, facing, len(facing), box, in_block)
+            for row in range(block_top // TILE, min(block_top + size, height) // TILE):
+                for column in range(block_left // TILE, min(block_left + size, width) // TILE):
+                    _enclose(corners, row * TILE, column * TILE, TILE, box)
+                    counts[row, column] = _cull(view, in_block, block_count, box, chosen[row, column])
+    return chosen, counts
+
+
+@kernel
 def draw(view: Array, turn: Array, texels: Array, levels: Array, rays: Array, corners: Array) -> tuple[Array, Array]:
     """The image, and the inverse depth at the middle of each tile. `turn` is the camera's attitude in the world.
 
     `rays` (rows, columns, 2, TILE * TILE) pass through the centres of each tile's pixels, and `corners`
     (height + 1, width + 1, 2) through the corners of the image's.
     """
-    height, width, size = rays.shape[0] * TILE, rays.shape[1] * TILE, TILE * _BLOCK
-    image, nearness = np.empty((height, width), np.float32), np.empty(rays.shape[:2])
-    facing = np.flatnonzero(view[:, 9] != _FACING_AWAY)
-    in_block, in_tile, box = np.empty_like(facing), np.empty_like(facing), np.empty(4)
-    shares, whole, work = (
-        np.empty((len(facing) + 1, _PIXELS)),
-        np.ones(_PIXELS),
-        np.empty((4, _PIXELS * _EDGE_RAYS + 8)),
-    )
+    chosen, counts = _surfaces_by_tile(view, corners)
+    image, nearness = np.empty((rays.shape[0] * TILE, rays.shape[1] * TILE), np.float32), np.empty(rays.shape[:2])
+    shares, whole = np.empty((chosen.shape[2] + 1, _PIXELS)), np.ones(_PIXELS)
+    work, box = np.empty((4, _PIXELS * _EDGE_RAYS + 8)), np.empty(4)
     lanes, quads = np.empty((6, _PIXELS), np.float32), np.empty(_PIXELS, np.int32)
-    for block_top in range(0, height, size):
-        for block_left in range(0, width, size):
-            _enclose(corners, block_top, block_left, size, box)
-            block_count = _cull(view, facing, len(facing), box, in_block)
-            for top in range(block_top, min(block_top + size, height), TILE):
-                for left in range(block_left, min(block_left + size, width), TILE):
-                    _enclose(corners, top, left, TILE, box)
-                    count = _cull(view, in_block, block_count, box, in_tile)
-                    work[0, 0], work[1, 0] = box[0], box[1]
-                    _intersect(view, in_tile, count, work, min(count, 1))
-                    nearness[top // TILE, left // TILE], tile_rays = work[2, 0], rays[top // TILE, left // TILE]
-                    if count > 1:
-                        _share_out(view, in_tile, count, corners, top, left, work, shares)
-                    for pixel in range(_PIXELS):
-                        lanes[3, pixel] = 0.0
-                    for slot in range(count):
-                        k, share = in_tile[slot], shares[slot] if count > 1 else whole
-                        if view[k, 9] == _RECTANGLE:
-                            _shade_rectangle(view[k], texels, levels[k], tile_rays, share, lanes, quads)
-                        else:
-                            _shade_sphere(view[k], turn, texels, levels[k], tile_rays, share, lanes, quads)
-                    for i in range(TILE):
-                        for j in range(TILE):
-                            image[np.uint64(top + i), np.uint64(left + j)] = lanes[3, i * TILE + j]
+    for row in range(rays.shape[0]):
+        for column in range(rays.shape[1]):
+            top, left, in_tile, count = row * TILE, column * TILE, chosen[row, column], counts[row, column]
+            _enclose(corners, top, left, TILE, box)
+            work[0, 0], work[1, 0] = box[0], box[1]
+            _intersect(view, in_tile, count, work, min(count, 1))
+            nearness[row, column] = work[2, 0]
+            if count > 1:
+                _share_out(view, in_tile, count, corners, top, left, work, shares)
+            for pixel in range(_PIXELS):
+                lanes[3, pixel] = 0.0
+            for slot in range(count):
+                k, share = in_tile[slot], shares[slot] if count > 1 else whole
+                if view[k, 9] == _RECTANGLE:
+                    _shade_rectangle(view[k], texels, levels[k], rays[row, column], share, lanes, quads)
+                else:
+                    _shade_sphere(view[k], turn, texels, levels[k], rays[row, column], share, lanes, quads)
+            for i in range(TILE):
+                for j in range(TILE):
+                    image[np.uint64(top + i), np.uint64(left + j)] = lanes[3, i * TILE + j]
     return image, nearness
 
 
 @kernel
 def draw_nearness(view: Array, rays: Array, corners: Array) -> Array:
     """The inverse depth at the centre of every pixel, from the same arguments as `draw`."""
-    height, width, size = rays.shape[0] * TILE, rays.shape[1] * TILE, TILE * _BLOCK
-    nearness, facing = np.empty((height, width), np.float32), np.flatnonzero(view[:, 9] != _FACING_AWAY)
-    in_block, in_tile, box, work = np.empty_like(facing), np.empty_like(facing), np.empty(4), np.empty((4, _PIXELS))
-    for block_top in range(0, height, size):
-        for block_left in range(0, width, size):
-            _enclose(corners, block_top, block_left, size, box)
-            block_count = _cull(view, facing, len(facing), box, in_block)
-            for top in range(block_top, min(block_top + size, height), TILE):
-                for left in range(block_left, min(block_left + size, width), TILE):
-                    _enclose(corners, top, left, TILE, box)
-                    tile_rays = rays[top // TILE, left // TILE]
-                    for pixel in range(_PIXELS):
-                        work[0, pixel], work[1, pixel] = tile_rays[0, pixel], tile_rays[1, pixel]
-                    _intersect(view, in_tile, _cull(view, in_block, block_count, box, in_tile), work, work.shape[1])
-                    for pixel in range(_PIXELS):
-                        nearness[top + pixel // TILE, left + pixel % TILE] = work[2, pixel]
+    chosen, counts = _surfaces_by_tile(view, corners)
+    nearness, work = np.empty((rays.shape[0] * TILE, rays.shape[1] * TILE), np.float32), np.empty((4, _PIXELS))
+    for row in range(rays.shape[0]):
+        for column in range(rays.shape[1]):
+            for pixel in range(_PIXELS):
+                work[0, pixel], work[1, pixel] = rays[row, column, 0, pixel], rays[row, column, 1, pixel]
+            _intersect(view, chosen[row, column], counts[row, column], work, work.shape[1])
+            for pixel in range(_PIXELS):
+                nearness[row * TILE + pixel // TILE, column * TILE + pixel % TILE] = work[2, pixel]
     return nearness
