@@ -9,14 +9,16 @@ import cv2
 import numpy as np
 import pytest
 
+from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I_BODY_T_COLOUR, PRESETS
 from plumb_vio.errors import InputError
+from plumb_vio.geometry.rotations import pose
 from plumb_vio.recordings import open_recording, read_truth
 from plumb_vio.recordings.depth import depth_of, to_depth
+from plumb_vio.recordings.messages import LAYOUTS, Messages
 from plumb_vio.recordings.topics import COMPRESSED_IMAGE, IMAGE, IMU, find_topics
-from plumb_vio.recordings.trajectory import write_tum
 from plumb_vio.records import Frame
 from plumb_vio.settings.topics import TopicSettings
 from tiny_recordings import (
@@ -30,27 +32,12 @@ from tiny_recordings import (
     tiny_truth,
     write,
     write_entries,
+    write_tum_folder,
 )
 
 RIGS = {"stereo": RIG, "stereo with depth": replace(RIG, has_depth=True), "rgbd": RIG.rgbd(), "mono": RIG.mono()}
 RIGS |= {f"{name}, no IMU": rig.without_imu() for name, rig in RIGS.items()}
 RGBD = RIGS["rgbd, no IMU"]
-
-
-def write_tum_folder(folder, frames, depth_lag_ns=7_000_000):
-    for kind in "rgb", "depth":
-        (folder / kind).mkdir(parents=True)
-        lines = [f"# {kind} images", "# timestamp filename"]
-        for frame in frames:
-            if kind == "rgb" or frame.depth is not None:
-                seconds, nanoseconds = divmod(frame.stamp_ns + depth_lag_ns * (kind == "depth"), 10**9)
-                image = frame.colour if kind == "rgb" else np.rint(5000 * frame.depth).astype(np.uint16)
-                lines.append(f"{seconds}.{nanoseconds:09d} {kind}/{len(lines)}.png")
-                cv2.imwrite(str(folder / lines[-1].split()[1]), image)
-        (folder / f"{kind}.txt").write_text("\n".join(lines) + "\n")
-    write_tum(folder / "groundtruth.txt", tiny_truth())
-    (folder / "camchain.yaml").write_text(kalibr_text(RGBD))
-    return folder
 
 
 @pytest.mark.parametrize("form", ["asl", "ros1", "mcap"])
@@ -96,6 +83,8 @@ def test_a_tum_folder_pairs_the_nearest_depth_and_keeps_images_without(tmp_path,
     frames = tiny_stream(6, RGBD)
     frames[2] = replace(frames[2], depth=None)
     path = write_tum_folder(tmp_path / "desk", frames)
+    (path / "rgb").rename(path / "colour")
+    (path / "rgb.txt").write_text((path / "rgb.txt").read_text().replace("rgb/", "colour/"))
     path = shutil.make_archive(tmp_path / "desk", "zip", tmp_path, "desk") if zipped else path
     recording = open_recording(path)
     assert_same_rig(recording.rig, RGBD)
@@ -144,6 +133,26 @@ def test_a_realsense_bag_with_colour_and_late_depth_needs_no_option(tmp_path):
     assert contents(recording.stream()) == contents(stream)
     part = open_recording(tmp_path / "desk.bag", start_s=0.05, duration_s=0.1).stream()
     assert contents(item for item in part if isinstance(item, Frame)) == contents(frames_of(stream)[1:3])
+
+
+def test_a_bags_unaligned_depth_is_moved_to_the_colour_camera(tmp_path):
+    def scene(camera, x_m):
+        """A wall at 2 m, and before it a board at 1 m."""
+        rays = camera.rays(np.mgrid[: camera.height, : camera.width][::-1].reshape(2, -1).T) + np.array([x_m, 0.0])
+        return np.where((np.abs(rays) < 0.2).all(axis=1), 1.0, 2.0).reshape(camera.height, camera.width)
+
+    rig = RIG.rgbd()
+    wide = replace(rig, cameras=(Camera(96, 64, (38.0, 38.0, 47.5, 31.5)),))
+    wide = wide.refined(rig.body_T_cameras[0] @ pose(np.eye(3), [0.05, 0.0, 0.0]), 0.0)
+    colour = entries([replace(frame, depth=None) for frame in frames_of(tiny_stream(2, rig))], rig, "d435i")
+    frames = [replace(frame, depth=scene(wide.cameras[0], 0.05)) for frame in frames_of(tiny_stream(2, wide))]
+    layout = replace(LAYOUTS["d435i"], image_frames=("camera_depth_optical_frame",))
+    depth = [entry for entry in Messages(wide, layout, True).of(frames) if "infra" not in entry[0]]
+    recording = open_recording(write_entries(tmp_path / "default.bag", colour + depth))
+    assert [fault.code for fault in recording.faults] == ["depth_unaligned"]
+    assert np.mean(np.isclose(next(recording.stream()).depth, scene(CAMERA, 0.0))) > 0.975
+    with pytest.raises(InputError, match=r"\[depth_unaligned\].*align_depth"):
+        open_recording(write_entries(tmp_path / "no TF.bag", colour + depth[1:]))
 
 
 def test_depth_encodings_give_the_same_metres():

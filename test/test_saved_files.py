@@ -15,7 +15,9 @@ from plumb_vio.recordings.asl import read_imu
 from plumb_vio.recordings.trajectory import read_trajectory, write_tum
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.settings.loading import load_settings
-from tiny_recordings import RIG, START_NS, assert_same_rig, contents, tiny_stream, tiny_truth
+from tiny_recordings import RIG, START_NS, assert_same_rig, contents, tiny_stream, tiny_truth, write_tum_folder
+
+RGBD = RIG.rgbd().without_imu()
 
 
 def each_row(change):
@@ -69,6 +71,14 @@ def test_a_tum_file_keeps_its_nanoseconds(tmp_path, way):
     path.write_bytes(ANY_TEXT[way](path.read_text()))
     np.testing.assert_array_equal(read_trajectory(path).stamps_ns, tiny_truth().stamps_ns)
     np.testing.assert_allclose(read_trajectory(path).world_T_body, tiny_truth().world_T_body, atol=1e-8)
+
+
+@pytest.mark.parametrize("way", ANY_TEXT)
+def test_a_tum_folder_saved_another_way_reads_the_same(tmp_path, way):
+    expected = contents(open_recording(write_tum_folder(tmp_path, tiny_stream(3, RGBD))).stream())
+    for path in tmp_path.glob("*.txt"):
+        path.write_bytes(ANY_TEXT[way](path.read_text().replace("rgb/", "rgb\\")))
+    assert contents(open_recording(tmp_path).stream()) == expected
 
 
 @pytest.mark.parametrize(
@@ -176,3 +186,19 @@ def test_fuzzed_recordings(folder, form):
         write_bag(path, RIG, tiny_stream(3), tiny_truth(), form)
     files = [path] if path.is_file() else sorted(file for file in path.rglob("*") if file.is_file())
     fuzz(files, lambda: list(open_recording(path).stream()), 120)
+
+
+@pytest.mark.parametrize("form", ["tum", "asl", "raw", "compressed"])
+def test_fuzzed_depth(tmp_path, form):
+    def read():
+        for frame in open_recording(path).stream():
+            assert frame.depth is None or (frame.depth.shape == frame.left.shape and (frame.depth >= 0.0).all())
+
+    path, frames = tmp_path / "desk", tiny_stream(2, RGBD)
+    if form == "tum":
+        write_tum_folder(path, frames)
+    elif form == "asl":
+        write_asl(path, RGBD, frames)
+    else:
+        write_bag(path, RGBD, frames, None, "ros1", "d435i", form == "compressed")
+    fuzz([path] if path.is_file() else sorted(file for file in path.rglob("*") if file.is_file()), read, 100)

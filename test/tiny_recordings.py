@@ -9,10 +9,11 @@ from rosbags import rosbag1
 from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.recordings.bagfile import message_types
 from plumb_vio.recordings.messages import Messages, layout_for
-from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.recordings.trajectory import Trajectory, write_tum
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame, ImuSamples
 
@@ -81,6 +82,22 @@ def write(folder, form, stream, rig=RIG, truth=None):
     if form == "zip":
         return shutil.make_archive(folder / "flight", "zip", folder, path.name)
     return path / "mav0" if form == "mav0" else path
+
+
+def write_tum_folder(folder, frames, depth_lag_ns=7_000_000):
+    for kind in "rgb", "depth":
+        (folder / kind).mkdir(parents=True)
+        lines = [f"# {kind} images", "# timestamp filename"]
+        for frame in frames:
+            if kind == "rgb" or frame.depth is not None:
+                seconds, nanoseconds = divmod(frame.stamp_ns + depth_lag_ns * (kind == "depth"), 10**9)
+                image = frame.colour if kind == "rgb" else np.rint(5000 * frame.depth).astype(np.uint16)
+                lines.append(f"{seconds}.{nanoseconds:09d} {kind}/{len(lines)}.png")
+                cv2.imwrite(str(folder / lines[-1].split()[1]), image)
+        (folder / f"{kind}.txt").write_text("\n".join(lines) + "\n")
+    write_tum(folder / "groundtruth.txt", tiny_truth())
+    (folder / "camchain.yaml").write_text(kalibr_text(RIG.rgbd().without_imu()))
+    return folder
 
 
 def write_entries(path, entries):

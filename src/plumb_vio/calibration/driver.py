@@ -51,7 +51,7 @@ def calibration_from_driver(
             right_T_left = right_T_left if rectified else turns[1].T @ right_T_left @ turns[0]
         else:
             right_T_left = look_up(transforms, frames[1], frames[0])
-    cameras = tuple(_camera(info, rectified) for info in infos)
+    cameras = tuple(camera_of(info, rectified) for info in infos)
     return replace(Calibration(body_T_left=body_T_left).over(calibration), cameras=cameras, right_T_left=right_T_left)
 
 
@@ -91,7 +91,7 @@ def _rectification(info: Any) -> Array:
     return _fields(info, {"R": pose(rotation, np.zeros(3)).tolist()}).transform("R") if rotation.any() else np.eye(4)
 
 
-def _camera(info: Any, rectified: bool) -> Camera:
+def camera_of(info: Any, rectified: bool) -> Camera:
     rectified = rectified and bool(_matrix(info, "p").any())
     intrinsics = _matrix(info, "p")[[0, 5, 2, 6]] if rectified else _matrix(info, "k")[[0, 4, 2, 5]]
     coefficients = _matrix(info, "d")

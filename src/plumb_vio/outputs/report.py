@@ -43,7 +43,7 @@ def report_page(
         picture=_picture(picture),
         stages=_stages(summary["cpu_ms_per_frame"]),
         settings=escape(json.dumps(summary["settings"], indent=2)),
-        scene=_scene(mesh, landmarks, surfels, poses["trajectory"]),
+        scene=json.dumps({**_scene(mesh, landmarks, surfels, poses["trajectory"]), "hasGravity": summary["imu"]}),
         viewer=(folder / "viewer.js").read_text(encoding="utf-8"),
     )
 
@@ -125,8 +125,8 @@ def _stages(cpu_ms: Mapping[str, float]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _scene(mesh: Mesh, landmarks: Landmarks, surfels: Surfels | None, path: Trajectory) -> str:
-    """What viewer.js draws, as JSON of base64 arrays."""
+def _scene(mesh: Mesh, landmarks: Landmarks, surfels: Surfels | None, path: Trajectory) -> dict[str, str]:
+    """What viewer.js draws, as base64 arrays."""
     arrays = {
         "triangles": mesh.vertices[_sample(mesh.triangles)].astype("<f4"),
         "colours": plane_colours(_sample(mesh.plane_ids)),
@@ -138,7 +138,7 @@ def _scene(mesh: Mesh, landmarks: Landmarks, surfels: Surfels | None, path: Traj
         widened = surfels.radii_m * np.sqrt(len(surfels) / len(_sample(surfels.radii_m)))  # to cover what is left out
         arrays["discs"] = _sample(np.column_stack((surfels.positions, surfels.normals, widened))).astype("<f4")
         arrays["discColours"] = _sample(surfels.colours)
-    return json.dumps({name: _base64(values) for name, values in arrays.items()})
+    return {name: _base64(values) for name, values in arrays.items()}
 
 
 def _sample(rows: Array) -> Array:

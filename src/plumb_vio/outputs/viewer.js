@@ -22,6 +22,8 @@ function reset() {
   });
   const size = Math.max(Math.hypot(...ranges.map(([low, high]) => high - low)), 1);
   view = { centre: ranges.map(([low, high]) => (low + high) / 2), distance: 1.45 * size, yaw: bestYaw(), pitch: 0.7 };
+  // Without gravity, z is only the camera's first up, so the map looks right only from behind that first view.
+  if (!scene.hasGravity) Object.assign(view, { distance: 1.1 * size, yaw: Math.PI, pitch: 0.1 });
 }
 
 // The side from which most of the map shows its front.

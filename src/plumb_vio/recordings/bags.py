@@ -1,25 +1,27 @@
-"""Bags as recordings: their sensors, their calibration, and their messages as records."""
+"""Bags as recordings: their sensors, and their messages as records."""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from plumb_vio.calibration.driver import calibration_from_driver
 from plumb_vio.calibration.partial import Calibration
-from plumb_vio.calibration.presets import EUROC
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.calibration.sources import load_calibration, read_folder
-from plumb_vio.errors import InputError
+from plumb_vio.errors import Fault, InputError
 from plumb_vio.recordings import recording
 from plumb_vio.recordings.bagfile import BagFile, stamp_of
-from plumb_vio.recordings.depth import depth_of
+from plumb_vio.recordings.depth import ALIGNING, depth_of
+from plumb_vio.recordings.driver import Driver
 from plumb_vio.recordings.images import check_size, image_of, to_colour, to_grey
 from plumb_vio.recordings.recording import DEPTH_TOLERANCE_NS, Recording, Selection
+from plumb_vio.recordings.registration import Registration
 from plumb_vio.recordings.sorter import Sorter
-from plumb_vio.recordings.topics import CAMERA_INFO, TRANSFORMS, Topics, find_topics
+from plumb_vio.recordings.topics import Topics, find_topics
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Frame, ImuSamples
 
@@ -31,14 +33,14 @@ def open_bag(path: Path, selection: Selection) -> Recording:
     bag = BagFile(path)
     beside = read_folder(path) if path.is_dir() else Calibration()
     named = load_calibration(selection.calibrations, beside)
-    topics = find_topics(bag.types, selection.topics, named, path, selection.cameras, selection.use_imu)
+    find = partial(find_topics, bag.types, selection.topics, named, path, selection.cameras, can_align=True)
+    topics = find(selection.use_imu)
     cameras, has_imu = selection.cameras_of(path, len(topics.images) > 1, bool(topics.depth)), bool(topics.imu)
-    if not selection.use_imu:  # its place is still needed, for the truth
-        with suppress(InputError):
-            topics = find_topics(bag.types, selection.topics, named, path, selection.cameras)
-    firsts = bag.firsts((*topics.sensors, *topics.infos))
+    with suppress(InputError):
+        topics = find(True)  # an IMU that is not used still says where the truth is
+    driver = Driver(bag, topics)
     try:
-        carried = beside.over(_carried(bag, topics, {topic: message for topic, (_, message) in firsts.items()}))
+        carried = beside.over(driver.calibration())
     except InputError:
         if not named.cameras:
             raise
@@ -49,9 +51,13 @@ def open_bag(path: Path, selection: Selection) -> Recording:
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     topics = topics.of(rig)
-    reader = _Reader(bag, topics, rig, selection, firsts)
+    registration = driver.registration(rig.cameras[0], bool(selection.topics.depth)) if rig.mode == "rgbd" else None
+    reader = _Reader(bag, topics, rig, selection, driver.firsts, registration)
+    faults = (_aligned_here(topics),) if registration else ()
+    if topics.is_realsense_unaligned:  # its frames are as the driver would have aligned them
+        topics = replace(topics, depth=topics.images[0].partition("/color/")[0] + "/aligned_depth_to_color/image_raw")
     truth = read_bag_truth(bag)
-    opened = Recording(path.name, rig, reader.frame_count, reader.first_stamp_ns, reader.stream, truth, topics=topics)
+    opened = Recording(path.name, rig, reader.frame_count, reader.first_stamp_ns, reader.stream, truth, faults, topics)
     return recording.allowing_for_no_imu(opened, calibration, selection)
 
 
@@ -71,34 +77,25 @@ def read_bag_truth(bag: BagFile) -> Trajectory | None:
     return Trajectory.from_rows(np.array(stamps_ns, dtype=np.int64), np.array(rows).reshape(-1, 7))
 
 
-def _carried(bag: BagFile, topics: Topics, firsts: dict[str, Any]) -> Calibration:
-    has_infos = all(bag.types.get(topic) == CAMERA_INFO for topic in topics.infos)
-    infos = [firsts[topic] for topic in topics.infos] if has_infos else []
-    static = [topic for topic, kind in bag.types.items() if kind == TRANSFORMS and topic.endswith("/tf_static")]
-    transforms = [each for _, _, message in bag.messages(static) for each in message.transforms]
-    imu_frame = firsts[topics.imu].header.frame_id if topics.imu else ""
-    frames = [firsts[topic].header.frame_id for topic in topics.images]
-    is_d435i = topics.is_realsense and bool(topics.imu)
-    driver = calibration_from_driver(
-        infos, transforms, imu_frame, frames, is_d435i, topics.is_rectified, topics.is_realsense_colour
+def _aligned_here(topics: Topics) -> Fault:
+    return Fault(
+        "depth_unaligned",
+        f"{topics.depth} is not aligned with {topics.images[0]}, so it is moved there by its CameraInfo and TF; for "
+        f"the nodes the driver must align it ({ALIGNING})",
     )
-    return EUROC if _is_euroc(topics, driver, firsts[topics.images[0]]) else driver
-
-
-def _is_euroc(topics: Topics, driver: Calibration, image: Any) -> bool:
-    """Its topics and image size, and no calibration but the CameraInfo that some converters add."""
-    left = EUROC.rig().cameras[0]
-    if not topics.is_euroc or driver.body_T_left is not None:
-        return False
-    if driver.cameras and not (topics.imu and np.allclose(driver.cameras[0].intrinsics, left.intrinsics)):
-        return False
-    return image_of(image).shape[:2] == (left.height, left.width)
 
 
 class _Reader:
     def __init__(
-        self, bag: BagFile, topics: Topics, rig: Rig, selection: Selection, firsts: dict[str, tuple[int, Any]]
+        self,
+        bag: BagFile,
+        topics: Topics,
+        rig: Rig,
+        selection: Selection,
+        firsts: dict[str, tuple[int, Any]],
+        registration: Registration | None,
     ) -> None:
+        self._registration = registration
         self._bag, self._topics, self._rig, self._is_whole = bag, topics, rig, selection.is_whole
         self._shift_ns, self._unit_m = round(rig.time_shift_s * 1e9), selection.topics.depth_unit_m
         if rig.has_imu:
@@ -158,7 +155,9 @@ class _Reader:
             w, a = message.angular_velocity, message.linear_acceleration
             sorter.add_sample(stamp_ns, (w.x, w.y, w.z, a.x, a.y, a.z))
         elif topic == self._topics.depth:
-            sorter.depths.append((stamp_ns, depth_of(message, self._rig.cameras[0], origin, self._unit_m)))
+            move = self._registration
+            depth = depth_of(message, move.source if move else self._rig.cameras[0], origin, self._unit_m)
+            sorter.depths.append((stamp_ns, move(depth) if move else depth))
         else:
             try:
                 image = image_of(message)

@@ -15,7 +15,7 @@ from plumb_vio.records import Array
 MAX_TABLE_BYTES = 2**29
 _COMMENT = re.compile(r"""[\s"]*#(?!N/A|[A-Z/0]+[!?])""")  # but not a spreadsheet's error value
 _NUMBER = re.compile(r"[-+]?\d[\d.eE+-]*")
-_STAMP_OR_IMAGE = re.compile(r"\d{15}|\d\.(png|jpe?g|pgm|bmp|tiff?)\b")
+_STAMP_OR_IMAGE = re.compile(r"\d{15}|\d{9}\.\d|\d\.(png|jpe?g|pgm|bmp|tiff?)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

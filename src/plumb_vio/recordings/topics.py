@@ -32,7 +32,7 @@ _TRANSPORT = re.compile(r"/compressed(Depth)?$")
 class Topics:
     images: tuple[str, ...]  # left, and right if there is one
     imu: str  # empty if there is none
-    depth: str = ""  # aligned with the left image
+    depth: str = ""
 
     @property
     def sensors(self) -> tuple[str, ...]:
@@ -52,7 +52,17 @@ class Topics:
 
     @property
     def is_realsense_colour(self) -> bool:
-        return "/aligned_depth_to_color/" in self.depth
+        return "/aligned_depth_to_color/" in self.depth or self.is_realsense_unaligned
+
+    @property
+    def is_realsense_unaligned(self) -> bool:
+        """The driver's default: colour, and the infrared camera's depth."""
+        return "/color/" in self.images[0] and bool(_DEPTH_OF_INFRA1.search(self.depth))
+
+    @property
+    def is_depth_aligned(self) -> bool:
+        """By the names. Of other depth they do not tell."""
+        return bool((_DEPTH_OF_INFRA1 if "/infra1/" in self.images[0] else _ALIGNED_DEPTH).search(self.depth))
 
     @property
     def is_rectified(self) -> bool:
@@ -83,10 +93,12 @@ def find_topics(
     origin: object,
     cameras: str | None = None,
     use_imu: bool = True,
+    can_align: bool = False,
 ) -> Topics:
     """`types` gives each topic's message type. Of the sensors that are asked for, a pair, depth or IMU may be missing.
 
-    Topics `chosen` in the settings must exist. Those `named` in the calibration are used if they do.
+    Topics `chosen` in the settings must exist. Those `named` in the calibration are used if they do. Depth that is
+    plainly another camera's is refused, unless the caller `can_align` it.
     """
     # Each stream once, by its raw name, and as raw images where both forms exist.
     streams = {raw_topic(topic): topic for topic, kind in sorted(types.items()) if kind == COMPRESSED_IMAGE}
@@ -105,9 +117,19 @@ def find_topics(
     images = [name for name in images if name in streams][: 1 if cameras in ("mono", "rgbd") else 2]
     depth = ""
     if cameras != "mono":
-        depth = raw_topic(chosen.depth) if chosen.depth else _find_depth(sorted(streams), images, origin)
+        depth = raw_topic(chosen.depth) if chosen.depth else _find_depth(sorted(streams), images)
     imu = _find_imu(imus, chosen.imu or named.imu_topic or "", images[0], origin) if use_imu else ""
-    return Topics(tuple(streams[name] for name in images), imu, streams.get(depth, ""))
+    topics = Topics(tuple(streams[name] for name in images), imu, streams.get(depth, ""))
+    if topics.is_realsense_unaligned and not (can_align or chosen.depth):
+        raise unaligned(origin, topics)
+    return topics
+
+
+def unaligned(origin: object, topics: Topics) -> InputError:
+    return InputError(
+        f"[depth_unaligned] In {origin}, {topics.depth} is not aligned with {topics.images[0]}. Have the driver align "
+        f"it ({ALIGNING}), name it in topics.depth if it is aligned, or use --cameras mono."
+    )
 
 
 def _right_of(topic: str) -> str:
@@ -138,22 +160,15 @@ def _find_views(streams: list[str], cameras: str | None, origin: object, every_t
     )
 
 
-def _find_depth(streams: list[str], images: list[str], origin: object) -> str:
+def _find_depth(streams: list[str], images: list[str]) -> str:
     """Beside a pair, only depth that by its name is the left camera's. A lone camera takes any that may be its own."""
     left, depths = images[0], [name for name in streams if _DEPTH.match(name) and name not in images]
-    of_infra1 = [name for name in depths if _DEPTH_OF_INFRA1.search(name)]
     if "/infra1/" in left:
-        found = of_infra1
+        found = [name for name in depths if _DEPTH_OF_INFRA1.search(name)]
     elif len(images) > 1:
         found = [name for name in depths if name.endswith("/depth_registered") or "/depth0/" in name]
     else:
-        found = [name for name in depths if _ALIGNED_DEPTH.search(name)]
-        found = found or [name for name in depths if name not in of_infra1 or "/color/" not in left]
-        if depths and not found:
-            raise InputError(
-                f"[depth_unaligned] In {origin}, {depths[0]} is not aligned with {left}. Have the driver align it "
-                f"({ALIGNING}), name it in topics.depth if it is aligned, or use --cameras mono."
-            )
+        found = [name for name in depths if _ALIGNED_DEPTH.search(name)] or depths
     return max(found, key=lambda name: len(commonpath([name, left])), default="")
 
 

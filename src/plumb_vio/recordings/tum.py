@@ -39,7 +39,10 @@ def read_tum_truth(root: Source) -> Trajectory | None:
 
 
 def _images(root: Source, kind: str) -> Images:
-    return Images(read_table(root / f"{kind}.txt", 1, ["file"]), root / kind)
+    """They may lie in any folder beside their list."""
+    table = read_table(root / f"{kind}.txt", 1, ["file"])
+    listed = re.fullmatch(r"(?:\./)?(\w[\w.-]*)[/\\][^/\\]+", table.cells[0][0])
+    return Images(table, root / (listed[1] if listed else kind))
 
 
 def _recognized(root: Source, name: str) -> Calibration:
