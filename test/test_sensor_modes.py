@@ -196,4 +196,6 @@ def test_a_rolling_shutter_is_undone():
         rays = seen[:, :2] / seen[:, 2:]
     features = Features(0, True, np.arange(50), np.stack((rays, rays), axis=1), np.ones((50, 2, 2, 2)))
     assert np.abs(rays - true[:, :2]).max() > 0.02
-    np.testing.assert_allclose(unrolled(features, CAMERA, readout_s, rate).point_rays[:, 0], true[:, :2], atol=4e-4)
+    np.testing.assert_allclose(
+        unrolled(features, CAMERA, readout_s, rate, 0.0).point_rays[:, 0], true[:, :2], atol=4e-4
+    )

@@ -15,7 +15,7 @@ from plumb_vio.tracking.pyramid import Pyramid
 
 SIGMA_FLOOR_PX = 0.2  # what no fit can see: the lens model, and patches that are not flat
 SIGMA_GAIN = 3.0  # neighbouring pixels' errors are not independent, so a fit's own covariance is too small
-RANSAC_PX = 1.0
+RANSAC_PX, SKEWED_RANSAC_PX = 1.0, 3.0  # the second for a rolling shutter
 WORN_STRETCH = 0.45  # an anchor is taken again when the logarithm of its stretch exceeds this
 WORN_UNEXPLAINED = 0.2
 FAILING_SHARE = 0.5  # flow has failed when it finds less than this share of the tracks
@@ -24,7 +24,8 @@ Rescuer = Callable[[], Array | None]
 
 
 class PointTracks:
-    def __init__(self, rig: Rig, capacity: int, mask: Array) -> None:
+    def __init__(self, rig: Rig, capacity: int, mask: Array, is_skewed: bool) -> None:
+        self._ransac_px = SKEWED_RANSAC_PX if is_skewed else RANSAC_PX
         self._camera = rig.cameras[0]
         self._lenses = np.array([camera.lens for camera in rig.cameras])
         self._right_T_left = rig.right_T_left
@@ -122,7 +123,10 @@ class PointTracks:
             return everyone
         focal = self._camera.focal_px
         then, now = self._keyframe_rays[self._slots], self._camera.rays(self._warps[self._slots, :2])
-        model, inliers = cv2.findFundamentalMat(then * focal, now * focal, cv2.USAC_FAST, RANSAC_PX, 0.99, 50)
+        try:
+            model, inliers = cv2.findFundamentalMat(then * focal, now * focal, cv2.USAC_FAST, self._ransac_px, 0.99, 50)
+        except cv2.error:  # it fails an assertion of its own on some degenerate views
+            return everyone
         return everyone if model is None else inliers.ravel() > 0
 
     def _worn(self, slots: Array) -> Array:

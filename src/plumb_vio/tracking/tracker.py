@@ -19,7 +19,7 @@ from plumb_vio.tracking.lines.tracker import LineTracker
 from plumb_vio.tracking.mask import usable_pixels
 from plumb_vio.tracking.points import PointTracks
 from plumb_vio.tracking.pyramid import pyramid
-from plumb_vio.tracking.shutter import unrolled
+from plumb_vio.tracking.shutter import RollingShutter
 from plumb_vio.tracking.turns import LONGEST_GAP_NS, GyroTurns, ImageTurns, Moved, Sight
 
 KEPT_SHARE = 0.7  # a keyframe comes early when less than this share of the last one's tracks is left
@@ -35,13 +35,14 @@ class Tracker:
         self.faults = FaultLog()
         self._rig = rig
         self._interval_s = settings.tracker.keyframe_interval_s
-        self._readout_s = 0.0 if rig.is_stereo else settings.tracker.readout_s or rig.cameras[0].readout_s
+        readout_s = settings.tracker.readout_s or rig.cameras[0].readout_s
+        self._shutter = RollingShutter(rig.cameras[0], readout_s) if readout_s and not rig.is_stereo else None
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._increments = IncrementBuffer()
         self.monitor = Monitor(rig, self._increments, self.faults)
         self._withholds = settings.diagnosis.withhold_poses
         mask = usable_pixels(rig.cameras[0], settings.tracker.mask)
-        self._points = PointTracks(rig, settings.tracker.max_points, mask)
+        self._points = PointTracks(rig, settings.tracker.max_points, mask, is_skewed=self._shutter is not None)
         self._lines = LineTracker(rig, settings, mask) if settings.lines.enabled else None
         if self._lines is not None and self._lines.fault is not None:
             self.faults.report(0, self._lines.fault.code, self._lines.fault.message)
@@ -90,15 +91,18 @@ class Tracker:
     def _observe(self, frame: Frame, preview: Preview | None) -> Features:
         camera, left, last = self._rig.cameras[0], pyramid(frame.left), self._last
         self._last = Sight(frame, left)
-        if last is not None and 0 < frame.stamp_ns - last.frame.stamp_ns < LONGEST_GAP_NS:
+        gap_ns = frame.stamp_ns - last.frame.stamp_ns if last else 0
+        if last and (is_followed := 0 < gap_ns < LONGEST_GAP_NS):
             moved = self._turns.follow(self._points, last, self._last)
-            self._new_R_keyframe = moved.new_R_old @ self._new_R_keyframe
-            is_keyframe = self._keyframe_is_due(frame)
-            if is_keyframe and preview is not None:
-                preview(self._finished(Features(frame.stamp_ns, False, *self._points.observe(left)), moved))
         else:
             self._points.clear()
-            moved, is_keyframe = Moved(np.zeros((0, 2, 2)), np.zeros((0, 2, 2)), np.eye(3), np.zeros(3)), True
+            moved, is_followed = Moved(np.zeros((0, 2, 2)), np.zeros((0, 2, 2)), np.eye(3)), False
+        if self._shutter:
+            self._shutter.turned(moved.new_R_old, gap_ns * 1e-9 if is_followed else None)
+        self._new_R_keyframe = moved.new_R_old @ self._new_R_keyframe
+        is_keyframe = not is_followed or self._keyframe_is_due(frame)
+        if is_keyframe and is_followed and preview is not None:
+            preview(self._finished(Features(frame.stamp_ns, False, *self._points.observe(left)), moved))
         self._flow = moved.pixels
         right = pyramid(frame.right) if is_keyframe and self._rig.is_stereo and frame.right is not None else None
         depth = frame.depth if is_keyframe and self._rig.mode == "rgbd" else None
@@ -117,8 +121,8 @@ class Tracker:
         return self._finished(Features(frame.stamp_ns, is_keyframe, *points, *lines), moved)
 
     def _finished(self, features: Features, moved: Moved) -> Features:
-        if self._readout_s:
-            features = unrolled(features, self._rig.cameras[0], self._readout_s, moved.rate)
+        if self._shutter:
+            features = self._shutter.undo(features)
         return features if moved.twist is None else replace(features, twist=moved.twist)
 
     def _keyframe_is_due(self, frame: Frame) -> bool:

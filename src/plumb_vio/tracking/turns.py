@@ -28,7 +28,6 @@ class Moved(NamedTuple):
     pixels: Array  # (n, 2, 2) old and new, of the tracks that were found
     rays: Array
     new_R_old: Array
-    rate: Array  # the rotation vector of new_R_old over a second
     twist: Array | None = None  # as in `Features`
 
 
@@ -44,7 +43,7 @@ class GyroTurns:
             new_R_old = self._body_R_camera.T @ turn(self._increments.between(old_ns, new_ns)).T @ self._body_R_camera
         pixels = points.follow(old.pyramid, new.pyramid, pose(new_R_old, np.zeros(3)))
         rays = self._camera.rays(pixels.reshape(-1, 2)).reshape(-1, 2, 2)
-        return Moved(pixels, rays, new_R_old, log(new_R_old) / ((new_ns - old_ns) * 1e-9))
+        return Moved(pixels, rays, new_R_old)
 
 
 class ImageTurns:
@@ -74,4 +73,4 @@ class ImageTurns:
             new_R_old = exp(FADING * self._rate * dt)
         self._rate = log(new_R_old) / dt
         points.expect_again(rays, new_R_old)
-        return Moved(pixels, rays, new_R_old, self._rate, rescued.twist if rescued else None)
+        return Moved(pixels, rays, new_R_old, rescued.twist if rescued else None)
