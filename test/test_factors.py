@@ -15,7 +15,7 @@ from plumb_vio.smoothing.inertial_factor import InertialFactor
 from plumb_vio.smoothing.landmarks import Stage
 from plumb_vio.smoothing.lines import Lines
 from plumb_vio.smoothing.points import Points
-from plumb_vio.smoothing.variables import EXTRINSIC, MOTION, PLANE, POSE, SHIFT, local, retract, size
+from plumb_vio.smoothing.variables import AXES, EXTRINSIC, MOTION, PLANE, POSE, SHIFT, local, retract, size
 from plumb_vio.smoothing.visual_factor import Mounts, VisualFactor
 
 VIEWS, COUNT, WEIGHT = 4, 6, 500.0
@@ -249,6 +249,7 @@ def test_the_inertial_factor_has_the_derivatives_of_its_cost_and_integrates_agai
     rows = np.column_stack((np.full(40, 0.005), generator.normal(0, 0.5, (40, 6)), np.full((40, 2), 0.01)))
     first, second = random_poses(generator, 2)
     values = {(POSE, 0): first, (POSE, 1): second} | {(MOTION, i): generator.normal(0, 0.1, 9) for i in (0, 1)}
+    values[AXES] = generator.normal(0, 0.01, 18)
     factor = InertialFactor(0, 1, rows, EUROC.rig().imu, np.zeros(9))
     here = factor.linearize(values, values)
     fresh = InertialFactor(0, 1, rows, EUROC.rig().imu, values[MOTION, 0])
@@ -258,4 +259,4 @@ def test_the_inertial_factor_has_the_derivatives_of_its_cost_and_integrates_agai
         after = retract(factor.keys, values, step)
         return np.array([factor.linearize(after, after).cost])
 
-    np.testing.assert_allclose(here.gradient, numerical(stepped, 30)[0], rtol=1e-4)
+    np.testing.assert_allclose(here.gradient, numerical(stepped, 48)[0], rtol=1e-4)

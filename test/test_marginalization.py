@@ -15,7 +15,7 @@ from plumb_vio.smoothing.inertial_factor import InertialFactor
 from plumb_vio.smoothing.linear import Quadratic, total
 from plumb_vio.smoothing.marginalization import Elimination
 from plumb_vio.smoothing.priors import GaugePrior, VectorPrior
-from plumb_vio.smoothing.variables import CALIBRATION, MOTION, POSE, local, retract
+from plumb_vio.smoothing.variables import MOTION, POSE, REFINED, local, retract, size
 
 STATES, LIVE = 14, 4
 ORDER = [1, 0, 3, 2, 5, 6, 4, 8, 7, 9]  # not oldest first
@@ -174,7 +174,7 @@ def gauge_information(prior):
             elif key[0] == MOTION:
                 parts += [np.cross(turn, value[:3]), np.zeros(6)]
             else:
-                parts += [np.zeros(6 if value.ndim == 2 else 1)]
+                parts += [np.zeros(size([key]))]
         directions.append(np.concatenate(parts))
     return np.abs(np.einsum("ni,ij,nj->n", directions, prior.quadratic.hessian, directions))
 
@@ -200,11 +200,11 @@ def distance_from_batch(result, eliminations):
     values = {key: value for _, then in eliminations for key, value in then.items()} | window.values
     factors = [factor for elimination, _ in eliminations for factor in elimination.factors]
     factors += [*window.factors, window.scene.factor(window.scene.stage(window.values))]
-    keys = sorted(values.keys() - set(CALIBRATION)) + list(CALIBRATION)
+    keys, free = sorted(values.keys() - set(REFINED)) + list(REFINED), slice(-size(REFINED))
     for _ in range(6):
         system = total([factor.linearize(values, values) for factor in factors], keys)
-        covariance = np.linalg.inv(system.hessian[:-7, :-7])
-        values |= retract(keys[:-2], values, -covariance @ system.gradient[:-7])
+        covariance = np.linalg.inv(system.hessian[free, free])
+        values |= retract(keys[: -len(REFINED)], values, -covariance @ system.gradient[free])
     number = window.scene.views[-1].number
     error = local([(MOTION, number)], values, window.values)
     block = slice(9 * number, 9 * number + 9)

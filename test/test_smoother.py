@@ -310,6 +310,19 @@ def test_it_carries_on_with_noise_values_ten_times_too_small(flight, clean):
     assert_carries_on(run(flight, rig=replace(rig, imu=timid)), clean)
 
 
+def test_an_imu_that_nobody_has_calibrated_is_calibrated_on_the_way(flight, clean):
+    error = np.array([[0.015, 0.005, -0.006], [0.004, -0.012, 0.007], [-0.005, 0.006, 0.015]])
+
+    def skewed(_, samples, features):
+        gyro, accel = samples.gyro + samples.gyro @ error.T, samples.accel + samples.accel @ error
+        return replace(samples, gyro=gyro, accel=accel), features
+
+    result, held = run(flight, spoil=skewed), run(flight, "smoother.calibrate=false", spoil=skewed)
+    assert result.accuracy.ate_m < min(1.5 * clean.accuracy.ate_m, 0.6 * held.accuracy.ate_m)
+    np.testing.assert_allclose(result.states[-1].imu_axes[1].diagonal(), -error.diagonal(), atol=0.003)
+    assert np.abs(clean.states[-1].imu_axes).max() < 0.001
+
+
 def test_after_a_jump_of_the_clock_it_says_so_and_starts_again(flight):
     def jumped(time_s, samples, features):
         jump_ns = -60 * 10**9 if time_s >= 5 else 0

@@ -114,6 +114,8 @@ class State:
     angular_velocity: Array  # (3,) in the body, bias removed
     covariance: Array  # (15, 15): rotation, position, velocity (all about or along world axes), accel bias, gyro bias
     status: Status = Status.TRACKING
+    # (2, 3, 3) for accelerometer and gyro: a reading r stands for r + imu_axes @ r - bias
+    imu_axes: Array = field(default_factory=lambda: np.zeros((2, 3, 3)))
 
 
 @dataclass(frozen=True)

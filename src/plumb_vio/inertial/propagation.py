@@ -16,10 +16,11 @@ _COAST_ROWS = 10
 def propagate(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
     """The state at `stamp_ns`, given the buffer's rows from its own stamp until then."""
     world_T_body, velocity, covariance = state.world_T_body.copy(), state.velocity.copy(), state.covariance.copy()
-    biases = np.concatenate((state.gyro_bias, state.accel_bias))
-    _advance(world_T_body, velocity, covariance, biases, rows, noise.accel_walk, noise.gyro_walk)
-    turning = rows[-1, 1:4] - state.gyro_bias if len(rows) else state.angular_velocity
-    return State(stamp_ns, world_T_body, velocity, state.accel_bias, state.gyro_bias, turning, covariance, state.status)
+    biases, axes = np.concatenate((state.gyro_bias, state.accel_bias)), np.array(state.imu_axes)
+    turning = np.array(state.angular_velocity)
+    _advance(world_T_body, velocity, turning, covariance, biases, axes, rows, noise.accel_walk, noise.gyro_walk)
+    biased = state.accel_bias, state.gyro_bias
+    return State(stamp_ns, world_T_body, velocity, *biased, turning, covariance, state.status, state.imu_axes)
 
 
 def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
@@ -50,13 +51,25 @@ def turn(rows: Array) -> Array:
 
 @kernel
 def _advance(
-    pose: Array, velocity: Array, covariance: Array, biases: Array, rows: Array, accel_walk: float, gyro_walk: float
+    pose: Array,
+    velocity: Array,
+    turning: Array,
+    covariance: Array,
+    biases: Array,
+    axes: Array,
+    rows: Array,
+    accel_walk: float,
+    gyro_walk: float,
 ) -> None:
     angle, force = np.empty(3), np.empty(3)
     for n in range(len(rows)):
         dt = rows[n, 0]
         for i in range(3):
-            angle[i], force[i] = (rows[n, 1 + i] - biases[i]) * dt, rows[n, 4 + i] - biases[3 + i]
+            turning[i], force[i] = rows[n, 1 + i] - biases[i], rows[n, 4 + i] - biases[3 + i]
+            for j in range(3):
+                force[i] += axes[0, i, j] * rows[n, 4 + j]
+                turning[i] += axes[1, i, j] * rows[n, 1 + j]
+            angle[i] = turning[i] * dt
         acceleration = rotate(pose, force)
         lever = skew(acceleration)
         _transition(covariance, pose, lever, dt)

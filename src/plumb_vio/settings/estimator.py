@@ -27,4 +27,4 @@ class SmootherSettings(Group):
     delay: int = Field(default=50, ge=0, le=1000)
     """Keyframes for which marginalization can be redone. 0 is plain marginalization."""
     calibrate: bool = True
-    """Refine the camera-IMU transform and time offset while running."""
+    """Refine the camera-IMU transform, the time offset, and the IMU's errors of scale and axis while running."""

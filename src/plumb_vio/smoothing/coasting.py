@@ -1,7 +1,5 @@
 """The pose while there is no window: after vision was lost, and until the estimator has started again."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from plumb_vio.geometry.rotations import skew
@@ -16,7 +14,7 @@ def doubted(state: State) -> State:
     covariance, zero = state.covariance.copy(), np.zeros(3)
     covariance[6:9, 6:9] += (TRUSTED_SPEED_SIGMA**2 + min(float(state.velocity @ state.velocity), 9.0)) * np.eye(3)
     covariance[9:, 9:] += np.diag(np.concatenate((state.accel_bias, state.gyro_bias)) ** 2)
-    return replace(state, velocity=zero, accel_bias=zero, gyro_bias=zero, covariance=covariance)
+    return State(state.stamp_ns, state.world_T_body, zero, zero, zero, state.angular_velocity, covariance, state.status)
 
 
 def hold(state: State, stamp_ns: int) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from plumb_vio.calibration.rig import GRAVITY, ImuNoise
 from plumb_vio.records import Array
 from plumb_vio.smoothing.linear import Quadratic
-from plumb_vio.smoothing.variables import MOTION, POSE, Values
+from plumb_vio.smoothing.variables import AXES, MOTION, POSE, Values
 
 # GTSAM corrects for a change of bias to first order; beyond this the increments are integrated again.
 REINTEGRATE_GYRO = 0.01  # rad/s
@@ -22,7 +22,10 @@ class InertialFactor:
         self, first: int, second: int, rows: Array, noise: ImuNoise, motion: Array, jolted: bool = False
     ) -> None:
         """`rows` come from the increment buffer; `motion` holds the biases to integrate them with."""
-        self.keys = ((POSE, first), (MOTION, first), (POSE, second), (MOTION, second))
+        self.keys = ((POSE, first), (MOTION, first), (POSE, second), (MOTION, second), AXES)
+        # Over so short a time, errors of scale and axis act as a bias: their product with the mean readings.
+        rates, forces = (rows[:, 0] @ rows[:, 1:7] / rows[:, 0].sum()).reshape(2, 3)
+        self._bias_by_axes = -np.eye(6).repeat(3, axis=1) * np.concatenate([forces] * 3 + [rates] * 3)
         self._rows = rows
         self._params = gtsam.PreintegrationCombinedParams.MakeSharedU(GRAVITY)
         gyro, accel = rows[:, 0] @ rows[:, 7:9] ** 2 / rows[:, 0].sum()
@@ -49,17 +52,19 @@ class InertialFactor:
         if np.abs(values[self.keys[1]][6:] - self._gyro_bias).max() > REINTEGRATE_GYRO:
             self._integrate(values[self.keys[1]])
         # Biases play no part in what cannot be observed, so they are never frozen.
-        biases = _bias(values[self.keys[1]]), _bias(values[self.keys[3]])
-        jacobian = np.zeros((15, 30), order="F")
+        extra = np.append(np.zeros(3), self._bias_by_axes @ values[AXES])
+        biases = _bias(values[self.keys[1]] + extra), _bias(values[self.keys[3]] + extra)
+        jacobian = np.zeros((15, 48), order="F")
         residual = self._factor.evaluateError(
             *self._states(frozen), *biases, *(jacobian[:, block] for block in _BLOCKS)
         )
-        if any(values[key] is not frozen[key] for key in self.keys):
+        jacobian[:, 30:] = (jacobian[:, _BLOCKS[4]] + jacobian[:, _BLOCKS[5]]) @ self._bias_by_axes
+        if any(values[key] is not frozen[key] for key in self.keys[:4]):
             residual = self._factor.evaluateError(*self._states(values), *biases)
         return Quadratic.of_rows(self.keys, self._whitening @ jacobian, self._whitening @ residual)
 
     def _states(self, values: Values) -> tuple[gtsam.Pose3, Array, gtsam.Pose3, Array]:
-        first_pose, first_motion, second_pose, second_motion = (values[key] for key in self.keys)
+        first_pose, first_motion, second_pose, second_motion = (values[key] for key in self.keys[:4])
         return gtsam.Pose3(first_pose), first_motion[:3], gtsam.Pose3(second_pose), second_motion[:3]
 
 

@@ -8,15 +8,16 @@ import numpy as np
 from plumb_vio.geometry.rotations import log
 from plumb_vio.records import Array
 from plumb_vio.smoothing.linear import Quadratic
-from plumb_vio.smoothing.variables import CALIBRATION, Key, Values, local
+from plumb_vio.smoothing.variables import REFINED, Key, Values, local
 
 GAUGE_SIGMA = 1e-4  # rad and m
 
-# Standard deviations of rotation (rad), translation (m) and time offset (s): if the given value is right, and if not.
-RIGHT = np.array([0.0005, 0.001, 0.0004])
-WRONG = np.array([0.05, 0.05, 0.03])
-DOUBT = np.array([12.0, 12.0, 6.0])  # log odds that the data must overcome before a given value counts as wrong
-_PARTS = np.array([0, 0, 0, 1, 1, 1, 2])
+# Standard deviations of rotation (rad), translation (m), time offset (s), and the IMU's relative errors of scale and
+# axis: if the given value is right, and if not.
+RIGHT = np.array([0.0005, 0.001, 0.0004, 0.0005])
+WRONG = np.array([0.05, 0.05, 0.03, 0.007])
+DOUBT = np.array([12.0, 12.0, 6.0, 2.0])  # log odds that the data must overcome before a given value counts as wrong
+_PARTS = np.repeat(np.arange(4), [3, 3, 1, 18])
 
 
 @dataclass(frozen=True)
@@ -49,23 +50,27 @@ class VectorPrior:
 class CalibrationPrior:
     """Holds a calibration that is right, and lets go of one that is wrong.
 
-    One Gaussian cannot do both. So each of rotation, translation and time offset has a narrow and a wide one, and
-    every solve takes the combination under which the data are likeliest. It never enters the marginalization prior.
+    One Gaussian cannot do both. So each of its four parts has a narrow and a wide one, and every solve takes the
+    combination under which the data are likeliest. It never enters the marginalization prior.
     """
 
     def __init__(self, given: Values, refine: bool) -> None:
         self._given = given
-        wrong = np.array(list(product((False, True), repeat=3)) if refine else [(False,) * 3])
+        wrong = np.array(list(product((False, True), repeat=4)) if refine else [(False,) * 4])
         self._information = np.where(wrong, WRONG, RIGHT if refine else 1e-4 * RIGHT)[:, _PARTS] ** -2.0
         self._log_odds = 0.5 * np.log(self._information).sum(axis=1) - wrong @ DOUBT
 
     def choose(self, marginal: Quadratic, values: Values) -> Quadratic:
         """The prior to add to a marginal whose last keys are the calibration."""
-        offset = local(CALIBRATION, self._given, values)
+        offset, n = local(REFINED, self._given, values), len(_PARTS)
         h, g = marginal.hessian, marginal.gradient
-        gain = np.linalg.solve(h[:-7, :-7], h[:-7, -7:]).T
-        data = Quadratic(CALIBRATION, h[-7:, -7:] - gain @ h[:-7, -7:], g[-7:] - gain @ g[:-7]).moved(-offset)
-        posteriors = data.hessian + self._information[:, :, None] * np.eye(7)
-        fit = np.linalg.inv(posteriors) @ data.gradient @ data.gradient
-        information = self._information[np.argmax(self._log_odds + 0.5 * (fit - np.linalg.slogdet(posteriors)[1]))]
-        return Quadratic(CALIBRATION, np.diag(information), np.zeros(7)).moved(offset)
+        gain = np.linalg.solve(h[:-n, :-n], h[:-n, -n:]).T
+        data = Quadratic(REFINED, h[-n:, -n:] - gain @ h[:-n, -n:], g[-n:] - gain @ g[:-n]).moved(-offset)
+        # With the gradient as a last row, one Cholesky factor gives both the determinant and how well the data fit.
+        systems = np.zeros((len(self._information), n + 1, n + 1))
+        systems[:, :n, :n] = data.hessian + self._information[:, :, None] * np.eye(n)
+        systems[:, n, :n], systems[:, n, n] = data.gradient, 1e30
+        roots = np.linalg.cholesky(systems)
+        evidence = 0.5 * (roots[:, n, :n] ** 2).sum(axis=1) - np.log(roots.diagonal(0, 1, 2)[:, :n]).sum(axis=1)
+        information = self._information[np.argmax(self._log_odds + evidence)]
+        return Quadratic(REFINED, np.diag(information), np.zeros(n)).moved(offset)

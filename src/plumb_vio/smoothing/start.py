@@ -39,9 +39,10 @@ class _Attempt:
 
 class InertialStarter:
     def __init__(self, rig: Rig, settings: Settings, imu: Inertial, last: State | None) -> None:
-        """`last` gives the biases to begin with."""
+        """`last` gives the biases and axes to begin with."""
         self._rig, self._settings, self._imu = rig, settings, imu
         self._motion = np.zeros(9) if last is None else np.concatenate((np.zeros(3), last.accel_bias, last.gyro_bias))
+        self._axes = np.zeros((2, 3, 3)) if last is None else last.imu_axes
         self._attempts: list[_Attempt] = []
 
     def add(self, stamp_ns: int, features: Features, near: Array | None) -> Window | None:
@@ -70,13 +71,13 @@ class InertialStarter:
         world_T_body = _upright(self._imu.increments.mean_rates(stamp_ns - 100_000_000, stamp_ns)[3:])
         motion, covariance = self._motion, np.diag(np.concatenate((np.zeros(6), sigmas**2)))
         state = State(stamp_ns, world_T_body, motion[:3], motion[3:6], motion[6:], np.zeros(3), covariance)
-        window = Window(self._rig, self._settings, self._imu)
+        window = Window(self._rig, self._settings, self._imu, self._axes)
         window.factors += [
             VectorPrior(((MOTION, 0),), motion, sigmas),
             GaugePrior(((POSE, 0),), world_T_body, TILT_SIGMA),
         ]
         window.add(state, features)
-        return _Attempt(window, Follower(window, state))
+        return _Attempt(window, Follower(window, window.newest(covariance)))
 
     def _advance(self, attempt: _Attempt, stamp_ns: int, features: Features) -> bool:
         """Whether the attempt is still worth following after this frame."""

@@ -6,6 +6,7 @@
 | motion | velocity in the world, accel bias, gyro bias | added |
 | extrinsic | body_T_camera of the left camera | as a pose |
 | shift | camera-IMU time offset in seconds | added |
+| axes | the errors of scale and axis of the accelerometer and the gyro: `State.imu_axes`, flat | added |
 | plane | a plane's frame | see `geometry.planes` |
 """
 
@@ -25,8 +26,10 @@ Values = dict[Key, Array]  # the arrays are never changed in place, so a copy of
 POSE, MOTION, PLANE = "pose", "motion", "plane"
 EXTRINSIC: Key = ("extrinsic", 0)
 SHIFT: Key = ("shift", 0)
-CALIBRATION = (EXTRINSIC, SHIFT)
-SIZES = {POSE: 6, MOTION: 9, PLANE: 3, EXTRINSIC[0]: 6, SHIFT[0]: 1}
+AXES: Key = ("axes", 0)
+CALIBRATION = (EXTRINSIC, SHIFT)  # the cameras'
+REFINED = (*CALIBRATION, AXES)
+SIZES = {POSE: 6, MOTION: 9, PLANE: 3, EXTRINSIC[0]: 6, SHIFT[0]: 1, AXES[0]: 18}
 
 
 def size(keys: Iterable[Key]) -> int:

@@ -1,6 +1,6 @@
 """The sliding window: keyframes come in, Gauss-Newton fits them, and old ones are marginalized."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from plumb_vio.smoothing.priors import CalibrationPrior, VectorPrior
 from plumb_vio.smoothing.scale import ScaleWatch
 from plumb_vio.smoothing.scene import Scene, View
 from plumb_vio.smoothing.schur import loss
-from plumb_vio.smoothing.variables import CALIBRATION, EXTRINSIC, MOTION, SHIFT, Key, Values, local, retract
+from plumb_vio.smoothing.variables import AXES, EXTRINSIC, MOTION, REFINED, SHIFT, Key, Values, local, retract, size
 
 RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
+LAST = 3 + len(REFINED)  # keys whose covariance is wanted: the furthest pose, the newest state, the calibration
 MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
 LARGEST_TILT = 0.2  # rad in one step
@@ -38,8 +39,9 @@ class Fit:
 
 
 class Window:
-    def __init__(self, rig: Rig, settings: Settings, motion: Motion) -> None:
+    def __init__(self, rig: Rig, settings: Settings, motion: Motion, imu_axes: Array | None = None) -> None:
         self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
+        self.values[AXES] = np.zeros(18) if imu_axes is None else imu_axes.ravel()
         self.factors: list[Factor] = []
         self.origin = np.zeros(3)  # the position that is pinned
         self.scene = Scene(rig.second_T_left, rig.is_metric, settings.planes.form == "coplanar")
@@ -102,17 +104,17 @@ class Window:
             self.motion.metre = self.scene.metre
 
     def linearize(self, stage: Stage) -> Quadratic:
-        """Everything but the calibration's prior. The last keys are those whose covariance is wanted."""
+        """Everything but the calibration's prior."""
         prior, newest = self.marginalizer.prior, self.scene.views[-1]
         frozen = prior.first_estimates(self.values)
         terms = [factor.linearize(self.values, frozen) for factor in (*self.factors, self.scene.factor(stage))]
         centres = stage.cameras[:-2:2, :3, 3] - stage.cameras[-2, :3, 3]
         furthest = self.scene.views[np.argmax((centres**2).sum(axis=1))]
-        last = (furthest.pose, newest.pose, (MOTION, newest.number), *CALIBRATION)
+        last = (furthest.pose, newest.pose, (MOTION, newest.number), *REFINED)
         return total([prior.at(self.values), *terms], [*sorted(self.values.keys() - last), *last])
 
     def _solve(self, system: Quadratic, hold_scale: bool) -> tuple[Array, Array]:
-        conditional, marginal = eliminate(system, len(system.keys) - 5)
+        conditional, marginal = eliminate(system, len(system.keys) - LAST)
         try:
             marginal = total([marginal, self._calibration.choose(marginal, self.values)], marginal.keys)
             covariance = np.linalg.inv(marginal.hessian)
@@ -128,15 +130,16 @@ class Window:
         return step, covariance
 
     def _stretch(self, system: Quadratic) -> Array:
-        """The relative growth of the distance across the window, as a row on the steps of the last five keys."""
+        """The relative growth of the distance across the window, as a row on the steps of the last keys."""
         frozen = self.marginalizer.prior.first_estimates(self.values)
-        far, near = system.keys[-5:-3]
-        span, row = (self.values[near] - self.values[far])[:3, 3], np.zeros(28)
+        far, near = system.keys[-LAST:][:2]
+        span, row = (self.values[near] - self.values[far])[:3, 3], np.zeros(size(system.keys[-LAST:]))
         row[3:6], row[9:12] = -span @ frozen[far][:3, :3], span @ frozen[near][:3, :3]
         return row / max(span @ span, 1e-12)
 
     def _fit(self, system: Quadratic, covariance: Array) -> Fit:
-        stretch, pose, to_world = self._stretch(system), self.values[system.keys[-4]], np.eye(15)
+        _, pose, motion = (self.values[key] for key in system.keys[-LAST:][:3])
+        stretch, to_world = self._stretch(system), np.eye(15)
         scale_sigma = self._scale.sigma(float(np.sqrt(abs(stretch @ covariance @ stretch))) or np.inf)
         to_world[:3, :3] = to_world[3:6, 3:6] = pose[:3, :3]
         covariance = to_world @ covariance[6:21, 6:21] @ to_world.T
@@ -144,7 +147,7 @@ class Window:
             self._scale.review(scale_sigma)
         if not self._scale.is_known:  # the way from the origin, and the speed, are as uncertain as the scale
             grown = np.zeros(15)
-            grown[3:6], grown[6:9] = pose[:3, 3] - self.origin, self.values[system.keys[-3]][:3]
+            grown[3:6], grown[6:9] = pose[:3, 3] - self.origin, motion[:3]
             covariance += min(scale_sigma, 1.0) ** 2 * np.outer(grown, grown)
         dropped = sum(kind.ledger["dropped"] for kind in self.scene.kinds)
         return Fit(system.cost + dropped * loss(np.array(OUTLIER)), covariance, scale_sigma)
@@ -153,7 +156,8 @@ class Window:
         view = self.scene.views[-1]
         motion = self.values[MOTION, view.number]
         pose = self.values[view.pose]
-        return State(view.stamp_ns, pose, motion[:3], motion[3:6], motion[6:], view.twist[:3], covariance)
+        state = State(view.stamp_ns, pose, motion[:3], motion[3:6], motion[6:], view.twist[:3], covariance)
+        return replace(state, imu_axes=self.values[AXES].reshape(2, 3, 3))
 
     def slide(self) -> None:
         """Marginalize: the motion of the keyframe that stops being recent, and a view if there is one too many."""
