@@ -39,6 +39,7 @@ class Step:
     features: Features
     state: State | None  # None until the smoother has started
     keyframe: Keyframe | None
+    correction: Correction | None  # when it has changed
 
 
 class Pipeline:
@@ -84,6 +85,7 @@ class Pipeline:
             with self._timed("mesh"):
                 if planes := self.mesh_detector.add(keyframe, frame.labels):
                     self.smoother.add_planes(planes)
+        correction = None
         if keyframe and self.loop_closer:
             with self._timed("loops"):
                 correction = self.loop_closer.add(frame, features, keyframe)
@@ -92,7 +94,7 @@ class Pipeline:
         if self.dense_mapper:
             with self._timed("dense"):
                 self.dense_mapper.add(frame, state, keyframe)
-        return Step(frame, features, state, keyframe)
+        return Step(frame, features, state, keyframe, correction)
 
     def _follow(self, correction: Correction) -> None:
         with self._timed("mesh"):
