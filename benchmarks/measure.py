@@ -1,6 +1,7 @@
 """Runs Plumb VIO on one recording as the benchmarks run any system, and leaves odometry.tum and summary.json.
 
-CPU is counted from the first pose on, without reading and decoding.
+CPU is counted from the first pose on, without reading and decoding. The final adjustment counts in the mean, and is
+no frame.
 """
 
 import argparse
@@ -29,7 +30,7 @@ from plumb_vio.warm_up import warm_up
 _MEMORY_EVERY = 20  # frames
 
 
-def measure(recording: Recording, settings: Settings) -> tuple[Pipeline, Trajectory, dict[str, Any]]:
+def measure(recording: Recording, settings: Settings) -> tuple[Pipeline, PoseLog, dict[str, Any]]:
     warm_up(recording.rig, settings)
     pipeline, poses = Pipeline(recording.rig, settings), PoseLog()
     totals_s: list[list[float]] = []  # the CPU of each stage so far, at each pose
@@ -44,24 +45,28 @@ def measure(recording: Recording, settings: Settings) -> tuple[Pipeline, Traject
                 poses.add_state(step.state)
                 totals_s.append(list(pipeline.cpu_s.values()))
             if step.keyframe:
+                poses.add_keyframe(step.keyframe)
                 summary.update(resets=int(step.keyframe.resets), prior_rebuilds=int(step.keyframe.prior_rebuilds))
 
     for item in recording.stream():
         collect(pipeline.add(item))
     collect(pipeline.finish())
+    if pipeline.loop_closer:
+        poses.add_correction(pipeline.loop_closer.correction())
     if len(totals_s) > 1:
         each_ms = 1e3 * np.diff(totals_s, axis=0)
-        summary["cpu_ms_per_frame"] = dict(zip(pipeline.cpu_s, each_ms.mean(axis=0).tolist(), strict=True))
+        means_ms = 1e3 * np.subtract(list(pipeline.cpu_s.values()), totals_s[0]) / len(each_ms)
+        summary["cpu_ms_per_frame"] = dict(zip(pipeline.cpu_s, means_ms.tolist(), strict=True))
         summary["frame_ms"] = each_ms.sum(axis=1).round(3).tolist()
         summary["slowest_frames_ms"] = {"p99": np.percentile(summary["frame_ms"], 99), "max": max(summary["frame_ms"])}
-    return pipeline, poses.odometry(), summary
+    return pipeline, poses, summary
 
 
-def score_map(pipeline: Pipeline, odometry: Trajectory, folder: Path) -> dict[str, Any]:
+def score_map(pipeline: Pipeline, path: Trajectory, folder: Path) -> dict[str, Any]:
     """The mesh and planes against the true surfaces that were in view from the first pose to the last."""
     simulation, detector = Simulation(read_scenario(folder)), pipeline.mesh_detector
-    truth_T_estimate = score_trajectory(odometry, simulation.truth).truth_T_estimate
-    surfaces = simulation.seen_surfaces(odometry.stamps_ns[0], odometry.stamps_ns[-1])
+    truth_T_estimate = score_trajectory(path, simulation.truth).truth_T_estimate
+    surfaces = simulation.seen_surfaces(path.stamps_ns[0], path.stamps_ns[-1])
     mesh, planes = detector.mesh(), detector.planes()
     return {
         "mesh": asdict(score_mesh(mesh.vertices, mesh.triangles, surfaces, truth_T_estimate)),
@@ -76,11 +81,11 @@ def main() -> None:
     parser.add_argument("--score-map", action="store_true", help="score the mesh and planes of a simulated recording")
     args = parser.parse_args()
     settings = options.settings_of(args)
-    pipeline, odometry, summary = measure(options.recording_of(args, settings), settings)
+    pipeline, poses, summary = measure(options.recording_of(args, settings), settings)
     summary["peak_mb"] = memory_mb("self", "VmHWM")
-    if args.score_map and len(odometry.stamps_ns) > 2 and (Path(args.recording) / SCENARIO_FILE).is_file():
-        summary |= score_map(pipeline, odometry, Path(args.recording))
-    write_tum(args.out / "odometry.tum", odometry)
+    if args.score_map and len(poses) > 2 and (Path(args.recording) / SCENARIO_FILE).is_file():
+        summary |= score_map(pipeline, poses.trajectory(), Path(args.recording))
+    write_tum(args.out / "odometry.tum", poses.odometry())
     atomic_write(args.out / "summary.json", json.dumps(summary))
 
 

@@ -12,6 +12,7 @@ from benchmarks.tables import markdown
 from plumb_vio.files import atomic_write
 from plumb_vio.simulation.scenario import Scenario
 
+_ODOMETRY = ["loops.enabled=false"]
 _POINTS = ["lines.enabled=false", "planes.enabled=false"]
 VARIANTS = {
     "points": _POINTS,
@@ -68,7 +69,7 @@ def main() -> None:
     results: list[Result] = []
     for case in cases:
         variants = VARIANTS | (POINTS_RETUNED if scene_of(case) == "bare" else {})
-        systems = [plumb(args.set + changes, name, score_map=True) for name, changes in variants.items()]
+        systems = [plumb([*_ODOMETRY, *args.set, *changes], name, score_map=True) for name, changes in variants.items()]
         results += run_all(systems, [case], args.out, args.jobs)
     print(text := table(cases, results), end="")
     every_run = markdown(["case", "features", "ATE m"], [[each.case, each.system, each.ate_m] for each in results])
