@@ -68,6 +68,7 @@ setup(
             "matplotlib>=3.7",
             "mypy~=2.5.0",
             "plyfile",
+            "pyoctomap; platform_machine == 'x86_64'",  # OctoMap's own library, to check our files against
             "pytest",
             "ruff~=0.17.8",
             "types-PyYAML",

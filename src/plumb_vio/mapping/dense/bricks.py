@@ -1,4 +1,7 @@
-"""Space is cut into voxels, which are stored in bricks of 8 x 8 x 8, indexed [z, y, x]."""
+"""Space is cut into voxels, which are stored in bricks of 8 x 8 x 8.
+
+A set of a brick's voxels is eight *layers* from the bottom up: 64-bit words whose bit 8 y + x is that voxel.
+"""
 
 import numpy as np
 
@@ -6,7 +9,6 @@ from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 
 SIDE = 8
-UNKNOWN, FREE, OCCUPIED = 0, 1, 2  # as OctoMap's files have them
 
 _BITS = 21
 _MIDDLE = 1 << (_BITS - 1)
@@ -21,3 +23,12 @@ def key_of(x: int, y: int, z: int) -> int:
 def coordinates_of(keys: Array) -> Array:
     """The (n, 3) x, y and z of bricks."""
     return (keys[:, None] >> _BITS * np.arange(3) & (1 << _BITS) - 1) - _MIDDLE
+
+
+def packed(is_in: Array) -> Array:
+    """(..., k) layers from (..., 64 k) truth values."""
+    return np.packbits(is_in, axis=-1, bitorder="little").view("<u8")
+
+
+def unpacked(layers: Array) -> Array:
+    return np.unpackbits(layers.view(np.uint8), axis=-1, bitorder="little")

@@ -1,7 +1,7 @@
 """Finds the floor. The map's origin is wherever the camera started, and its height drifts along a long path."""
 
+import cv2
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array
@@ -61,9 +61,10 @@ def _grown(levels: Array, areas: Array, tiles: Array, shape: tuple[int, ...]) ->
         is_known = totals > least
         if not is_known.any():
             break
-        means = np.bincount(tiles, weights * levels, len(floor)) / np.maximum(totals, 1e-12)
-        nearest = distance_transform_edt(~is_known.reshape(shape), return_distances=False, return_indices=True)
-        floor = means.reshape(shape)[tuple(nearest)].ravel()
+        means = np.bincount(tiles, weights * levels, len(floor))[is_known] / totals[is_known]
+        gaps = (~is_known).reshape(shape).astype(np.uint8)
+        nearest = cv2.distanceTransformWithLabels(gaps, cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)[1]
+        floor = means[nearest.ravel().astype(int) - 1]
         if found == (found := int(np.count_nonzero(weights))):
             break
     return floor

@@ -12,11 +12,11 @@ import numpy as np
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.mapping.dense.anchors import Anchors, shifts_m
-from plumb_vio.mapping.dense.bricks import SIDE, key_of
+from plumb_vio.mapping.dense.bricks import SIDE, key_of, packed
 from plumb_vio.mapping.dense.samples import CELL, FOCAL, Samples, in_view
 from plumb_vio.records import Array
 
-_FEWEST_OWN_VOXELS = 100
+_LEAST_OWN_M3 = 0.0125  # of free space that no other view shows
 
 
 @dataclass
@@ -35,6 +35,7 @@ class FreeSpace:
         self._keys = np.zeros(0, np.int64)  # of the bricks, ascending
         self._rows = np.zeros(0, np.int64)  # where their counts are
         self._counts = np.zeros((0, SIDE**3), np.uint16)
+        self._layers = np.zeros((0, SIDE), np.uint64)  # of the voxels whose count is not zero, in the keys' order
 
     def add(self, samples: Samples, map_T_camera: Array, keyframe_ns: int, world_T_keyframe: Array) -> None:
         view = _View(self._least_depths(samples.inverse_depths), np.eye(4), map_T_camera)
@@ -52,8 +53,8 @@ class FreeSpace:
         self._recount(np.flatnonzero(shifts > self._voxel_m).tolist())
 
     def bricks(self) -> tuple[Array, Array]:
-        """The ascending keys of the bricks, and (n, 512) whether their voxels are free."""
-        return self._keys, (self._counts[: len(self._keys)] > 0)[self._rows]
+        """The ascending keys of the bricks, and the layers of their free voxels."""
+        return self._keys, self._layers
 
     def _least_depths(self, inverse_depths: Array) -> Array:
         cell = np.ones((CELL, CELL), np.uint8)
@@ -66,7 +67,8 @@ class FreeSpace:
         is_kept = np.ones(len(self._views), np.bool_)
         for index in indices:
             keys, is_free = self._seen(self._views[index])
-            self._counts[self._rows[np.searchsorted(self._keys, keys)]] -= is_free
+            places = np.searchsorted(self._keys, keys)
+            self._store(places, self._counts[self._rows[places]] - is_free)
         for index in indices:
             view = self._views[index]
             view.map_T_camera = self.anchors.map_T_bodies[index] @ view.body_T_camera
@@ -77,20 +79,25 @@ class FreeSpace:
     def _count_in(self, view: _View) -> bool:
         """Unless it shows too little that is new."""
         keys, is_free = self._seen(view)
-        self._make_bricks(np.setdiff1d(keys, self._keys, assume_unique=True))
-        rows = self._rows[np.searchsorted(self._keys, keys)]
-        counts = self._counts[rows]
-        if np.count_nonzero(is_free > counts) < _FEWEST_OWN_VOXELS:
+        self._make_bricks(keys[np.searchsorted(self._keys, keys) == np.searchsorted(self._keys, keys, "right")])
+        places = np.searchsorted(self._keys, keys)
+        counts = self._counts[self._rows[places]]
+        if np.count_nonzero(is_free > counts) * self._voxel_m**3 < _LEAST_OWN_M3:
             return False
-        self._counts[rows] = counts + is_free
+        self._store(places, counts + is_free)
         return True
 
+    def _store(self, places: Array, counts: Array) -> None:
+        self._counts[self._rows[places]], self._layers[places] = counts, packed(counts > 0)
+
     def _make_bricks(self, keys: Array) -> None:
+        if len(keys) == 0:
+            return
         used, places = len(self._keys), np.searchsorted(self._keys, keys)
         if used + len(keys) > len(self._counts):
             counts = np.zeros((int(1.3 * (used + len(keys))), SIDE**3), np.uint16)
             counts[:used], self._counts = self._counts[:used], counts
-        self._keys = np.insert(self._keys, places, keys)
+        self._keys, self._layers = np.insert(self._keys, places, keys), np.insert(self._layers, places, 0, axis=0)
         self._rows = np.insert(self._rows, places, used + np.arange(len(keys)))
 
     def _seen(self, view: _View) -> tuple[Array, Array]:

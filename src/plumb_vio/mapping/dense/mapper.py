@@ -4,12 +4,12 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
-from plumb_vio.mapping.dense.bricks import SIDE, coordinates_of
+from plumb_vio.mapping.dense.bricks import SIDE
 from plumb_vio.mapping.dense.clouds import Clouds
 from plumb_vio.mapping.dense.floor import floor_levels, upward
 from plumb_vio.mapping.dense.free_space import FreeSpace
 from plumb_vio.mapping.dense.fusion import fuse
-from plumb_vio.mapping.dense.occupancy import Occupancy, occupied
+from plumb_vio.mapping.dense.occupancy import Occupancy, voxels_of
 from plumb_vio.mapping.dense.samples import Sampler
 from plumb_vio.mapping.dense.superpixels import superpixels
 from plumb_vio.mapping.dense.surfels import Surfels
@@ -90,13 +90,13 @@ class DenseMapper:
 
     def occupancy(self) -> Occupancy:
         settings = self._settings
-        keys, voxels = occupied(self.surfels(), *self._free.bricks(), settings.voxel_m)
-        bricks, few = coordinates_of(keys), self.surfels(_FLOOR_SURFELS)
+        bricks, free, occupied = voxels_of(self.surfels(), *self._free.bricks(), settings.voxel_m)
+        few = self.surfels(_FLOOR_SURFELS)
         up = np.array([0.0, 0.0, 1.0]) if self._has_gravity else upward(few)
         levels = floor_levels(few, up, np.vstack([(bricks + 0.5) * SIDE * settings.voxel_m, self._camera]))
         foot = self._camera + (levels[-1] - self._camera @ up) * up
         band = settings.min_height_m, settings.max_height_m
-        return Occupancy(settings.voxel_m, bricks, voxels, up, levels[:-1], foot, *band)
+        return Occupancy(settings.voxel_m, bricks, free, occupied, up, levels[:-1], foot, *band)
 
     def _fuse(self, depth: Array, image: Array, state: State, map_T_camera: Array) -> None:
         max_depth_m, spared = self._settings.max_depth_m, 0

@@ -6,13 +6,13 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.vectors import blend, cross, dot, scaled
-from plumb_vio.mapping.dense.bricks import FREE, OCCUPIED, SIDE, key_of
+from plumb_vio.mapping.dense.bricks import SIDE, coordinates_of, key_of, packed, unpacked
 from plumb_vio.mapping.dense.clouds import get
 from plumb_vio.mapping.dense.octomap import bt_file, tree
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array
 
-GRID_UNKNOWN, GRID_FREE, GRID_OCCUPIED = -1, 0, 100
+GRID_UNKNOWN, GRID_OCCUPIED = -1, 100  # and 0 is free
 _GRID_REACH = 256  # bricks from the camera: a grid has at most about 4096 cells a side
 _RIM = 0.7  # of its radius: so far does a surfel fill voxels
 
@@ -30,7 +30,8 @@ class Grid:
 class Occupancy:
     voxel_m: float
     bricks: Array  # (n, 3) int64 coordinates
-    voxels: Array  # (n, 512) uint8 states
+    free: Array  # (n, 8) layers
+    occupied: Array
     up: Array  # (3,)
     floor_levels: Array  # (n,) how far along `up` the floor is under each brick
     foot: Array  # (3,) the point of the floor under the camera
@@ -39,11 +40,11 @@ class Occupancy:
 
     def bt(self) -> bytes:
         """An OctoMap file."""
-        return bt_file(self.bricks, self.voxels, self.voxel_m)
+        return bt_file(self.bricks, self.free, self.occupied, self.voxel_m)
 
     def octomap_data(self) -> bytes:
         """The data of a binary octomap_msgs/Octomap whose id is OcTree."""
-        return tree(self.bricks, self.voxels)[0]
+        return tree(self.bricks, self.free, self.occupied)[0]
 
     def grid(self) -> Grid:
         """A cell is occupied by anything in the band of heights or by a drop, and else free by floor or free space."""
@@ -51,32 +52,47 @@ class Occupancy:
         near = np.flatnonzero((abs(self.bricks[:, :2] - here) <= _GRID_REACH).all(axis=1))
         covered = np.vstack([self.bricks[near, :2], here])
         low, high = covered.min(axis=0) - 1, covered.max(axis=0) + 2
-        cells = np.full(SIDE * (high - low)[::-1], GRID_UNKNOWN, np.int8)
-        corners = SIDE * self.bricks[near]
-        heights = (corners + 0.5) @ self.up - self.floor_levels[near] / self.voxel_m
-        band = self.min_height_m / self.voxel_m, self.max_height_m / self.voxel_m
-        voxels = np.require(self.voxels, requirements="W")
-        _flatten(voxels, near, corners[:, :2] - SIDE * low, heights, self.up.copy(), *band, cells)
+        low_m = max(self.min_height_m, self.voxel_m)  # the floor's own voxels are no obstacle
+        under_top, under_band, under_floor = self._below(near, self.max_height_m, low_m, -low_m)
+        known = (self.free[near] | self.occupied[near]) & under_top
+        blocked = self.occupied[near] & (under_top & ~under_band | under_floor)
+        tiles, (x, y) = np.zeros((2, *(high - low)[::-1], 1), np.uint64), (self.bricks[near, :2] - low).T
+        for tile, layers in zip(tiles, (known, blocked), strict=True):
+            np.bitwise_or.at(tile, (y, x, 0), np.bitwise_or.reduce(layers, axis=1))
+        by_tile = unpacked(tiles).reshape(*tiles.shape[:3], SIDE, SIDE)
+        is_known, is_blocked = by_tile.swapaxes(2, 3).reshape(2, *SIDE * (high - low)[::-1]).view(np.int8)
+        cells = GRID_OCCUPIED * is_blocked + GRID_UNKNOWN * (1 - is_known)
         return Grid(self.voxel_m, np.append(low * SIDE * self.voxel_m, self.foot[2]), cells)
 
+    def _below(self, rows: Array, *heights_m: float) -> list[Array]:
+        """For each height over the floor, the layers of these bricks' voxels whose centres are below it."""
+        y, x = np.divmod(np.arange(SIDE * SIDE), SIDE)
+        rises = self.up[0] * x + self.up[1] * y
+        steps = np.unique(rises)
+        lowest = packed(rises < np.append(steps, np.inf)[:, None])[:, 0]
+        firsts = (SIDE * self.bricks[rows] + 0.5) @ self.up - self.floor_levels[rows] / self.voxel_m
+        layers = firsts[:, None] + self.up[2] * np.arange(SIDE)
+        return [lowest[np.searchsorted(steps, height_m / self.voxel_m - layers)] for height_m in heights_m]
 
-def occupied(surfels: Surfels, free_keys: Array, is_free: Array, voxel_m: float) -> tuple[Array, Array]:
-    """The keys of all bricks and the states of their voxels: occupied where there is a surfel, whatever was seen."""
-    keys = np.concatenate([free_keys, np.zeros(len(free_keys) + 1024, np.int64)])
+
+def voxels_of(surfels: Surfels, free_keys: Array, free: Array, voxel_m: float) -> tuple[Array, Array, Array]:
+    """The coordinates of all bricks, and their free and occupied layers. No voxel with a surfel in it is free."""
+    keys = np.pad(free_keys, (0, len(free_keys) + 1024))
     while True:
-        voxels = np.zeros((len(keys), SIDE**3), np.uint8)
-        voxels[: len(is_free)] = is_free
-        slots = np.full(2 << len(keys).bit_length(), -1, np.int32)
-        count = _fill(surfels.positions, surfels.normals, surfels.radii_m, voxel_m, keys, len(free_keys), slots, voxels)
+        occupied, slots = np.zeros((len(keys), SIDE), np.uint64), np.full(2 << len(keys).bit_length(), -1, np.int32)
+        count = _fill(surfels.positions, surfels.normals, surfels.radii_m, voxel_m, keys, len(free), slots, occupied)
         if count < len(keys):
-            return keys[:count], voxels[:count]
-        keys = np.concatenate([keys, keys])
+            break
+        keys = np.pad(keys, (0, len(keys)))
+    free = np.pad(free, ((0, count - len(free)), (0, 0)))
+    known = np.flatnonzero((free | occupied[:count]).any(axis=1))
+    return coordinates_of(keys[known]), free[known] & ~occupied[known], occupied[known]
 
 
 @kernel
 def _slot(keys: Array, slots: Array, key: int) -> int:
     """Where a hash table has the row of a key, or has room for it."""
-    slot = (key * 0x2545F4914F6CDD1D >> 40) & (len(slots) - 1)
+    slot = (key + (key >> 21) * 7919 + (key >> 42) * 15485863) * 40503 & (len(slots) - 1)
     while slots[slot] >= 0 and keys[slots[slot]] != key:
         slot = (slot + 1) & (len(slots) - 1)
     return slot
@@ -91,7 +107,7 @@ def _fill(
     keys: Array,
     count: int,
     slots: Array,
-    voxels: Array,
+    layers: Array,
 ) -> int:
     """Mark the voxels on each disc, adding bricks to the first `count` until there is no room. Returns their number."""
     for row in range(count):
@@ -113,22 +129,5 @@ def _fill(
                     slots[slot], keys[count], count = count, key, count + 1
                     if count == len(keys):
                         return count
-                voxels[slots[slot], (z % SIDE * SIDE + y % SIDE) * SIDE + x % SIDE] = OCCUPIED
+                layers[slots[slot], z % SIDE] |= np.uint64(1) << np.uint64(y % SIDE * SIDE + x % SIDE)
     return count
-
-
-@kernel
-def _flatten(
-    voxels: Array, rows: Array, corners: Array, heights: Array, up: Array, low: float, high: float, cells: Array
-) -> None:
-    """Each brick has the cell and the height of its first voxel. Heights are in voxels."""
-    for b in range(len(rows)):
-        for z in range(SIDE):
-            for y in range(SIDE):
-                row, first = corners[b, 1] + y, heights[b] + up[2] * z + up[1] * y
-                for x in range(SIDE):
-                    state, height = voxels[rows[b], (z * SIDE + y) * SIDE + x], first + up[0] * x
-                    if state and height <= high:
-                        is_clear = state == FREE or abs(height) < max(low, 1.0)
-                        column = corners[b, 0] + x
-                        cells[row, column] = max(cells[row, column], GRID_FREE if is_clear else GRID_OCCUPIED)

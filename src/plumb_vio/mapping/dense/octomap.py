@@ -1,46 +1,45 @@
-"""OctoMap's binary format: two bits for each child of each inner node of a pruned octree, depth first."""
+"""OctoMap's binary format: two bits for each child of each inner node of a pruned octree, depth first.
+
+One bit says free and the other occupied; both say that the child is an inner node, and neither that it is unknown.
+Here a node is two bytes, with its children's first bits and their second.
+"""
 
 import numpy as np
 
-from plumb_vio.mapping.dense.bricks import FREE, OCCUPIED, SIDE, UNKNOWN
+from plumb_vio.mapping.dense.bricks import SIDE
 from plumb_vio.records import Array
 
 _LEVELS, _BRICK_LEVELS = 16, 3
-_INNER = 3
-_ALL = 0x0101010101010101  # times a state: eight children that have it
-
-REACH_VOXELS = 1 << (_LEVELS - 1)  # from the origin, along each axis
+_REACH = (1 << _LEVELS - 1) // SIDE  # bricks from the origin along each axis; what is further does not fit
 
 
-def tree(bricks: Array, voxels: Array) -> tuple[bytes, int]:
-    """The data and the number of nodes, from (n, 3) coordinates of bricks and the (n, 512) states of their voxels."""
-    shifted = bricks + REACH_VOXELS // SIDE
-    within = np.flatnonzero(((shifted >= 0) & (shifted < 2 * REACH_VOXELS // SIDE)).all(axis=1))
-    paths = _paths(shifted[within])
-    order = np.argsort(paths)
-    in_brick = np.argsort(_paths(np.indices((SIDE,) * 3).reshape(3, -1)[::-1].T))
-    paths, states = paths[order], voxels[within[order]].take(in_brick, axis=1)
-    places, nodes = [], []
-    for level in range(1, _LEVELS + 1):  # upwards, from the voxels' parents
-        below = max(_BRICK_LEVELS - level, 0)  # levels between these nodes and their bricks
-        if level <= _BRICK_LEVELS:
-            children = states.reshape(-1, 8)
-        else:
-            child, (paths, parent) = paths & 7, np.unique(paths >> 3, return_inverse=True)
-            children = np.zeros((len(paths), 8), np.uint8)
-            children[parent, child] = states
-        states = _pruned(children)
-        inner = np.flatnonzero(states == _INNER)
-        own_paths = paths[inner >> 3 * below] << 3 * below | inner & (8**below - 1)
+def tree(bricks: Array, free: Array, occupied: Array) -> tuple[bytes, int]:
+    """The data and the number of nodes, from the (n, 3) coordinates of bricks and their layers."""
+    rows = np.flatnonzero(((bricks >= -_REACH) & (bricks < _REACH)).all(axis=1))
+    paths, order = np.unique(_paths(bricks[rows] + _REACH), return_index=True)
+    nodes = np.stack([_lowest_nodes(layers[rows[order]]) for layers in (free, occupied)])
+    places, written = [], []
+    for level in range(1, _LEVELS + 1):  # upwards
+        is_inner = (nodes[0] | nodes[1] != 0) & ((nodes[0] ^ nodes[1] != 255) | (nodes.min(axis=0) != 0))
+        inner, below = np.flatnonzero(is_inner), 3 * max(_BRICK_LEVELS - level, 0)
+        own_paths = paths[inner >> below] << below | inner & (1 << below) - 1
         places.append((own_paths << 3 * level) * _LEVELS + _LEVELS - level)  # a node comes before its first child
-        nodes.append(children[inner])
-    children = np.concatenate(nodes)[np.argsort(np.concatenate(places), kind="stable")].reshape(-1, 4)
-    data = children[:, 0] | children[:, 1] << 2 | children[:, 2] << 4 | children[:, 3] << 6
-    return data.tobytes(), int(np.count_nonzero(children)) + (len(children) > 0)
+        written.append(nodes[:, inner])
+        bits = is_inner | (nodes != 0)
+        if level >= _BRICK_LEVELS:  # from here on, not all children are listed
+            child, (paths, parent) = paths & 7, np.unique(paths >> 3, return_inverse=True)
+            listed, bits = bits, np.zeros((2, 8 * len(paths)), np.bool_)
+            bits[:, 8 * parent + child] = listed
+        nodes = np.packbits(bits, axis=1, bitorder="little")
+    firsts, seconds = np.hstack(written)[:, np.argsort(np.concatenate(places), kind="stable")]
+    children = np.arange(256)[:, None] >> np.arange(8) & 1
+    spread = (children @ 4 ** np.arange(8)).astype("<u2")
+    count = int(children.sum(axis=1)[firsts | seconds].sum()) + (len(firsts) > 0)
+    return (spread[firsts] | spread[seconds] << 1).tobytes(), count
 
 
-def bt_file(bricks: Array, voxels: Array, voxel_m: float) -> bytes:
-    data, nodes = tree(bricks, voxels)
+def bt_file(bricks: Array, free: Array, occupied: Array, voxel_m: float) -> bytes:
+    data, nodes = tree(bricks, free, occupied)
     return f"# Octomap OcTree binary file\nid OcTree\nsize {nodes}\nres {voxel_m}\ndata\n".encode() + data
 
 
@@ -52,9 +51,9 @@ def _paths(coordinates: Array) -> Array:
     return paths
 
 
-def _pruned(children: Array) -> Array:
-    """The states of nodes with (n, 8) children: a leaf where all are alike."""
-    together, states = children.view(np.uint64)[:, 0], np.full(len(children), _INNER, np.uint8)
-    for state in (UNKNOWN, FREE, OCCUPIED):
-        states[together == state * _ALL] = state
-    return states
+def _lowest_nodes(layers: Array) -> Array:
+    """A byte for every 2 x 2 x 2 voxels, depth first."""
+    rows, nodes = layers.view(np.uint8).reshape(-1, 4, 2, 4, 2), np.zeros((len(layers), 4, 4, 4), np.uint8)
+    for x, y, z in np.ndindex(4, 2, 2):
+        nodes[..., x] |= (rows[:, :, z, :, y] >> 2 * x & 3) << 2 * y + 4 * z
+    return nodes.reshape(-1, 64)[:, np.argsort(_paths(np.indices((4, 4, 4)).reshape(3, -1)[::-1].T))].ravel()

@@ -3,29 +3,35 @@
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.records import Array, Correction, Frame, Keyframe, State
 from plumb_vio.settings import Settings
 
 
 def warm_up(rig: Rig, settings: Settings) -> None:
-    """Show a mapper a wall, and move it. Without a dense map, nothing is even imported."""
+    """Show a mapper a wall, and move it."""
     if not (rig.has_depth and settings.dense.enabled):
         return
-    from plumb_vio.mapping.dense.mapper import DenseMapper
-
-    shape, zero, moved = (rig.cameras[0].height, rig.cameras[0].width), np.zeros(3), np.eye(4)
+    shape, moved = (rig.cameras[0].height, rig.cameras[0].width), np.eye(4)
     moved[0, 3] = 1.0
-    mapper = DenseMapper(rig, settings)
+    mapper, wall = DenseMapper(rig, settings), Frame(0, np.zeros(shape, np.uint8), depth=np.full(shape, 0.4, "f4"))
     for stamp_ns in (0, 10**9):
-        frame = Frame(stamp_ns, np.zeros(shape, np.uint8), depth=np.full(shape, 0.4, np.float32))
-        state = State(stamp_ns, np.eye(4), zero, zero, zero, zero, np.eye(15))
-        mapper.add(frame, state, bare_keyframe(stamp_ns, np.eye(4), np.eye(4)))
+        show(mapper, wall, stamp_ns, np.eye(4), is_keyframe=True)
     mapper.correct(Correction(np.zeros(1, np.int64), moved[None]))
     mapper.occupancy().grid()
 
 
-def bare_keyframe(stamp_ns: int, world_T_body: Array, body_T_camera: Array) -> Keyframe:
-    """One with a pose and no landmarks, which is all that the dense map needs."""
-    points = np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros(0), np.zeros((0, 2))
-    revised = np.array([stamp_ns]), world_T_body[None]
-    return Keyframe(stamp_ns, world_T_body @ body_T_camera, True, *points, *revised, body_T_camera, 0.0)
+def show(mapper: DenseMapper, frame: Frame, stamp_ns: int, world_T_camera: Array, is_keyframe: bool) -> None:
+    """Map a frame at a known pose, with no smoother."""
+    state, keyframe = estimates(stamp_ns, world_T_camera)
+    mapper.add(frame, state, keyframe if is_keyframe else None)
+
+
+def estimates(stamp_ns: int, world_T_camera: Array) -> tuple[State, Keyframe]:
+    """Of a body that is the camera, at rest and without landmarks."""
+    zero, no_points = np.zeros(3), (np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros(0), np.zeros((0, 2)))
+    revised = np.array([stamp_ns]), world_T_camera[None]
+    return (
+        State(stamp_ns, world_T_camera, zero, zero, zero, zero, np.eye(15)),
+        Keyframe(stamp_ns, world_T_camera, True, *no_points, *revised, np.eye(4), 0.0),
+    )

@@ -25,9 +25,10 @@ def weld(clouds: Clouds, reach_m: float) -> None:
     low, high = (centres - radii_m)[has_moved].min(axis=0), (centres + radii_m)[has_moved].max(axis=0)
     near = np.flatnonzero(((centres + radii_m >= low) & (centres - radii_m <= high)).all(axis=1))
     surfels, spans = clouds.merged(near), clouds.spans[near]
-    rows = rows_of(spans[:, START], spans[:, CONFIRMED_END] - spans[:, START])
+    sizes = spans[:, CONFIRMED_END] - spans[:, START]
+    rows, owners = rows_of(spans[:, START], sizes), np.repeat(near, sizes)
     heads, links = np.full(1 << len(rows).bit_length(), -1, np.int32), np.empty(len(rows), np.int32)
-    _weld(clouds.table, rows, surfels.positions, surfels.normals, heads, links)
+    _weld(clouds.table, rows, owners, surfels.positions, surfels.normals, heads, links)
     clouds.tidy(near)
     clouds.welded_at[has_moved] = poses[has_moved]
 
@@ -38,8 +39,10 @@ def _bucket(x: float, y: float, z: float, buckets: int) -> int:
 
 
 @kernel
-def _weld(table: Array, rows: Array, positions: Array, normals: Array, heads: Array, links: Array) -> None:
-    """Of two surfels on one spot, the better measured absorbs the other. Each bucket chains those seen so far."""
+def _weld(
+    table: Array, rows: Array, owners: Array, positions: Array, normals: Array, heads: Array, links: Array
+) -> None:
+    """Of two clouds' surfels on one spot, the better measured absorbs the other. Buckets chain those seen so far."""
     for i in range(len(rows)):
         point, normal, own = get(positions, i, 0), get(normals, i, 0), rows[i]
         x, y, z = point[0] / _CUBE_M, point[1] / _CUBE_M, point[2] / _CUBE_M
@@ -50,7 +53,8 @@ def _weld(table: Array, rows: Array, positions: Array, normals: Array, heads: Ar
                 above_m = dot(apart, normal)
                 stays, goes = (own, other) if table[own, WEIGHT] > table[other, WEIGHT] else (other, own)
                 if (
-                    dot(apart, apart) - above_m * above_m < (_OVERLAP * table[stays, RADIUS]) ** 2
+                    owners[i] != owners[j]
+                    and dot(apart, apart) - above_m * above_m < (_OVERLAP * table[stays, RADIUS]) ** 2
                     and abs(above_m) < tolerance_m(np.float64(table[own, SIGMA]), np.float64(table[other, SIGMA]))
                     and dot(normal, get(normals, j, 0)) > _PARALLEL
                     and table[other, TRUST] > 0.0
