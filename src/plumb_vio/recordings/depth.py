@@ -16,6 +16,7 @@ ALIGNING = "a RealSense does so with align_depth.enable:=true"
 
 _ENCODINGS = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4", "64fc1": "f8"}
 _TRANSPORT_HEADER = struct.Struct("<iff")  # of compressedDepth: a format, and how inverse depth was quantized
+_BEYOND_M = 1e9  # some drivers mark a miss with the largest float
 _ASPECT_TOLERANCE = 0.02  # the RealSense's decimation filter pads its rows
 
 
@@ -34,7 +35,7 @@ def depth_of(message: Any, camera: Camera, origin: object, unit_m: float = 0.0) 
 
 
 def to_depth(image: Array, camera: Camera, origin: object, unit_m: float = 0.0) -> Array:
-    """Without a unit, integers are millimetres and floats are metres. What is not above 0 and finite becomes 0."""
+    """Without a unit, integers are millimetres and floats are metres. What is no distance becomes 0."""
     if image.ndim != 2 or (image.dtype != np.uint16 and image.dtype.kind != "f"):
         raise _no_depth(origin, f"{image.dtype} pixels" if image.ndim == 2 else "colours")
     height, width = image.shape
@@ -52,7 +53,7 @@ def to_depth(image: Array, camera: Camera, origin: object, unit_m: float = 0.0) 
         return image * np.float32(unit_m or MILLIMETRE_M)
     with np.errstate(all="ignore"):
         depth = image.astype(np.float32) * np.float32(unit_m or 1.0)
-        return np.where((depth > 0.0) & (depth < np.inf), depth, np.float32(0.0))
+        return np.where((depth > 0.0) & (depth < _BEYOND_M), depth, np.float32(0.0))
 
 
 def millimetres(depth: Array) -> Array:
