@@ -57,7 +57,7 @@ def test_a_later_run_without_the_imu_localizes_in_the_map_and_leaves_it_as_it_is
     later = ("--start", 1.5, "--duration", 1.5, "--no-imu", "--load-map", saved, "--set", "map.extend=false")
     assert plumb_vio("run", short_flight, *later, "--out", tmp_path) == 0
     assert saved.read_bytes() == data and summary(tmp_path)["warnings"] == []
-    expected = bodies.world_T_body[-30:] @ np.array(summary(tmp_path)["mount"]["body_T_camera"])
+    expected = bodies.world_T_body[-30:] @ np.array(summary(tmp_path)["imu_T_camera"])
     np.testing.assert_allclose(read_trajectory(tmp_path / "trajectory.tum").world_T_body, expected, atol=0.03)
 
 

@@ -1,5 +1,6 @@
 """Mistakes with depth, made on real and on rendered images."""
 
+import re
 from dataclasses import replace
 
 import cv2
@@ -17,13 +18,27 @@ from provoked import Clip
 QUICK = load_settings(None, ["lines.enabled=false", "planes.enabled=false", "dense.enabled=false"])
 
 
+@pytest.fixture(scope="module")
+def walk():
+    """Every third image."""
+    world = Simulation(Scenario("walk", rig="vga", stereo=False, depth=True, duration_s=3.5))
+    return Clip.of(world.rig, [*world.imu_batches(), *map(world.frame, range(0, 105, 3))])
+
+
 @pytest.fixture(scope="module", params=["real", "rendered"])
 def clip(request):
     """Without an IMU. The real images turn fast, and their depth is up to 20 ms older or newer."""
     if request.param == "real":
         return Clip.read(request.getfixturevalue("real")("tum_fr1_rpy"), duration_s=2.7)
-    world = Simulation(Scenario("walk", rig="vga", stereo=False, depth=True, duration_s=3.0))
-    return Clip.of(world.rig.without_imu(), [world.frame(index) for index in range(0, 90, 3)])
+    walk = request.getfixturevalue("walk")
+    return Clip.of(walk.rig.without_imu(), walk.frames)
+
+
+def examine(clip):
+    checkup = Checkup(clip.rig, QUICK)
+    for message in clip.stream():
+        checkup.add(message)
+    return checkup.finish()
 
 
 def with_depth(clip, change):
@@ -54,10 +69,15 @@ WRONG_UNITS = {
 @pytest.mark.parametrize("name", MISTAKES)
 def test_a_mistake_with_depth_is_named_alone(clip, name):
     codes, change = MISTAKES[name]
-    checkup = Checkup(clip.rig, QUICK)
-    for frame in with_depth(clip, change).frames:
-        checkup.add(frame)
-    assert [fault.code for fault in checkup.finish()] == codes
+    assert [fault.code for fault in examine(with_depth(clip, change))] == codes
+
+
+@pytest.mark.parametrize("factor", [0.2, 1.0, 5.0])
+def test_an_imu_shows_a_unit_that_is_off_by_less(walk, factor):
+    faults = examine(with_depth(walk, lambda depth: factor * depth))
+    assert [fault.code for fault in faults] == ["depth_units"] * (factor != 1.0)
+    for fault in faults:
+        assert float(re.search(r"(\S+) times", fault.message)[1]) == pytest.approx(factor, rel=0.15)
 
 
 @pytest.mark.parametrize("name", WRONG_UNITS)

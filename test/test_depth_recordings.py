@@ -69,6 +69,14 @@ def test_less_than_the_recording_has_can_be_used_and_the_truth_moves_to_the_came
         open_recording(write(tmp_path / "plain", form, tiny_stream(2)), cameras="rgbd")
 
 
+def test_without_its_imu_a_recording_stays_on_that_clock(tmp_path):
+    path = write(tmp_path, "asl", tiny_stream(2), replace(RIG, time_shift_s=-0.025))
+    recording = open_recording(path, use_imu=False)
+    stamps_ns = [frame.stamp_ns - 25_000_000 for frame in frames_of(tiny_stream(2))]
+    assert [frame.stamp_ns for frame in recording.stream()] == stamps_ns
+    assert (recording.first_stamp_ns, recording.rig.time_shift_s) == (stamps_ns[0], 0.0)
+
+
 def test_an_imu_that_is_calibrated_but_not_recorded_is_a_warning(tmp_path):
     path = write(tmp_path, "mav0", tiny_stream(2))
     shutil.rmtree(path / "imu0")

@@ -21,7 +21,7 @@ from plumb_vio.geometry.rotations import pose
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.outputs.collector import collecting
 from plumb_vio.recordings import Recording
-from plumb_vio.recordings.trajectory import Mount, write_tum
+from plumb_vio.recordings.trajectory import Trajectory, write_tum
 from plumb_vio.records import Correction, Keyframe, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.settings.loading import from_flat
@@ -100,12 +100,12 @@ def test_a_correction_moves_only_the_trajectory_and_is_spread_between_keyframes(
 
 @pytest.mark.parametrize("given", ["the body's", "the camera's", "a recording"])
 def test_evaluate_allows_for_a_run_without_an_imu_and_agrees_with_evo(tmp_path, capsys, given):
-    body, mount = tiny_truth(40), Mount(RIG.body_T_cameras[0])
-    camera = mount.camera_of(body)
+    body, mount = tiny_truth(40), RIG.body_T_cameras[0]
+    camera = Trajectory(body.stamps_ns, body.world_T_body @ mount)
     poses = TRUTH.world_T_body[0] @ camera.world_T_body
     poses[:, :3, 3] = 0.3 * (poses[:, :3, 3] + np.random.default_rng(0).normal(0.0, 0.01, (40, 3)))
     rig, out = RIG.mono().without_imu(), tmp_path / "out"
-    recording = replace(RECORDING, rig=rig, truth=camera, mount=None if given == "a recording" else mount)
+    recording = replace(RECORDING, rig=rig, truth=camera, imu_T_camera=None if given == "a recording" else mount)
     with collecting(out, rig, Settings(), recording) as collector:
         for stamp_ns, world_T_camera in zip(body.stamps_ns.tolist(), poses, strict=True):
             collector.add_state(replace(state(0), stamp_ns=stamp_ns, world_T_body=world_T_camera))

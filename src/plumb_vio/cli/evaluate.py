@@ -9,7 +9,8 @@ from plumb_vio.errors import InputError
 from plumb_vio.evaluation.accuracy import RPE_INTERVAL_S, Accuracy, score_trajectory
 from plumb_vio.files import MAX_YAML_BYTES, one_line, read_text
 from plumb_vio.recordings import open_recording, read_truth
-from plumb_vio.recordings.trajectory import Mount, Trajectory, read_trajectory
+from plumb_vio.recordings.trajectory import Trajectory, read_trajectory
+from plumb_vio.records import Array
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +28,8 @@ def main(args: argparse.Namespace) -> None:
     truth, estimates = read_truth(args.truth), {path: read_trajectory(path) for path in paths}
     summary, notes = _summary_beside(paths[0]), []
     is_metric = summary.values.get("metric") is not False
-    if summary.values.get("imu") is False and (mount := _mount(summary, args.truth)):
-        moved = mount.camera_of(truth)
+    if summary.values.get("imu") is False and (imu_T_camera := _imu_T_camera(summary, args.truth)) is not None:
+        moved = truth.of_part(imu_T_camera)
         if not _turns_far_more_alike(estimates[paths[0]], truth, moved):
             truth = moved
             notes.append("The run had no IMU, so its poses are the left camera's. The truth was moved there.")
@@ -52,13 +53,12 @@ def _summary_beside(trajectory: Path) -> Fields:
     return Fields(summary if isinstance(summary, dict) else {}, str(path))
 
 
-def _mount(summary: Fields, truth: Path) -> Mount | None:
+def _imu_T_camera(summary: Fields, truth: Path) -> Array | None:
     """From the calibration that the run was given, or else from the one that came with the truth."""
-    if "mount" in summary:
-        mount = summary.section("mount")
-        return Mount(mount.transform("body_T_camera"), mount.time_shift("time_shift_s"))
+    if "imu_T_camera" in summary:
+        return summary.transform("imu_T_camera")
     try:
-        return open_recording(truth, cameras="mono", use_imu=False).mount
+        return open_recording(truth, cameras="mono", use_imu=False).imu_T_camera
     except InputError:  # only a file of poses
         return None
 

@@ -76,9 +76,18 @@ def check_maps(settings: Settings, rig: Rig | None = None) -> None:
 
 
 def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:
-    return open_recording(
-        args.recording, args.calibration, args.cameras, args.start, args.duration, settings.topics, args.use_imu
-    )
+    part = args.start, args.duration
+    return open_recording(args.recording, args.calibration, args.cameras, *part, settings.topics, args.use_imu)
+
+
+def inputs_of(args: argparse.Namespace) -> tuple[Recording, Settings]:
+    """For a run, with all that can be found wrong or unexpected said before it starts."""
+    settings = settings_of(args)
+    recording = recording_of(args, settings)
+    check_maps(settings, recording.rig)
+    if args.use_imu and not recording.rig.has_imu:
+        print(f"{recording.name} has no IMU, so the poses will be the camera's.", flush=True)
+    return recording, settings
 
 
 class CompileNotice(event.Listener):

@@ -21,8 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> None:
     from plumb_vio.nodes.replay import replay  # here, so that --help needs no ROS
 
-    settings = options.settings_of(args)
-    recording = options.recording_of(args, settings)
-    options.check_maps(settings, recording.rig)
+    recording, settings = options.inputs_of(args)
     with collecting(args.out, recording.rig, settings, recording) as collector:
         replay(recording, settings, collector, args.rate)

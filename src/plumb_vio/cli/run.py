@@ -23,9 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    settings = options.settings_of(args)
-    recording = options.recording_of(args, settings)
-    options.check_maps(settings, recording.rig)
+    recording, settings = options.inputs_of(args)
     with collecting(args.out, recording.rig, settings, recording) as collector:
         with event.install_listener("numba:compile", options.CompileNotice()):
             warm_up(recording.rig, settings)
@@ -42,6 +40,8 @@ def estimate(recording: Recording, settings: Settings, collector: Collector) -> 
                 collector.add_state(step.state)
             if step.keyframe:
                 collector.add_keyframe(step.keyframe)
+            if step.correction:
+                collector.add_correction(step.correction)
             if step.features.is_keyframe and collector.wants_picture:
                 collector.add_picture(draw_tracks(step.frame.left, step.features, recording.rig.cameras[0]))
         collector.add_faults(pipeline.drain_faults())

@@ -44,17 +44,21 @@ class RangeCheck:
             self._empty_ns = stamp_ns if self._empty_ns is None else self._empty_ns
             self.remark = _EMPTY if abs(stamp_ns - self._empty_ns) > EMPTY_NS else None
             return
-        self._empty_ns, self.remark, self.fault = None, None, _wrong_unit(found)
+        self._empty_ns, self.remark, self.fault = None, None, _out_of_range(found)
 
 
-def _wrong_unit(found: Array) -> Fault | None:
+def _out_of_range(found: Array) -> Fault | None:
     near, usual, far = np.sort(found)[len(found) * np.array([1, 5, 9]) // 10].tolist()
     has_wrapped = usual > FARTHEST_M / 4 and np.median(np.abs(np.diff(found))) > 0.15 * usual  # past 16 bits
     if far > NEAREST_M and near < FARTHEST_M and not has_wrapped:
         return None
+    return wrong_unit(f"typically {usual:.4g} m")
+
+
+def wrong_unit(size: str) -> Fault:
     return Fault(
         "depth_units",
-        f"the depth is typically {usual:.4g} m, so it is in the wrong unit; give 16-bit integers in millimetres or "
+        f"the depth is {size}, so it is in the wrong unit; give 16-bit integers in millimetres or "
         "floats in metres, or set topics.depth_unit_m to the metres that one unit stands for",
     )
 

@@ -47,9 +47,9 @@ class Monitor:
         """What now makes an estimate meaningless. Of faults that can pass for each other, only the likeliest."""
         if self._clock.fault:
             return [self._clock.fault]
-        seen = self._dots.fault or self._stereo.fault or self._turns.fault or self._travel.fault
         depth = self._range.fault if self._mode == "rgbd" else None  # beside a pair, only the dense map suffers
-        return [fault for fault in (self._gravity.fault, depth, seen) if fault]
+        seen = self._dots.fault or self._stereo.fault or self._turns.fault or depth or self._travel.fault
+        return [fault for fault in (self._gravity.fault, seen) if fault]
 
     @property
     def is_trusted(self) -> bool:

@@ -1,10 +1,11 @@
-"""An accelerometer axis that points the wrong way, which only the travel seen by a pair or with depth can show."""
+"""What only measured travel can show: an accelerometer axis that points the wrong way, or depth of the wrong size."""
 
 from itertools import pairwise
 
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.depth import wrong_unit
 from plumb_vio.errors import Fault
 from plumb_vio.geometry.rotations import exp, log, pose, skews
 from plumb_vio.inertial.buffer import IncrementBuffer
@@ -13,19 +14,22 @@ from plumb_vio.records import Array, Features
 FIRST_S, SECOND_S = 2.1, 2.7  # a fault must show over a stretch of each length
 NOISE_M = 0.003
 CLEARLY = 2.5
+WRONG_SIZE = 1.8  # times too large or too small
 MOVING = 0.003  # rad between keyframes
 LONGEST_PAUSE_NS = 30_000_000_000
 
 _SIGNS = {"": [1, 1, 1], "x": [-1, 1, 1], "y": [1, -1, 1], "z": [1, 1, -1], "x, y and z": [-1, -1, -1]}
+_SIZE = "size"
 
 
 class TravelCheck:
-    """Fits stretches of the path with the accelerometer's axes as given and with each flipped, until one is clear."""
+    """Fits stretches of the path as given, with each accelerometer axis flipped, and resized, until one is clear."""
 
     def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
         self.fault: Fault | None = None
         self._body_T_camera, self._increments = rig.body_T_cameras[0], increments
         self._second_T_left = np.eye(4) if rig.second_T_left is None else rig.second_T_left
+        self._uses_depth = rig.mode == "rgbd"
         self._keyframe: Features | None = None
         self._stretch: list[tuple[int, Array]] = []  # stamps on the IMU's clock, and poses of the body
         self._suspect: str | None = None
@@ -45,13 +49,21 @@ class TravelCheck:
             self._judge(keyframe.stamp_ns)
 
     def _judge(self, stamp_ns: int) -> None:
-        misfits = _misfits(self._stretch, self._increments)
+        path, pushes = _unexplained(self._stretch, self._increments)
+        misfits = {name: _size(path - pushes @ signs) for name, signs in _SIGNS.items()}
+        pushed = pushes.sum(axis=1)
+        factor = float(path @ pushed / (pushed @ pushed + 1e-12))
+        if self._uses_depth and factor > 0.0 and max(factor, 1.0 / factor) > WRONG_SIZE:
+            misfit = _size(path / factor - pushed)
+            misfits |= {_SIZE: misfit} if CLEARLY * misfit < _size(pushed) else {}
         best, second = sorted(misfits, key=misfits.__getitem__)[:2]
-        is_flipped = CLEARLY * misfits[best] < misfits[""]
-        if is_flipped and self._suspect is None:
+        is_wrong = CLEARLY * misfits[best] < misfits[""]
+        if is_wrong and self._suspect is None:
             self._suspect = best
             return
-        if is_flipped and best == self._suspect:
+        if is_wrong and best == self._suspect == _SIZE:
+            self.fault = wrong_unit(f"{factor:.2g} times what fits the accelerometer")
+        elif is_wrong and best == self._suspect:
             self.fault = Fault(
                 "imu_axes",
                 f"the accelerometer's {best} points against the travel in the images ({misfits[''] * 100:.0f} cm off, "
@@ -95,12 +107,17 @@ def _resect(points: Array, rays: Array) -> Array | None:
     return transform if weights.mean() > 0.5 else None
 
 
-def _misfits(stretch: list[tuple[int, Array]], increments: IncrementBuffer) -> dict[str, float]:
-    """For each choice of signs, how far the integrated force leaves the path, whatever the start, gravity and bias."""
+def _size(errors: Array) -> float:
+    """Of the errors of some positions, axis after axis."""
+    return float(np.hypot(np.sqrt(3.0 * np.mean(errors**2)), NOISE_M))
+
+
+def _unexplained(stretch: list[tuple[int, Array]], increments: IncrementBuffer) -> tuple[Array, Array]:
+    """What no start, gravity or bias explains of the (3n,) path, and of each axis's (3n, 3) integrated force."""
     stamps_ns, poses = (np.array(column) for column in zip(*stretch, strict=True))
     times, rows = (stamps_ns - stamps_ns[0]) * 1e-9, increments.between(stamps_ns[0], stamps_ns[-1])
     if not len(rows) or rows[:, 0].max() > 0.1 or rows[:, 8].max() > 1.0:  # a gap, or clipping
-        return dict.fromkeys(_SIGNS, NOISE_M)
+        return np.zeros(3), np.zeros((3, 3))
     dt, ends = rows[:, 0], np.cumsum(rows[:, 0])
     steps = np.clip(np.searchsorted(times, ends - 0.5 * dt) - 1, 0, len(times) - 2)
     turns = np.array([log(old[:3, :3].T @ new[:3, :3]) for old, new in pairwise(poses)])
@@ -110,6 +127,6 @@ def _misfits(stretch: list[tuple[int, Array]], increments: IncrementBuffer) -> d
     levers = np.maximum(times[:, None] - (ends - 0.5 * dt), 0.0) * dt
     travels = (levers @ pushes.reshape(-1, 18)).reshape(-1, 6)
     free = np.column_stack((np.kron(np.vander(times, 3), np.eye(3)), travels[:, 3:]))
-    errors = poses[:, :3, 3].reshape(-1, 1) - travels[:, :3] @ np.array(list(_SIGNS.values())).T
-    errors -= free @ np.linalg.lstsq(free, errors, rcond=None)[0]
-    return dict(zip(_SIGNS, np.hypot(np.sqrt((errors**2).sum(axis=0) / len(times)), NOISE_M).tolist(), strict=True))
+    both = np.column_stack((poses[:, :3, 3].ravel(), travels[:, :3]))
+    both -= free @ np.linalg.lstsq(free, both, rcond=None)[0]
+    return both[:, 0], both[:, 1:]

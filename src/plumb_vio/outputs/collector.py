@@ -172,7 +172,7 @@ class Collector:
 
     def _summary(self, odometry: Trajectory, scores: dict[str, Accuracy]) -> dict[str, Any]:
         frames, last = max(self._frames, len(self._poses)), self._keyframe
-        mount, first_pose_s = self._recording.mount if self._recording else None, None
+        imu_T_camera, first_pose_s = self._recording.imu_T_camera if self._recording else None, None
         if self.has_poses:
             waited_s = (int(odometry.stamps_ns[0]) - self._first_frame_ns) / 1e9 - self._rig.time_shift_s
             first_pose_s = round(max(waited_s, 0.0), 3) if self._frames else 0.0
@@ -182,7 +182,7 @@ class Collector:
             "cameras": self._rig.mode,
             "imu": self._rig.has_imu,
             "metric": self._rig.is_metric,
-            "mount": mount and {"body_T_camera": mount.body_T_camera.tolist(), "time_shift_s": mount.time_shift_s},
+            "imu_T_camera": None if imu_T_camera is None else imu_T_camera.tolist(),
             "frames": frames,
             "poses": len(self._poses),
             "first_pose_s": first_pose_s,

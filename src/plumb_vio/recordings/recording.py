@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -11,8 +12,8 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.recordings.topics import Topics
-from plumb_vio.recordings.trajectory import Mount, Trajectory
-from plumb_vio.records import Frame, ImuSamples
+from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.records import Array, Frame, ImuSamples
 from plumb_vio.settings.topics import TopicSettings
 
 IMU_MARGIN_NS = 500_000_000  # of the IMU, this much is kept before the first image and after the last
@@ -33,7 +34,7 @@ class Recording:
     truth: Trajectory | None = None  # of the rig's body
     faults: tuple[Fault, ...] = ()
     topics: Topics | None = None  # of a bag
-    mount: Mount | None = None  # without an IMU, where the camera sits on the body that the recorded truth is of
+    imu_T_camera: Array | None = None  # of an IMU that is calibrated but not used
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,18 @@ class Selection:
 
 
 def allowing_for_no_imu(recording: Recording, calibration: Calibration, selection: Selection) -> Recording:
-    """Where the calibration tells of an IMU that is not used, the truth is the IMU's and moves to the camera.
+    """Where the calibration tells of an IMU that is not used, the frames go onto its clock and its truth to the camera.
 
     If the user did not ask for that, the IMU was probably meant to be recorded, which is worth a warning.
     """
-    body_T_left = calibration.body_T_left
-    if recording.rig.has_imu or body_T_left is None or np.allclose(body_T_left, np.eye(4)):
+    if recording.rig.has_imu:
         return recording
-    mount, faults = Mount(body_T_left, calibration.time_shift_s or 0.0), recording.faults
+    if shift_ns := round((calibration.time_shift_s or 0.0) * 1e9):
+        stream = partial(_shifted, recording.stream, shift_ns)
+        recording = replace(recording, first_stamp_ns=recording.first_stamp_ns + shift_ns, stream=stream)
+    imu_T_camera, faults = calibration.body_T_left, recording.faults
+    if imu_T_camera is None or np.allclose(imu_T_camera, np.eye(4)):
+        return recording
     if selection.use_imu:
         loss = "which way is up" if recording.rig.is_metric else "the scale and which way is up"
         message = (
@@ -93,7 +98,12 @@ def allowing_for_no_imu(recording: Recording, calibration: Calibration, selectio
             "or give --no-imu"
         )
         faults += (Fault("no_imu", message),)
-    return replace(recording, truth=recording.truth and mount.camera_of(recording.truth), faults=faults, mount=mount)
+    truth = recording.truth and recording.truth.of_part(imu_T_camera)
+    return replace(recording, truth=truth, faults=faults, imu_T_camera=imu_T_camera)
+
+
+def _shifted(stream: Callable[[], Iterator[ImuSamples | Frame]], shift_ns: int) -> Iterator[Frame]:
+    return (replace(frame, stamp_ns=frame.stamp_ns + shift_ns) for frame in stream() if isinstance(frame, Frame))
 
 
 def take_partner(stamped: deque[tuple[int, _Item]], stamp_ns: int) -> _Item | None:

@@ -32,22 +32,15 @@ class Trajectory:
             world_T_body[:, :3, :3] = Rotation.from_quat(rows[order, 3:]).as_matrix()
         return cls(stamps_ns[order], world_T_body)
 
+    def of_part(self, body_T_part: Array) -> "Trajectory":
+        """The poses of something that is fixed to the body."""
+        return Trajectory(self.stamps_ns, self.world_T_body @ body_T_part)
+
     def rows(self) -> Array:
         """(n, 7): x, y, z, qx, qy, qz, qw."""
         if not len(self.stamps_ns):
             return np.zeros((0, 7))
         return np.hstack([self.world_T_body[:, :3, 3], Rotation.from_matrix(self.world_T_body[:, :3, :3]).as_quat()])
-
-
-@dataclass(frozen=True)
-class Mount:
-    """Where the left camera sits on a body, and how its clock differs: t_body = t_camera + shift."""
-
-    body_T_camera: Array
-    time_shift_s: float = 0.0
-
-    def camera_of(self, body: Trajectory) -> Trajectory:
-        return Trajectory(body.stamps_ns - round(self.time_shift_s * 1e9), body.world_T_body @ self.body_T_camera)
 
 
 def read_trajectory(source: Source) -> Trajectory:
