@@ -54,6 +54,7 @@ class Case:
     cameras: Cameras = "stereo"
     start_s: float = 0.0
     duration_s: float = _WHOLE_S
+    use_imu: bool = True
 
     @property
     def name(self) -> str:

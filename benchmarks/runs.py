@@ -109,6 +109,7 @@ def run(system: System, case: Case, results: Path) -> Result:
     values: dict[str, object] = {"recording": case.folder().absolute(), "cameras": case.cameras, "out": out}
     values |= {"start": f"{case.start_s:g}", "duration": f"{case.duration_s:g}"}
     command = [re.sub(r"\{(\w+)\}", lambda found: str(values.get(found[1], found[0])), word) for word in system.command]
+    command += [] if case.use_imu else ["--no-imu"]
     (out / _PROCESS_FILE).write_text(json.dumps(_execute(command, out / "log.txt")))
     return score(system.name, case, results)
 
@@ -156,7 +157,7 @@ def memory_mb(process: int | str, kind: str) -> float:
 
 @cache
 def _opened(case: Case) -> Recording:
-    recording = open_recording(case.folder(), cameras=case.cameras, start_s=case.start_s, duration_s=case.duration_s)
+    recording = open_recording(case.folder(), (), case.cameras, case.start_s, case.duration_s, use_imu=case.use_imu)
     if recording.truth is None:
         raise InputError(f"{case.folder()} has no true poses. Leave it out with --cases.")
     return recording
