@@ -27,7 +27,7 @@ def test_it_follows_the_truth_without_an_imu(real, name, most_m):
     recording = open_recording(real(name), duration_s=15 if name == "mh01_stereo" else None, use_imu=False)
     steps = run(recording.rig, recording.stream())
     assert first_pose_s(recording, steps) <= 1.0
-    assert ate(steps, recording.truth, up_to_scale=not recording.rig.is_metric) <= most_m
+    assert ate(steps, recording.truth, recording.rig.is_metric) <= most_m
 
 
 @pytest.mark.parametrize("cameras", ["stereo", "mono"])

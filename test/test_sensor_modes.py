@@ -167,11 +167,32 @@ def test_a_depth_camera_gives_metres_even_with_a_third_of_its_pixels_missing(dep
     stream = [replace(item, depth=item.depth * kept) if isinstance(item, Frame) else item for item in stream]
     if not has_imu:
         stream = [item for item in stream if isinstance(item, Frame)]
-    taken = test_tracker.run(simulation.rig if has_imu else simulation.rig.without_imu(), stream)
+    taken = test_tracker.run(simulation.rig if has_imu else simulation.rig.without_imu(), stream, "dense.enabled=false")
     states = [step.state for step in taken if step.state]
     assert len(states) >= len(taken) - 25 * has_imu
     error_m = test_tracker.ate(taken, simulation.truth) if has_imu else camera_error_m(simulation, states)
     assert error_m < 0.005
+
+
+@pytest.mark.parametrize("lapse", ["blank", "frozen", "missing"])
+def test_without_an_imu_the_tracks_are_taken_up_again_after_a_lapse(depth_walk, lapse):
+    simulation, stream = depth_walk
+    frames = [item for item in stream if isinstance(item, Frame)]
+    image = np.zeros_like(frames[0].left) if lapse == "blank" else frames[29].left
+    frames[30:50] = [] if lapse == "missing" else [replace(frame, left=image) for frame in frames[30:50]]
+    taken = test_tracker.run(simulation.rig.without_imu(), frames, "dense.enabled=false", "loops.enabled=false")
+    assert (Status.COASTING in {step.state.status for step in taken}) == (lapse != "missing")
+    assert [step.keyframe for step in taken if step.keyframe][-1].resets == 0
+    assert camera_error_m(simulation, [step.state for step in taken[:30] + taken[-20:]]) < 0.005
+
+
+def test_without_an_imu_a_jump_of_the_clock_is_said_and_a_pause_is_not(depth_walk):
+    frame = next(item for item in depth_walk[1] if isinstance(item, Frame))
+    for step_s, codes in (5, []), (-60, ["time_jump"]), (60, ["time_jump"]):
+        tracker = Tracker(depth_walk[0].rig.without_imu(), load_settings(None, []))
+        for index, time_s in enumerate((0.0, 0.1, step_s, step_s + 0.1, step_s + 0.2)):
+            tracker.track(replace(frame, stamp_ns=frame.stamp_ns + round(time_s * 1e9), left=frame.left // 2 + index))
+        assert [fault.code for fault in tracker.faults.drain()] == codes
 
 
 def test_matching_finds_a_turn_too_sudden_for_the_flow(depth_walk):

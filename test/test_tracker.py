@@ -33,10 +33,10 @@ def run(rig, stream, *overrides, spoil=None):
     return steps + pipeline.finish()
 
 
-def ate(steps, truth):
+def ate(steps, truth, is_metric=True):
     states = [step.state for step in steps if step.state]
     estimate = Trajectory(np.array([s.stamp_ns for s in states]), np.array([s.world_T_body for s in states]))
-    return score_trajectory(estimate, truth).ate_m
+    return score_trajectory(estimate, truth, is_metric).ate_m
 
 
 @pytest.fixture(scope="module")

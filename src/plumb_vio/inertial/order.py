@@ -3,6 +3,7 @@
 from plumb_vio.inertial.buffer import IncrementBuffer
 
 JUMP_NS = 1_000_000_000
+LONGEST_PAUSE_NS = 30_000_000_000  # where there is no IMU to tell a pause in the images from a jump of the clock
 
 
 class FrameOrder:
@@ -14,7 +15,8 @@ class FrameOrder:
     def accepts(self, stamp_ns: int) -> bool:
         """Not a frame that is late, nor one that is far from both the last and the IMU, unless the next is too."""
         step_ns = 1 if self._newest_ns is None else stamp_ns - self._newest_ns
-        is_stray = abs(step_ns) > JUMP_NS and not self._increments.covers(stamp_ns, JUMP_NS)
+        is_pause = self._increments.end_ns is None and 0 < step_ns <= LONGEST_PAUSE_NS
+        is_stray = not is_pause and abs(step_ns) > JUMP_NS and not self._increments.covers(stamp_ns, JUMP_NS)
         self._doubts = is_stray and not self._doubts
         if self._doubts or -JUMP_NS <= step_ns <= 0:
             return False

@@ -49,21 +49,24 @@ class Health:
                 cause = "nothing in view has a depth; keep something near in view of both cameras, or of the depth's"
             self._faults.report(stamp_ns, "not_started", f"no pose yet: {cause}")
 
-    def review(self, scene: Scene, state: State, scale_sigma: float) -> None:
-        """Set the status after a keyframe."""
+    def review(self, scene: Scene, state: State, scale_sigma: float, is_matched: bool) -> None:
+        """Set the status after a keyframe. If it `is_matched`, its motion is known although its tracks were lost."""
         for name, limit in LIMITS.items():
             if not np.abs(getattr(state, name)).max() < limit:
                 raise SolveError(f"its {name.replace('_', ' ')} is implausible")
         stamp_ns, is_blind = state.stamp_ns, scene.followed() < FEWEST_LANDMARKS
         blind_s = self._lasting("blind", is_blind, scene.views[-2].stamp_ns, stamp_ns)
-        cannot_bridge = not self._rig.is_metric and scene.followed(placed=False) < FEWEST_LANDMARKS  # nor its scale
-        if blind_s > LOST_AFTER_S or cannot_bridge:
+        is_cut_off = not (self._rig.has_imu or is_matched) and scene.followed(placed=False) < FEWEST_LANDMARKS
+        if blind_s > LOST_AFTER_S or is_cut_off:
             self.status = Status.LOST
             self._faults.report(
                 stamp_ns,
                 "tracking_lost",
                 "the camera shows nothing to follow, so the pose is dead reckoning until it does; "
-                "check the light, the exposure and the lens",
+                "check the light, the exposure and the lens"
+                if self._rig.has_imu
+                else "nothing could be followed from the last image, and no IMU bridges that; check the light, "
+                "the exposure and the lens, and turn more slowly",
             )
         elif is_blind:
             self.status = Status.COASTING

@@ -86,12 +86,17 @@ class Smoother:
                 state = self._start(stamp_ns, features)
             else:
                 state = self._track(*self._running, stamp_ns, features)
+                if self._running is None and not self._rig.has_imu:  # this very frame can begin the next window
+                    self._last = replace(self._published(state), status=Status.LOST)
+                    state = self._start(stamp_ns, features)
         except SolveError as error:
             self.faults.report(stamp_ns, "solver", f"the estimate failed ({error}); starting again from the last pose")
             self.reset(self._last and doubted(self._last), keep_calibration=False)
         if state is None or self._running is None:
             return self._coast(stamp_ns), None
         self._last = self._published(state)
+        if features.count == 0 and not self._rig.has_imu:
+            self._last = replace(self._last, status=Status.COASTING)
         return self._last, self._summarize(self._running[0]) if features.is_keyframe else None
 
     def preview(self, features: Features) -> State | None:
@@ -118,7 +123,9 @@ class Smoother:
         self._restart = belief
         self._health.started(stamp_ns)
         if len(window.scene.views) > 1:
-            return self._fit(window)
+            return self._fit(window, features)
+        if belief is not None:  # nothing has been followed from this view yet
+            self._health.status = Status.COASTING
         state = window.newest(np.diag(SIGMAS**2 + GAUGE_SIGMA**2))  # there is nothing to fit yet
         self._running = window, Follower(window, state)
         return state
@@ -132,14 +139,14 @@ class Smoother:
             return state
         planes, self._planes = self._planes, None
         window.add(follower.belief, features, planes, follower.was_jolted)
-        return self._fit(window)
+        return self._fit(window, features)
 
-    def _fit(self, window: Window) -> State:
+    def _fit(self, window: Window, features: Features) -> State:
         fit = window.optimize(ITERATIONS)
         window.review()
         state = window.newest(fit.covariance)
         self._running = window, Follower(window, state)
-        self._health.review(window.scene, state, fit.scale_sigma)
+        self._health.review(window.scene, state, fit.scale_sigma, features.twist is not None)
         self._follow_time_offset(window)
         window.slide()
         if self._health.status == Status.LOST:

@@ -10,17 +10,16 @@ from plumb_vio.diagnosis.monitor import Monitor
 from plumb_vio.errors import FaultLog
 from plumb_vio.geometry.rotations import log
 from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.depth import line_sights
-from plumb_vio.tracking.freeze import FreezeDetector
 from plumb_vio.tracking.lines.tracker import LineTracker
 from plumb_vio.tracking.mask import usable_pixels
 from plumb_vio.tracking.points import PointTracks
 from plumb_vio.tracking.pyramid import pyramid
+from plumb_vio.tracking.screen import Screen
 from plumb_vio.tracking.shutter import RollingShutter
-from plumb_vio.tracking.turns import LONGEST_GAP_NS, GyroTurns, ImageTurns, Moved, Sight
+from plumb_vio.tracking.turns import GyroTurns, ImageTurns, Moved, Sight
 
 KEPT_SHARE = 0.7  # a keyframe comes early when less than this share of the last one's tracks is left
 SOONEST_S = 0.09
@@ -49,9 +48,8 @@ class Tracker:
         self._turns = GyroTurns(rig, self._increments) if rig.has_imu else ImageTurns(rig.cameras[0], mask)
         self._last: Sight | None = None
         self._flow = np.zeros((0, 2, 2))
-        self._freeze = FreezeDetector(self._increments)
-        self._order = FrameOrder(self._increments)
-        self._has_skipped = False
+        patience_ns = round(self._interval_s * 1e9) if rig.has_imu else self._turns.longest_gap_ns
+        self._screen = Screen(rig, self._increments, patience_ns)
         self._keyframe_ns = 0
         self._keyframe_tracks = 0
         self._new_R_keyframe = np.eye(3)
@@ -64,35 +62,18 @@ class Tracker:
 
     def track(self, frame: Frame, preview: Preview | None = None) -> Features:
         """A keyframe takes longer, so `preview` is first given its features as those of a plain frame."""
-        shown = self._screened(frame)
+        shown = self._screen.shown(frame, self._flow)
+        if (fault := self._screen.fault) and self.monitor.is_trusted:
+            self.faults.report(frame.stamp_ns, fault.code, fault.message)
         features = Features.empty(frame.stamp_ns) if shown is None else self._observe(shown, preview)
         self.monitor.inspect(frame, features if shown is frame else None)
         return replace(features, is_trusted=False) if self._withholds and not self.monitor.is_trusted else features
-
-    def _screened(self, frame: Frame) -> Frame | None:
-        """Nothing for a frame out of order or briefly repeated, and a dark one if the camera stays frozen."""
-        stamp_ns = frame.stamp_ns + self._shift_ns
-        shown: Frame | None = frame
-        if not self._order.accepts(stamp_ns):
-            shown = None
-        elif self._freeze.check(frame.left, self._flow, stamp_ns):
-            is_brief = self._last and abs(frame.stamp_ns - self._last.frame.stamp_ns) * 1e-9 < self._interval_s
-            shown = None if is_brief and len(self._flow) else Frame(frame.stamp_ns, np.zeros_like(frame.left))
-        if shown is frame and self._has_skipped and self.monitor.is_trusted:
-            self.faults.report(
-                frame.stamp_ns,
-                "images_repeated",
-                "left out images that were repeated or stamped out of order; check that one driver publishes them, "
-                "at the camera's own rate",
-            )
-        self._has_skipped = shown is not frame
-        return shown
 
     def _observe(self, frame: Frame, preview: Preview | None) -> Features:
         camera, left, last = self._rig.cameras[0], pyramid(frame.left), self._last
         self._last = Sight(frame, left)
         gap_ns = frame.stamp_ns - last.frame.stamp_ns if last else 0
-        if last and (is_followed := 0 < gap_ns < LONGEST_GAP_NS):
+        if last and (is_followed := 0 < gap_ns < self._turns.longest_gap_ns):
             moved = self._turns.follow(self._points, last, self._last)
         else:
             self._points.clear()

@@ -14,8 +14,8 @@ from plumb_vio.tracking.points import PointTracks
 from plumb_vio.tracking.pyramid import Pyramid
 from plumb_vio.tracking.rescue import Rescue, best_turn, rescue
 
-LONGEST_GAP_NS = 1_000_000_000  # nothing is followed across a longer one
 FEWEST_TRACKS = 6  # to tell a turn from
+STEADY_S = 0.2  # for which a turn is expected to go on
 FADING = 0.9  # a frame, of a turn that is no longer seen
 
 
@@ -32,6 +32,8 @@ class Moved(NamedTuple):
 
 
 class GyroTurns:
+    longest_gap_ns = 1_000_000_000  # nothing is followed across a longer one
+
     def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
         self._camera, self._body_R_camera = rig.cameras[0], rig.body_T_cameras[0][:3, :3]
         self._increments, self._shift_ns = increments, round(rig.time_shift_s * 1e9)
@@ -39,7 +41,7 @@ class GyroTurns:
     def follow(self, points: PointTracks, old: Sight, new: Sight) -> Moved:
         old_ns, new_ns = old.frame.stamp_ns + self._shift_ns, new.frame.stamp_ns + self._shift_ns
         new_R_old = np.eye(3)
-        if self._increments.covers(new_ns, LONGEST_GAP_NS):
+        if self._increments.covers(new_ns, self.longest_gap_ns):
             new_R_old = self._body_R_camera.T @ turn(self._increments.between(old_ns, new_ns)).T @ self._body_R_camera
         pixels = points.follow(old.pyramid, new.pyramid, pose(new_R_old, np.zeros(3)))
         rays = self._camera.rays(pixels.reshape(-1, 2)).reshape(-1, 2, 2)
@@ -48,6 +50,8 @@ class GyroTurns:
 
 class ImageTurns:
     """Expects the image to move on as it did. When it does not, matching finds out where it went."""
+
+    longest_gap_ns = 1_700_000_000
 
     def __init__(self, camera: Camera, mask: Array) -> None:
         self._camera, self._mask = camera, mask
@@ -62,7 +66,7 @@ class ImageTurns:
             rescued = rescue(self._camera, old.frame, new.frame, self._mask)
             return pose(rescued.new_R_old, np.zeros(3)) if rescued else None
 
-        pixels = points.follow(old.pyramid, new.pyramid, pose(exp(self._rate * dt), np.zeros(3)), match)
+        pixels = points.follow(old.pyramid, new.pyramid, pose(exp(self._rate * min(dt, STEADY_S)), np.zeros(3)), match)
         rays = self._camera.rays(pixels.reshape(-1, 2)).reshape(-1, 2, 2)
         whole = rays[np.isfinite(rays).all(axis=(1, 2))]
         if rescued is not None:

@@ -1,0 +1,60 @@
+"""Which frames are fit to follow tracks into."""
+
+import cv2
+import numpy as np
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import Fault
+from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.order import LONGEST_PAUSE_NS, FrameOrder
+from plumb_vio.records import Array, Frame
+from plumb_vio.tracking.freeze import FreezeDetector
+
+BLANK = 1.5  # grey levels, as a standard deviation over patches
+
+
+class Screen:
+    """Without an IMU, blank frames are left out too, so that the tracks can be taken up where the view returns."""
+
+    def __init__(self, rig: Rig, increments: IncrementBuffer, patience_ns: int) -> None:
+        """Frames are left out for no longer than `patience_ns`."""
+        self.fault: Fault | None = None  # found with the last frame
+        self._has_imu, self._shift_ns, self._patience_ns = rig.has_imu, round(rig.time_shift_s * 1e9), patience_ns
+        self._order, self._freeze = FrameOrder(increments), FreezeDetector(increments)
+        self._shown_ns: int | None = None
+        self._was_repeated = False
+
+    def shown(self, frame: Frame, last_flow: Array) -> Frame | None:
+        """Nothing for a frame out of order or briefly repeated, and a dark one if the camera stays frozen."""
+        stamp_ns, self.fault = frame.stamp_ns + self._shift_ns, None
+        gap_ns = 0 if self._shown_ns is None else frame.stamp_ns - self._shown_ns
+        can_wait = abs(gap_ns) < self._patience_ns and len(last_flow) > 0
+        was_repeated, self._was_repeated = self._was_repeated, True
+        if not self._order.accepts(stamp_ns):
+            return None
+        if self._freeze.check(frame.left, last_flow, stamp_ns):
+            if can_wait:
+                return None
+            self._shown_ns = frame.stamp_ns
+            return Frame(frame.stamp_ns, np.zeros_like(frame.left))
+        self._was_repeated = False
+        if not self._has_imu and not 0 <= gap_ns <= LONGEST_PAUSE_NS:  # with an IMU, the preintegrator says this
+            self.fault = Fault(
+                "time_jump",
+                f"the images' stamps jumped by {gap_ns * 1e-9:.1f} s, so the estimator starts again; "
+                "unless a bag was looped, check the driver and the clock",
+            )
+        elif was_repeated:
+            self.fault = Fault(
+                "images_repeated",
+                "left out images that were repeated or stamped out of order; check that one driver publishes them, "
+                "at the camera's own rate",
+            )
+        if not self._has_imu and can_wait and _is_blank(frame.left):
+            return None
+        self._shown_ns = frame.stamp_ns
+        return frame
+
+
+def _is_blank(image: Array) -> bool:
+    return bool(cv2.meanStdDev(cv2.pyrDown(image[::8, ::8]))[1][0, 0] < BLANK)
