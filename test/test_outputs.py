@@ -191,22 +191,23 @@ def test_the_report_is_offline_and_text_stays_text(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_a_browser_draws_the_mesh_and_the_dense_map(tmp_path):
+def test_a_browser_draws_the_mesh_the_dense_map_and_the_loops(tmp_path):
     with collecting(tmp_path, RIG, Settings(), RECORDING) as collector:
         fill(collector)
         collector.add_dense(SURFELS, b"")
-    probe = """<script>document.title = ["mesh", "dense"].map((id) => {
+        collector.add_correction(Correction(loops=1))
+    probe = """<script>document.title = ["mesh", "dense", "loops"].map((id) => {
       for (const box of document.querySelectorAll("input")) box.checked = box.id == id;
       draw();
       const pixels = new Uint32Array(pen.getImageData(0, 0, canvas.width, canvas.height).data.buffer);
-      return pixels.filter((pixel) => (id == "mesh" ? pixel : pixel == 0xff1e0ac8)).length;
+      return pixels.filter((pixel) => (id == "dense" ? pixel == 0xff1e0ac8 : pixel)).length;
     })</script>"""
     (tmp_path / "probe.html").write_text((tmp_path / "report.html").read_text() + probe)
     flags = ["--headless", "--no-sandbox", "--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
     command = ["chromium", *flags, "--dump-dom", (tmp_path / "probe.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    mesh, dense = map(int, re.search(r"<title>(\d+),(\d+)</title>", page).groups())
-    assert mesh > 1000 and dense > 100
+    mesh, dense, loops = map(int, re.search(r"<title>(\d+),(\d+),(\d+)</title>", page).groups())
+    assert mesh > 1000 and dense > 100 and loops > 50
 
 
 def test_a_run_without_a_pose_gives_the_reason(tmp_path):

@@ -21,7 +21,7 @@ from plumb_vio.evaluation.accuracy import Accuracy, score_trajectory
 from plumb_vio.files import atomic_write, check_writable
 from plumb_vio.mapping.dense.surfels import Surfels, dense_ply
 from plumb_vio.outputs.poses import PoseLog
-from plumb_vio.outputs.report import report_page, sensors_in_words
+from plumb_vio.outputs.report import report_page, scene_arrays, sensors_in_words
 from plumb_vio.outputs.shapes import landmarks_ply, mesh_ply, plane_entries
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.trajectory import Trajectory, write_tum
@@ -38,7 +38,8 @@ class Collector:
         self._out, self._rig, self._settings, self._recording = out, rig, settings, recording
         self._poses = PoseLog()
         self._keyframe: Keyframe | None = None
-        self._frames = self._first_frame_ns = self._loops = 0
+        self._frames = self._first_frame_ns = 0
+        self._loop_rows: list[int] = []  # for each loop, the pose at which it was closed
         self._progress: tqdm[Any] | None = None
         self._warnings: dict[str, dict[str, Any]] = {}
         self._cpu_s: dict[str, float] = {}
@@ -79,7 +80,8 @@ class Collector:
     def add_correction(self, correction: Correction) -> None:
         """The latest takes the place of the one before."""
         self._poses.add_correction(correction)
-        self._loops = int(correction.loops)
+        rows = self._loop_rows[: correction.loops]
+        self._loop_rows = rows + [max(len(self._poses) - 1, 0)] * (correction.loops - len(rows))
 
     def add_picture(self, bgr: Array) -> None:
         self._picture, self._next_picture = bgr, 2 * self._frames + 1
@@ -127,8 +129,8 @@ class Collector:
         scores = self._scores(poses)
         summary = self._summary(poses["odometry"], scores)
         atomic_write(out / "summary.json", json.dumps(summary, indent=1) + "\n")
-        page = report_page(summary, poses, scores, self._mesh, self._landmarks, self._surfels, self._picture)
-        atomic_write(out / "report.html", page)
+        scene = scene_arrays(self._mesh, self._landmarks, self._surfels, poses["trajectory"], self._loop_rows)
+        atomic_write(out / "report.html", report_page(summary, poses, scores, scene, self._picture))
         return summary
 
     def no_pose_error(self) -> NoPoseError:
@@ -187,7 +189,7 @@ class Collector:
             "poses": len(self._poses),
             "first_pose_s": first_pose_s,
             "resets": int(last.resets) if last else 0,
-            "loops": self._loops,
+            "loops": len(self._loop_rows),
             "prior_rebuilds": int(last.prior_rebuilds) if last else 0,
             "time_shift_s": float(self._refined_rig().time_shift_s),
             "points": len(self._landmarks.points),

@@ -25,9 +25,7 @@ def report_page(
     summary: Mapping[str, Any],
     poses: Mapping[str, Trajectory],
     scores: Mapping[str, Accuracy],
-    mesh: Mesh,
-    landmarks: Landmarks,
-    surfels: Surfels | None,
+    scene: Mapping[str, Array],
     picture: Array | None,
 ) -> str:
     folder = files("plumb_vio.outputs")
@@ -43,7 +41,7 @@ def report_page(
         picture=_picture(picture),
         stages=_stages(summary["cpu_ms_per_frame"]),
         settings=escape(json.dumps(summary["settings"], indent=2)),
-        scene=json.dumps({**_scene(mesh, landmarks, surfels, poses["trajectory"]), "hasGravity": summary["imu"]}),
+        scene=json.dumps({name: _base64(values) for name, values in scene.items()} | {"hasGravity": summary["imu"]}),
         viewer=(folder / "viewer.js").read_text(encoding="utf-8"),
     )
 
@@ -125,20 +123,24 @@ def _stages(cpu_ms: Mapping[str, float]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _scene(mesh: Mesh, landmarks: Landmarks, surfels: Surfels | None, path: Trajectory) -> dict[str, str]:
-    """What viewer.js draws, as base64 arrays."""
+def scene_arrays(
+    mesh: Mesh, landmarks: Landmarks, surfels: Surfels | None, path: Trajectory, loop_rows: list[int]
+) -> dict[str, Array]:
+    """What viewer.js draws."""
+    positions = path.world_T_body[:, :3, 3].astype("<f4")
     arrays = {
         "triangles": mesh.vertices[_sample(mesh.triangles)].astype("<f4"),
         "colours": plane_colours(_sample(mesh.plane_ids)),
         "points": _sample(landmarks.points).astype("<f4"),
         "lines": _sample(landmarks.lines).astype("<f4"),
-        "path": _sample(path.world_T_body[:, :3, 3]).astype("<f4"),
+        "path": _sample(positions),
+        "loops": positions[loop_rows] if len(positions) else positions,
     }
     if surfels:
         widened = surfels.radii_m * np.sqrt(len(surfels) / len(_sample(surfels.radii_m)))  # to cover what is left out
         arrays["discs"] = _sample(np.column_stack((surfels.positions, surfels.normals, widened))).astype("<f4")
         arrays["discColours"] = _sample(surfels.colours)
-    return {name: _base64(values) for name, values in arrays.items()}
+    return arrays
 
 
 def _sample(rows: Array) -> Array:

@@ -4,7 +4,7 @@ const element = (id) => document.getElementById(id);
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const scene = JSON.parse(element("scene").textContent);
 const colours = bytes(scene.colours), discColours = bytes(scene.discColours ?? "");
-const [triangles, points, lines, path, discs] = ["triangles", "points", "lines", "path", "discs"].map(
+const [triangles, points, lines, path, loops, discs] = ["triangles", "points", "lines", "path", "loops", "discs"].map(
   (name) => new Float32Array(bytes(scene[name] ?? "").buffer));
 const discCentres = discs.filter((_, i) => i % 7 < 3); // then come a normal and a radius
 const canvas = element("view"), pen = canvas.getContext("2d");
@@ -124,6 +124,16 @@ function drawSegments(xyz, step, colour, width) {
   pen.stroke();
 }
 
+function drawRings(xyz) {
+  const p = project(xyz);
+  Object.assign(pen, { strokeStyle: "#ff4fd8", lineWidth: 2.5 * devicePixelRatio });
+  for (let i = 0; i < p.length; i += 3) {
+    pen.beginPath();
+    pen.arc(p[i], p[i + 1], 7 * devicePixelRatio, 0, 2 * Math.PI);
+    pen.stroke();
+  }
+}
+
 function draw() {
   queued = false;
   canvas.width = canvas.clientWidth * devicePixelRatio;
@@ -140,6 +150,7 @@ function draw() {
     drawSegments(path, 3, "#000", 4); // an outline, since a plane can have any colour
     drawSegments(path, 3, "#fff", 2);
   }
+  if (element("loops").checked) drawRings(loops);
 }
 
 function redraw() {
@@ -179,6 +190,7 @@ canvas.oncontextmenu = (event) => event.preventDefault();
 window.onresize = document.onchange = redraw;
 element("dense").checked = discs.length > 0;
 element("dense").parentElement.hidden = !discs.length;
+element("loops").parentElement.hidden = !loops.length;
 element("mesh").checked = element("lines").checked = !discs.length;
 element("points").checked = !discs.length && !triangles.length;
 reset();
