@@ -219,6 +219,7 @@ RAW, ALIGNED = "depth/image_rect_raw", "aligned_depth_to_color/image_raw"
         ("left/image right/image depth/depth_registered", None, "left/image right/image depth/depth_registered"),
         ("left/image right/image depth/image", None, "left/image right/image"),
         ("image depth_image", None, "image depth_image"),
+        ("depth_cam/image depth_cam/depth/image", None, "depth_cam/image depth_cam/depth/image"),
     ],
 )
 def test_the_depth_that_belongs_to_the_left_camera_is_chosen(published, cameras, used):

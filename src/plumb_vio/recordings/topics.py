@@ -19,9 +19,9 @@ CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 
 _SIDES = (("infra1", "infra2"), ("fisheye1", "fisheye2"), ("cam0", "cam1"), ("left", "right"))
-_NOT_A_VIEW = re.compile(r"depth|disparity|confidence|tracks_image|labels", re.IGNORECASE)
+_NOT_A_VIEW = re.compile(r"depth(?!_?cam|ai)|disparity|confidence|tracks_image|labels", re.IGNORECASE)
 _COLOUR = re.compile(r"/(colou?r|rgb)/|image_colou?r")
-_DEPTH = re.compile(r"(?!.*(confidence|rgb_to_depth|colou?rized)).*depth", re.IGNORECASE)
+_DEPTH = re.compile(r"(?!.*(confidence|rgb_to_depth|colou?rized)).*depth(?!_?cam|ai)", re.IGNORECASE)
 _DEPTH_OF_INFRA1 = re.compile(r"/aligned_depth_to_infra1/|/depth/image_rect_raw")
 _ALIGNED_DEPTH = re.compile(r"depth_to_(colou?r|rgb)|registered|/depth0/")
 _HALF_AN_IMU = re.compile(r"/(gyro|accel)/sample$")
@@ -70,7 +70,8 @@ class Topics:
 
     def of(self, rig: Rig) -> "Topics":
         """Those that this rig uses."""
-        return Topics(self.images[: len(rig.cameras)], self.imu * rig.has_imu, self.depth * rig.has_depth)
+        imu, depth = self.imu if rig.has_imu else "", self.depth if rig.has_depth else ""
+        return Topics(self.images[: len(rig.cameras)], imu, depth)
 
 
 def absolute(topic: str) -> str:
@@ -150,7 +151,7 @@ def _find_views(streams: list[str], cameras: str | None, origin: object, every_t
         if len(lefts) == 1:
             return [lefts[0], lefts[0].replace(left, right)]
     infrared = [name for name in names if "/infra1/" in name]
-    for choice in (with_depth * (cameras != "mono"), infrared, names, colours * bool(depths)):
+    for choice in ([] if cameras == "mono" else with_depth, infrared, names, colours if depths else []):
         if len(choice) == 1:
             return choice
     if not names:
