@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from plumb_vio.geometry.rotations import logs, skews, steps
-from plumb_vio.mapping import bundle, pnpl
-from plumb_vio.mapping.atlas import NONE, Atlas, levelled
-from plumb_vio.mapping.bundle import Pairs
+from plumb_vio.mapping import bundle, sights
+from plumb_vio.mapping.atlas import Atlas, levelled
+from plumb_vio.mapping.bundle import HELD, Pairs
 from plumb_vio.records import Array
 
 LOSS_SCALES = (6.0, 3.0, 2.0, 2.0)  # of the Cauchy loss in each step: wide at first, to draw the visits together
@@ -19,13 +19,11 @@ MOST_ITERATIONS = 60
 TOLERANCE = 1e-2
 ODOMETRY_TRUST = np.array([1.0, 1.0])  # over that of the pose graph, in angle and position
 TILT_SIGMA_RAD = 0.01
-STEP_SHARE = 0.1  # of its distance; damps the step of a landmark that its sights leave free
-_HELD = 1e14
 
 
 def adjust(atlas: Atlas) -> None:
-    pairs, marks, ends = _pairs(atlas)
-    poses, points = atlas.views["pose"].copy(), atlas.positions(marks)[np.arange(len(marks)), ends]
+    poses = atlas.views["pose"].copy()
+    pairs, points, marks, ends = sights.merged(atlas)
     links = atlas.links.rows[~atlas.links["is_dropped"]]
     motions, is_free = atlas.motions(links), np.repeat(np.arange(len(poses)) >= atlas.loaded, 6)
     for loss_scale in LOSS_SCALES:
@@ -43,45 +41,6 @@ def adjust(atlas: Atlas) -> None:
                 poses, points = tried
                 break
     _store(atlas, poses, points, marks, ends)
-
-
-def _pairs(atlas: Atlas) -> tuple[Pairs, Array, Array]:
-    """Also the mark of each point that they name, and which of its ends it is."""
-    sights = atlas.sights.rows[atlas.views["sights"][atlas.loaded, 0] :]
-    originals = atlas.originals(np.arange(len(atlas.marks)))[sights["mark"]]
-    _, chosen = np.unique(originals * len(atlas.views) + sights["view"], return_index=True)
-    chosen = chosen[atlas.marks["host"][originals[chosen]] != NONE]
-    is_loaded = atlas.marks["host"] < atlas.loaded
-    chosen = chosen[((np.bincount(originals[chosen], minlength=len(is_loaded)) > 1) | is_loaded)[originals[chosen]]]
-    of_lines = chosen[atlas.marks["is_line"][originals[chosen]]]
-    chosen, pair_ends = np.concatenate((chosen, of_lines)), np.repeat([0, 1], (len(chosen), len(of_lines)))
-    sights, originals = sights[chosen], originals[chosen]
-    starts = np.flatnonzero(np.diff(2 * originals + pair_ends, prepend=-1, append=-1))
-    marks, ends = originals[starts[:-1]], pair_ends[starts[:-1]]
-    ranges = np.linalg.norm(atlas.marks["ends"][marks, ends], axis=1) * atlas.views["scale"][atlas.marks["host"][marks]]
-    stiffness = np.where(is_loaded[marks], _HELD, (STEP_SHARE * np.maximum(ranges, 1e-2)) ** -2.0)
-    rows = _rows(atlas, sights, originals, pair_ends)
-    return Pairs(starts, sights["view"].astype(np.int64), rows, stiffness), marks, ends
-
-
-def _rows(atlas: Atlas, sights: Array, marks: Array, ends: Array) -> Array:
-    rows, is_line, rays = (
-        np.zeros((len(sights), 3, 4)),
-        atlas.marks["is_line"][marks],
-        sights["rays"].astype(np.float64),
-    )
-    rows[:, :2, :3] = sights["weight"] @ pnpl.planes_of(rays, is_line)
-    nearness, weights = sights["nearness"].T
-    rows[:, 2, 2], rows[:, 2, 3] = -nearness * weights, weights
-    # A line has one row for each end, which counts for less the further the end lies beyond what was seen.
-    poses, rays = atlas.views["pose"][sights["view"][is_line]], rays[is_line]
-    points = atlas.positions(marks[is_line])[np.arange(len(poses)), ends[is_line]]
-    local = np.einsum("nij,ni->nj", poses[:, :3, :3], points - poses[:, :3, 3])
-    offsets = local[:, :2] / np.maximum(local[:, 2:], 1e-3) - rays.mean(axis=1)
-    beyond = 2.0 * np.linalg.norm(offsets, axis=1) / np.maximum(np.linalg.norm(rays[:, 1] - rays[:, 0], axis=1), 1e-6)
-    rows[is_line, 0] /= np.maximum(beyond, 1.0)[:, None]
-    rows[is_line, 1] = 0.0
-    return rows
 
 
 def _ties(atlas: Atlas, links: Array, motions: Array, poses: Array) -> tuple[sparse.csr_matrix, Array]:
@@ -108,7 +67,7 @@ def _ties(atlas: Atlas, links: Array, motions: Array, poses: Array) -> tuple[spa
 def _solve(pairs: Pairs, linear: bundle.Linear, jacobian: sparse.csr_matrix, errors: Array, is_free: Array) -> Array:
     """The views' (n, 6) steps. The preconditioner is each view's own block, and its link to the next."""
     count = len(is_free) // 6
-    ties = (jacobian.T @ jacobian + sparse.diags(np.where(is_free, 1.0, _HELD))).tocoo()
+    ties = (jacobian.T @ jacobian + sparse.diags(np.where(is_free, 1.0, HELD))).tocoo()
     gradient = bundle.forces(pairs, linear, np.zeros((count, 6)), True)[0].ravel() + jacobian.T @ errors
     is_close = np.abs(ties.row // 6 - ties.col // 6) <= 1
     chain = sparse.csc_matrix((ties.data[is_close], (ties.row[is_close], ties.col[is_close])), ties.shape)

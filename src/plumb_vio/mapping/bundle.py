@@ -14,6 +14,7 @@ from plumb_vio.geometry.matrices import invert_definite
 from plumb_vio.geometry.vectors import Vector, axis, blend, cross, to_local, to_world
 from plumb_vio.records import Array
 
+HELD = 1e14  # the stiffness of what may not move
 UNSEEN = 1e4  # squared error of a point behind the camera
 
 
@@ -21,7 +22,7 @@ class Pairs(NamedTuple):
     starts: Array  # (points + 1,) where each point's pairs begin
     views: Array
     rows: Array  # (n, 3, 4)
-    stiffness: Array  # (points,) damps a point's step; a huge one holds it
+    stiffness: Array  # (points,) damps a point's step
 
 
 class Linear(NamedTuple):

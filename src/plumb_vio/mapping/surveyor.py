@@ -20,7 +20,7 @@ class Surveyor:
         self._rig, self._atlas = rig, atlas
         self._first_view = len(atlas.views)
         self._tracks = np.zeros((0, 3), np.int64)  # ascending: a track, its mark, and the last view that saw it
-        self._revisable: dict[int, tuple[int, Array]] = {}  # by stamp: a view, and its body_T_camera at exposure
+        self._revisable: dict[int, tuple[int, Array]] = {}  # by stamp: a view, and the body's motion to the exposure
         self._last: tuple[Keyframe, Array] | None = None  # and its tracks
         self._slack = np.zeros(3)  # since the last view
         self.depth = USUAL_DEPTH_M  # of the scene, in the smoother's units
@@ -46,8 +46,9 @@ class Surveyor:
         revised = dict(zip(keyframe.revised_stamps_ns.tolist(), keyframe.revised_world_T_body, strict=True))
         self._revisable = {stamp_ns: entry for stamp_ns, entry in self._revisable.items() if stamp_ns in revised}
         if self._revisable:
-            views, mounts = (np.array(column) for column in zip(*self._revisable.values(), strict=True))
-            self._atlas.revise(views, np.array([revised[stamp_ns] for stamp_ns in self._revisable]) @ mounts)
+            views, lags = (np.array(column) for column in zip(*self._revisable.values(), strict=True))
+            bodies = np.array([revised[stamp_ns] for stamp_ns in self._revisable])
+            self._atlas.revise(views, bodies @ lags @ keyframe.body_T_camera)
         seen, slack = track_numbers(features.point_ids, features.line_ids), np.zeros(3)
         in_window = track_numbers(keyframe.point_ids, keyframe.line_ids)
         self._tracks = self._tracks[np.isin(self._tracks[:, 0], np.concatenate((seen, in_window)))]
@@ -83,8 +84,8 @@ class Surveyor:
         atlas.place(keyframe, *self._find(track_numbers(keyframe.point_ids, keyframe.line_ids)))
         is_placed = atlas.marks["host"][marks] != NONE
         atlas.add_looks(marks[is_placed], snapshot.looks[is_placed])
-        mount = invert(keyframe.revised_world_T_body[-1]) @ keyframe.world_T_camera
-        self._revisable[keyframe.stamp_ns], self._slack = (view, mount), np.zeros(3)
+        lag = invert(keyframe.revised_world_T_body[-1]) @ keyframe.world_T_camera @ invert(keyframe.body_T_camera)
+        self._revisable[keyframe.stamp_ns], self._slack = (view, lag), np.zeros(3)
         return view
 
     def _find(self, tracks: Array) -> tuple[Array, Array]:
