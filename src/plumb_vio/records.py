@@ -72,6 +72,7 @@ class Features:
     line_weights: Array = _none(2)  # (m, 2) one over the standard deviation of an endpoint's ray across the line
     is_trusted: bool = True  # false while a fault in the set-up would make any estimate meaningless
     twist: Array | None = None  # (6,) the camera's angular and linear velocity, where matching had to find them
+    skew: Array | None = None  # (3,) the turn during a rolling shutter's readout, which has been taken out of the rays
 
     @staticmethod
     def empty(stamp_ns: int) -> "Features":
@@ -141,6 +142,7 @@ class Keyframe:
     line_rays: Array = _none(2, 2)  # (m, endpoint, 2), NaN if not seen in this keyframe
     plane_ids: Array = _none(dtype=np.int64)  # (p,) the planes that the smoother estimates
     planes: Array = _none(4)  # (p, 4) unit normal and offset, normal . p = offset
+    twist: Array = field(default_factory=lambda: np.zeros(6))  # the body's angular and linear velocity, in its axes
 
 
 @dataclass(frozen=True)

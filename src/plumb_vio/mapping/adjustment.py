@@ -14,10 +14,10 @@ from plumb_vio.mapping.atlas import Atlas, levelled
 from plumb_vio.mapping.bundle import HELD, Pairs
 from plumb_vio.records import Array
 
-LOSS_SCALES = (6.0, 3.0, 2.0, 2.0)  # of the Cauchy loss in each step: wide at first, to draw the visits together
-MOST_ITERATIONS = 60
+# Wide at first, to draw the visits together; then narrow, since two visits often take a corner at different spots.
+LOSS_SCALES = (6.0, 2.0, 1.0, 0.7, 0.5, 0.5, 0.5)  # of the Cauchy loss in each step
+MOST_ITERATIONS = 40
 TOLERANCE = 1e-2
-ODOMETRY_TRUST = np.array([1.0, 1.0])  # over that of the pose graph, in angle and position
 TILT_SIGMA_RAD = 0.01
 
 
@@ -48,7 +48,7 @@ def _ties(atlas: Atlas, links: Array, motions: Array, poses: Array) -> tuple[spa
     earlier, later = links["views"].T
     expected = poses[earlier] @ motions
     turns = logs(poses[later, :3, :3] @ expected[:, :3, :3].transpose(0, 2, 1))
-    weights = np.repeat(np.where(links["is_loop"][:, None], 1.0, ODOMETRY_TRUST) / links["sigmas"][:, :2], 3, axis=1)
+    weights = np.repeat(1.0 / links["sigmas"][:, :2], 3, axis=1)
     errors = weights * np.hstack((turns, poses[later, :3, 3] - expected[:, :3, 3]))
     blocks = np.tile(np.eye(6), (len(links), 2, 1, 1))
     blocks[:, 0] *= -1.0

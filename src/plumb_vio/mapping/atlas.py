@@ -6,11 +6,10 @@ from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp
 from plumb_vio.mapping.looks import BITS, WORDS, distance
 from plumb_vio.mapping.snapshot import Snapshot
-from plumb_vio.mapping.table import Table, spans
+from plumb_vio.mapping.table import NONE, Table, distinct, spans
 from plumb_vio.mapping.word_tree import WordTree
 from plumb_vio.records import Array, Keyframe
 
-NONE = -1
 LOOKS = 4  # most that a landmark has
 NEW_LOOK_BITS = 36  # a look is kept if it differs by this much from those that the landmark has
 
@@ -23,6 +22,7 @@ VIEW = np.dtype(
         ("stamp_ns", np.int64),
         ("depth", np.float64),  # of a typical landmark, in the map's units
         ("piece", np.int64),  # views of different pieces have not been found to belong together
+        ("is_guest", bool),  # the map has enough of its spot, so it is not searched or saved, and will be removed
         ("sights", np.int64, (2,)),  # its first, and one past its last
     ]
 )
@@ -35,7 +35,7 @@ MARK = np.dtype(
         ("looks", np.uint64, (LOOKS, WORDS)),
         ("look_count", np.int8),
         ("twin", np.int32),  # the earlier landmark that it was recognized as, or itself
-        ("loop", np.int32),  # the link at which it was
+        ("loop", np.int32),  # the link at which it was, if that is still there
     ],
     align=True,
 )
@@ -75,10 +75,10 @@ class Atlas:
         """Of the newest view. Features whose mark is NONE get a new one; returns the marks of all."""
         marks, new = marks.copy(), marks == NONE
         numbers = len(self.marks) + np.arange(new.sum())
-        marks[new] = self.marks.append(len(numbers), is_line=snapshot.is_line[new], host=NONE, twin=numbers)
+        marks[new] = self.marks.append(len(numbers), is_line=snapshot.is_line[new], host=NONE, twin=numbers, loop=NONE)
         columns = {"rays": snapshot.rays, "weight": snapshot.weights, "nearness": snapshot.nearness}
+        self.views["sights"][-1] = len(self.sights), len(self.sights) + len(marks)
         self.sights.append(len(marks), view=len(self.views) - 1, mark=marks, **columns)
-        self.views["sights"][-1, 1] = len(self.sights)
         return marks
 
     def add_looks(self, marks: Array, looks: Array) -> None:
@@ -89,6 +89,11 @@ class Atlas:
         self.marks["looks"][marks[new], counts[new]] = looks[new]
         self.marks["look_count"][marks[new]] += 1
         self.index(marks[new], looks[new])
+
+    def add_twins(self, marks: Array, earlier: Array, loop: int) -> None:
+        """These landmarks were recognized as earlier ones. That holds for as long as the loop is not dropped."""
+        is_new = (self.originals(marks) == marks) & (earlier < marks)
+        self.marks["twin"][marks[is_new]], self.marks["loop"][marks[is_new]] = earlier[is_new], loop
 
     def index(self, marks: Array, looks: Array) -> None:
         is_line = self.marks["is_line"][marks]
@@ -129,16 +134,21 @@ class Atlas:
         """The (n, 2, 3) ends in the map."""
         hosts = self.marks["host"][marks]
         poses, ends = self.views["pose"][hosts], self.marks["ends"][marks] * self.views["scale"][hosts, None, None]
-        return np.einsum("nij,nkj->nki", poses[:, :3, :3], ends) + poses[:, None, :3, 3]
+        return ends @ poses[:, :3, :3].transpose(0, 2, 1) + poses[:, None, :3, 3]
 
     def seen_in(self, views: Array) -> Array:
-        """The marks that these views saw and that have a depth, ascending."""
-        marks = np.unique(self.sights["mark"][spans(*self.views["sights"][views].T)])
-        return marks[self.marks["host"][marks] != NONE].astype(np.int64)
+        """The marks that these views saw and that are settled, ascending."""
+        marks = distinct(self.sights["mark"][spans(*self.views["sights"][views].T)])
+        return marks[self.are_settled(marks)].astype(np.int64)
+
+    def are_settled(self, marks: Array) -> Array:
+        """Whether they have a depth, and a host that stays."""
+        hosts = self.marks["host"][marks]
+        return (hosts != NONE) & ~self.views["is_guest"][hosts]
 
     def originals(self, marks: Array) -> Array:
         """The earliest landmark that each is the same as, by the loops that stand."""
-        twins, loops, is_dropped = self.marks["twin"], self.marks["loop"], self.links["is_dropped"]
+        twins, loops, is_dropped = self.marks["twin"], self.marks["loop"], np.append(self.links["is_dropped"], False)
         marks = marks.copy()
         while len(moving := np.flatnonzero(twins[marks] != marks)):
             if not len(moving := moving[~is_dropped[loops[marks[moving]]]]):
@@ -163,11 +173,11 @@ def with_scale(poses: Array, scales: Array | float) -> Array:
 
 
 def split_scale(similarities: Array) -> tuple[Array, Array]:
-    """Their poses, made exactly rigid, and their scales."""
-    left, stretches, right = np.linalg.svd(similarities[..., :3, :3])
-    poses = similarities.copy()
-    poses[..., :3, :3] = left @ right
-    return poses, stretches[..., 1]
+    """Their poses, rid of rounding errors, and their scales."""
+    poses, scales = similarities.copy(), np.sqrt((similarities[..., :3, 0] ** 2).sum(axis=-1))
+    turns = poses[..., :3, :3] / scales[..., None, None]
+    poses[..., :3, :3] = 1.5 * turns - 0.5 * turns @ turns.swapaxes(-1, -2) @ turns
+    return poses, scales
 
 
 def levelled(pose: Array, up: Array) -> Array:

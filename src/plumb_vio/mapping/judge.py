@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plumb_vio.geometry.rotations import invert, log
+from plumb_vio.geometry.rotations import differences, invert, log, steps
 from plumb_vio.mapping.atlas import Atlas, levelled, split_scale, with_scale
+from plumb_vio.mapping.drift import sigmas_of
 from plumb_vio.mapping.places import Location
 from plumb_vio.mapping.pose_graph import slack_between
-from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.mapping.snapshot import UNTRACKED, Snapshot
 from plumb_vio.records import Array, Keyframe
 
 MOST_TILT_RAD = 0.06
@@ -26,8 +27,16 @@ class Belief:
     map_T_world: Array
     up: Array
     piece: int
-    tie: int | None  # the last view that it is tied to
-    slack: Array  # since then
+    slack: Array  # since the last view
+
+    def blended(self, fix: "Fix") -> Array:
+        """The map_T_world between this and a fix near it. Fixes share their errors, so each counts for little."""
+        camera, location = self.keyframe.world_T_camera, fix.location
+        pose, scale = split_scale(self.map_T_world @ camera)
+        prior = np.diag(np.repeat(sigmas_of(self.slack)[:2] * [1.0, scale], 3) ** 2)
+        gap = differences(pose[None], location.pose[None])[0]
+        step = prior @ np.linalg.solve(prior + 25.0 * location.covariance, gap)
+        return with_scale(levelled(pose @ steps(step[None])[0], self.up), scale**0.7 * fix.scale**0.3) @ invert(camera)
 
 
 @dataclass(frozen=True)
@@ -49,14 +58,14 @@ class Judge:
         self._waited = 0
 
     def choose(self, belief: Belief, snapshot: Snapshot, locations: Iterable[Location]) -> Fix | None:
-        """A fix that is far from the belief, as one before it was; or else the first that is near it."""
+        """A fix that is far from the belief, as one before it was; or else the near one with the oldest view."""
         near = None
         for location in locations:
             if (fix := self._fix(belief, snapshot, location)) is None:
                 continue
             if fix.is_near:
-                near = near or fix
-            elif self._is_within_slack(belief, fix):
+                near = fix if near is None or location.view < near.location.view else near
+            elif location.is_convincing and self._is_within_slack(belief, fix):
                 before, self.surprise, self._waited = self.surprise, fix, 0
                 is_alike = before is not None and before.piece == fix.piece
                 if (
@@ -94,21 +103,19 @@ class Judge:
         gaps = np.array(
             [np.linalg.norm(log(motion)), np.linalg.norm(motion[:3, 3]), abs(np.log(scales[1] / scales[0]))]
         )
-        sigmas = np.append(np.sqrt(location.covariance.diagonal().reshape(2, 3).sum(axis=1)), 0.0)
-        limits = leeway * NEAR * [1.0, self._atlas.views["depth"][location.view], 1.0] + 3.0 * sigmas
+        limits = leeway * NEAR * [1.0, self._atlas.views["depth"][location.view], 1.0] + 3.0 * location.sigmas
         return gaps[:2], bool((gaps < limits).all())
 
     def _is_within_slack(self, belief: Belief, fix: Fix) -> bool:
-        if fix.piece != belief.piece or belief.tie is None:
+        if fix.piece != belief.piece:
             return True
-        slack = slack_between(self._atlas, belief.tie, fix.location.view) + belief.slack[:2]
+        slack = slack_between(self._atlas, len(self._atlas.views) - 1, fix.location.view) + belief.slack[:2]
         return bool((fix.gaps < slack + 3.0 * NEAR[:2] * [1.0, self._atlas.views["depth"][fix.location.view]]).all())
 
     def _scale(self, keyframe: Keyframe, snapshot: Snapshot, location: Location) -> float | None:
         """How much further away the map has the matched points than the smoother has."""
-        _, matched, known = np.intersect1d(
-            snapshot.tracks[location.features], 2 * keyframe.point_ids, return_indices=True
-        )
+        tracks = np.append(snapshot.tracks, UNTRACKED).take(location.features, mode="clip")
+        _, matched, known = np.intersect1d(tracks, 2 * keyframe.point_ids, return_indices=True)
         if len(matched) < LEAST_DEPTHS:
             return None
         in_map = self._atlas.positions(location.marks[matched])[:, 0] - location.pose[:3, 3]

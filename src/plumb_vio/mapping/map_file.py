@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.files import read_bytes
-from plumb_vio.mapping.atlas import LOOKS, NONE, Atlas
+from plumb_vio.mapping.atlas import LOOKS, Atlas
+from plumb_vio.mapping.table import NONE, renumbered
 from plumb_vio.records import Array
 
 MAGIC = b"\x89PLUMB\r\n"
@@ -65,7 +66,9 @@ def atlas_of(saved: SavedMap) -> Atlas:
     )
     atlas.sights.append(len(seen), mark=seen["mark"], view=np.repeat(np.arange(len(views)), views["seen"]))
     columns = {name: marks[name] for name in ("is_line", "host", "ends", "sigma")}
-    atlas.marks.append(len(marks), twin=np.arange(len(marks)), look_count=np.minimum(marks["looks"], LOOKS), **columns)
+    atlas.marks.append(
+        len(marks), twin=np.arange(len(marks)), loop=NONE, look_count=np.minimum(marks["looks"], LOOKS), **columns
+    )
     owners = np.repeat(np.arange(len(marks)), marks["looks"])
     ranks = _ranks(owners)
     atlas.marks["looks"][owners[ranks < LOOKS], ranks[ranks < LOOKS]] = looks["bits"][ranks < LOOKS]
@@ -75,40 +78,36 @@ def atlas_of(saved: SavedMap) -> Atlas:
 
 
 def encode(atlas: Atlas) -> bytes:
-    """A landmark that was seen on several visits is saved once, with looks from as many of them as it has room for."""
-    originals = atlas.originals(np.arange(len(atlas.marks)))
-    kept = np.flatnonzero((originals == np.arange(len(originals))) & (atlas.marks["host"] != NONE))
-    numbers = np.full(len(originals), NONE)
-    numbers[kept] = np.arange(len(kept))
-    numbers = numbers[originals]
+    """Guests are left out. A landmark that was seen on several visits is saved once, with looks from each."""
+    every, is_resident = np.arange(len(atlas.marks)), ~atlas.views["is_guest"]
+    originals = atlas.originals(every)
+    is_kept = (originals == every) & atlas.are_settled(every)
+    views, marks, view_numbers = atlas.views.rows[is_resident], atlas.marks.rows[is_kept], renumbered(is_resident)
+    numbers, hosts = renumbered(is_kept)[originals], view_numbers[marks["host"]]
     ranks, sources = np.nonzero((np.arange(LOOKS)[:, None] < atlas.marks["look_count"]) & (numbers != NONE))
     order = np.argsort(numbers[sources], kind="stable")
     order = order[_ranks(numbers[sources[order]]) < LOOKS]
-    seen_by, seen = atlas.sights["view"].astype(np.int64), numbers[atlas.sights["mark"]]
-    seen_by, seen = np.divmod(np.unique((seen_by * len(kept) + seen)[seen != NONE]), max(len(kept), 1))
-    views, marks, hosts = atlas.views, atlas.marks, atlas.marks["host"][kept]
+    seen_by, seen = view_numbers[atlas.sights["view"]], numbers[atlas.sights["mark"]]
+    seen_by, seen = np.divmod(np.unique((seen_by << 32 | seen)[(seen_by != NONE) & (seen != NONE)]), 1 << 32)
+    quaternions = Rotation.from_matrix(views["pose"][:, :3, :3]).as_quat() if len(views) else np.zeros((0, 4))
+    look_counts, ends = (
+        np.bincount(numbers[sources[order]], minlength=len(marks)),
+        marks["ends"] * views["scale"][hosts, None, None],
+    )
     tables = (
         ([atlas.is_metric], [atlas.has_gravity]),
         (
             views["pose"][:, :3, 3],
-            Rotation.from_matrix(views["pose"][:, :3, :3]).as_quat() if len(views) else np.zeros((0, 4)),
+            quaternions,
             views["depth"],
             views["piece"],
             np.bincount(seen_by, minlength=len(views)),
         ),
-        (
-            marks["is_line"][kept],
-            np.bincount(numbers[sources[order]], minlength=len(kept)),
-            hosts,
-            marks["ends"][kept] * views["scale"][hosts, None, None],
-            marks["sigma"][kept],
-        ),
-        (marks["looks"][sources[order], ranks[order]],),
+        (marks["is_line"], look_counts, hosts, ends, marks["sigma"]),
+        (atlas.marks["looks"][sources[order], ranks[order]],),
         (seen,),
     )
-    chunks = [
-        _chunk(tag, _packed(record, columns)) for (tag, record), columns in zip(_TABLES.items(), tables, strict=True)
-    ]
+    chunks = [_chunk(tag, _packed(_TABLES[tag], columns)) for tag, columns in zip(_TABLES, tables, strict=True)]
     return b"".join((_HEADER.pack(MAGIC, VERSION), *chunks, _chunk(_END, b"")))
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from plumb_vio.compiled import kernel
-from plumb_vio.mapping.atlas import NONE, Atlas, least_distance
+from plumb_vio.mapping.atlas import Atlas, least_distance
 from plumb_vio.mapping.looks import BITS, WORDS
 from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.mapping.table import NONE
 from plumb_vio.records import Array
 
 MOST_BITS = 72  # by which two looks of one thing may differ

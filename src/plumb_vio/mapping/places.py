@@ -6,16 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from plumb_vio.mapping import pnpl
-from plumb_vio.mapping.atlas import NONE, Atlas
+from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.mapping.looks import PITCH_RAD
 from plumb_vio.mapping.matching import MOST_BITS, Patch, by_looks, by_pose, patch_of
 from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.mapping.table import NONE, are_among, distinct
 from plumb_vio.records import Array
 
 SIGMA_RAD = 0.45 * PITCH_RAD  # of a corner or line that is found again; about a pixel
 WIDE_RAD, NARROW_RAD = 0.03, 0.01  # how far a landmark is sought from an expected pose, and from a fitted one
 NEIGHBOURS = 8  # views whose landmarks are sought
 CANDIDATES = 3
+GRID = 5
+MOST_ROUNDS = 4
+LEAST_COVER = 0.65
 LEAST_VOTES = 2.0
 LEAST_AGREEING = 6  # of the matches by looks alone
 LEAST_FOLLOWED, LEAST_RECOGNIZED = 12, 18  # matches that fit the final pose
@@ -26,9 +30,15 @@ MOST_SIGMA = 0.02  # of the position, as a share of the scene's depth
 class Location:
     pose: Array  # map_T_camera
     covariance: Array  # (6, 6) rotation and position, in the camera's axes
-    view: int  # the one that shares most with it
+    view: int  # the oldest that shares much with it
     features: Array  # rows of the snapshot
     marks: Array  # the landmarks that they show
+    is_convincing: bool  # even to one who expected to be elsewhere
+
+    @property
+    def sigmas(self) -> Array:
+        """Of angle and position, and zero for scale."""
+        return np.append(np.sqrt(self.covariance.diagonal().reshape(2, 3).sum(axis=1)), 0.0)
 
 
 class Places:
@@ -42,26 +52,22 @@ class Places:
         if not len(views):
             return None
         patch = self._patch(views)
-        features, rows = by_pose(snapshot, patch, expected, WIDE_RAD)
-        if len(rows) < LEAST_FOLLOWED:
-            return None
-        pose = pnpl.refine(*_equations(snapshot, patch, features, rows, expected, 3.0 * SIGMA_RAD), expected)[0]
-        return self._fit(snapshot, views, patch, pose, LEAST_FOLLOWED)
+        pose, count = _approach(snapshot, patch, expected)
+        return self._fit(snapshot, patch, pose) if count >= LEAST_FOLLOWED else None
 
     def recognize(self, snapshot: Snapshot, known: Location | None = None) -> Iterator[Location]:
-        """The places that it could be, the likeliest first, but for one that is `known`."""
-        poses, pieces = self._atlas.views["pose"], self._atlas.views["piece"]
+        """The places that it could be, the likeliest first. Views that a `known` location rests on are passed over."""
         hosts, votes = self._votes(snapshot)
-        if known is not None:
-            votes[self._are_alike(hosts, known.pose, pieces[known.view])] = 0.0
-        for _ in range(CANDIDATES):
+        spent = np.zeros(0, np.int64) if known is None else self._run_of(self._atlas.marks["host"][known.marks])
+        for _ in range(CANDIDATES if known is None else 1):
+            votes[are_among(hosts, spent)] = 0.0
             if not len(votes) or votes.max() < LEAST_VOTES:
                 return
             view = hosts[votes.argmax()]
-            views = self._around(poses[view], pieces[view])
-            votes[(hosts == view) | np.isin(hosts, views)] = 0.0
-            if (location := self._verify(snapshot, view, views)) is not None:
-                votes[self._are_alike(hosts, location.pose, pieces[view])] = 0.0
+            location = self._verify(snapshot, view, spent, known)
+            spent = np.append(spent, self._run_of(np.array([view])))
+            if location is not None:
+                known, spent = location, np.append(spent, self._atlas.marks["host"][location.marks])
                 yield location
 
     def _votes(self, snapshot: Snapshot) -> tuple[Array, Array]:
@@ -79,9 +85,13 @@ class Places:
         total = np.concatenate(([0.0], np.cumsum(votes)))  # what a view sees is hosted by it and by the next few
         return hosts, votes + total[np.searchsorted(hosts, hosts + 3)] - total[np.searchsorted(hosts, hosts - 1)]
 
-    def _verify(self, snapshot: Snapshot, view: int, views: Array) -> Location | None:
+    def _verify(self, snapshot: Snapshot, view: int, spent: Array, known: Location | None) -> Location | None:
         start, piece = self._atlas.views["pose"][view].copy(), self._atlas.views["piece"][view]
-        patch = self._patch(views[: NEIGHBOURS // 2])
+        views = self._run_of(np.array([view]))
+        views = views[(self._atlas.views["piece"][views] == piece) & ~self._atlas.views["is_guest"][views]]
+        patch = self._patch(views)
+        if known and (same := self._fit(snapshot, patch, known.pose)) and same.is_convincing:
+            return same
         features, rows = by_looks(snapshot, patch, 0.02 * self._atlas.views["depth"][view])
         if len(rows) < LEAST_AGREEING:
             return None
@@ -90,34 +100,47 @@ class Places:
         if count < LEAST_AGREEING:
             return None
         pose = pnpl.refine(*equations, pose)[0]
-        views = np.union1d(views[: NEIGHBOURS // 2], self._around(pose, piece))
-        return self._fit(snapshot, views, self._patch(views), pose, LEAST_RECOGNIZED)
+        patch, most = self._patch(np.union1d(views, np.setdiff1d(self._around(pose, piece), spent))), 0
+        for _ in range(MOST_ROUNDS):  # a pose that fits one part of the image draws in the rest, or is wrong
+            pose, count = _approach(snapshot, patch, pose)
+            if count <= 1.1 * most or count < LEAST_RECOGNIZED:
+                break
+            most = count
+        location = self._fit(snapshot, patch, pose)
+        return location if location and location.is_convincing else None
 
-    def _fit(self, snapshot: Snapshot, views: Array, patch: Patch, pose: Array, least: int) -> Location | None:
+    def _fit(self, snapshot: Snapshot, patch: Patch, pose: Array) -> Location | None:
         features, rows = by_pose(snapshot, patch, pose, NARROW_RAD)
-        if len(rows) < least:
+        if len(rows) < LEAST_FOLLOWED:
             return None
         pose, covariance, agree = pnpl.refine(*_equations(snapshot, patch, features, rows, pose, SIGMA_RAD), pose)
-        if agree.sum() < least:
+        features, rows = features[agree], rows[agree]
+        if len(rows) < LEAST_FOLLOWED:
             return None
-        marks = patch.marks[rows[agree]]
-        view = int(np.bincount(self._atlas.marks["host"][marks]).argmax())
-        is_certain = 0.0 < np.trace(covariance[3:, 3:]) < (MOST_SIGMA * self._atlas.views["depth"][view]) ** 2
-        return Location(pose, covariance, view, features[agree], marks) if is_certain else None
+        hosts, counts = np.unique(self._atlas.marks["host"][patch.marks[rows]], return_counts=True)
+        view = int(hosts[np.argmax(2 * counts >= counts.max())])
+        if not 0.0 < np.trace(covariance[3:, 3:]) < (MOST_SIGMA * self._atlas.views["depth"][view]) ** 2:
+            return None
+        is_convincing = len(rows) >= LEAST_RECOGNIZED and _cover(snapshot, patch, pose, rows) >= LEAST_COVER
+        return Location(pose, covariance, view, features, patch.marks[rows], is_convincing)
 
     def _patch(self, views: Array) -> Patch:
-        return patch_of(self._atlas, np.setdiff1d(self._atlas.seen_in(views), self._tracked, assume_unique=True))
+        marks = self._atlas.seen_in(views)
+        return patch_of(self._atlas, marks[~are_among(marks, self._tracked)])
 
     def _around(self, pose: Array, piece: int) -> Array:
-        """The views most like one from this pose, the nearest first."""
+        """The views most like one from this pose. Some are among the oldest, or the last visit would hide them."""
         views = self._atlas.views.rows[: self._horizon]
-        gaps = np.where(views["piece"] == piece, unlikeness(views, pose), np.inf)
+        gaps = np.where((views["piece"] == piece) & ~views["is_guest"], unlikeness(views, pose), np.inf)
         near = np.flatnonzero(gaps < 1.0)
+        older = near[: len(near) // 3 + 1]
+        older = older[np.argsort(gaps[older], kind="stable")[: NEIGHBOURS // 3]]
+        gaps[older] = 0.0
         return near[np.argsort(gaps[near], kind="stable")[:NEIGHBOURS]]
 
-    def _are_alike(self, views: Array, pose: Array, piece: int) -> Array:
-        rows = self._atlas.views.rows[views]
-        return (rows["piece"] == piece) & (unlikeness(rows, pose) < 1.5)
+    def _run_of(self, views: Array) -> Array:
+        """These views, and those just before and after them."""
+        return distinct((distinct(views)[:, None] + np.arange(-2, 2)).clip(0, self._horizon - 1))
 
 
 def unlikeness(views: Array, pose: Array) -> Array:
@@ -125,6 +148,34 @@ def unlikeness(views: Array, pose: Array) -> Array:
     poses = views["pose"]
     turns, shifts = poses[:, :3, 2] - pose[:3, 2], (poses[:, :3, 3] - pose[:3, 3]) / views["depth"][:, None]
     return np.sqrt(np.einsum("ni,ni->n", turns, turns) + np.einsum("ni,ni->n", shifts, shifts))
+
+
+def _approach(snapshot: Snapshot, patch: Patch, pose: Array) -> tuple[Array, int]:
+    """A better pose from a wide search round this one, and how many matches agree with it."""
+    features, rows = by_pose(snapshot, patch, pose, WIDE_RAD)
+    if len(rows) < LEAST_AGREEING:
+        return pose, 0
+    pose, _, agree = pnpl.refine(*_equations(snapshot, patch, features, rows, pose, 2.0 * SIGMA_RAD), pose)
+    return pose, int(agree.sum())
+
+
+def _cover(snapshot: Snapshot, patch: Patch, pose: Array, found: Array) -> float:
+    """Of the parts of the image where both the map and the snapshot have features, the share that has a match.
+
+    A poster that hangs in two places, or a pattern that repeats, matches in one part only.
+    """
+    middles = snapshot.rays[:, 0] + snapshot.rays[:, 1]
+    low, size = 0.5 * middles.min(axis=0), 0.5 * np.ptp(middles, axis=0) + 1e-9
+    local = (0.5 * (patch.ends[:, 0] + patch.ends[:, 1]) - pose[:3, 3]) @ pose[:3, :3]
+    rays = np.concatenate((local[:, :2] / np.maximum(local[:, 2:], 1e-9), 0.5 * middles))
+    places = np.floor((rays - low) / size * GRID).clip(-1, GRID).astype(np.intp) + 1
+    cells = places[:, 0] * (GRID + 2) + places[:, 1]
+    mapped, seen, matched = (
+        np.bincount(some, minlength=(GRID + 2) ** 2)
+        for some in (cells[: len(local)], cells[len(local) :], cells[found])
+    )
+    chances = np.minimum(np.minimum(mapped, seen), 8) / 8.0
+    return float(np.minimum(matched, chances).sum() / max(chances.sum(), 1.0))
 
 
 def _equations(

@@ -1,8 +1,9 @@
 """This run's sights, made ready for the final adjustment.
 
 The smoother has already fitted every track, together with the IMU, which the adjustment does not have. Fitted again by
-themselves, real tracks would pull the path off by their shared errors. So each sight is first moved to where its own
-track puts it at the smoother's poses. What is left to explain is only how the visits disagree.
+themselves, real tracks would pull the path off by their shared errors. So each sight is first moved towards where its
+own track puts it at the smoother's poses, and counts for less the further off it was. Most of what is left to explain
+is then how the visits disagree.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from plumb_vio.mapping import bundle, pnpl
-from plumb_vio.mapping.atlas import NONE, Atlas
+from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.mapping.bundle import HELD, Pairs
+from plumb_vio.mapping.table import NONE
 from plumb_vio.records import Array
 
 STEP_SHARE = 0.1  # of its distance; damps the step of a landmark that its sights leave free
 LOSS_SCALES = (4.0, 2.0, 2.0)
-KEPT = 0.0
+EXPLAINED = 0.5  # the share of a sight's miss that is taken out
 
 
 class Problem(NamedTuple):
@@ -38,7 +40,7 @@ def _reconciled(atlas: Atlas) -> Array:
     sights = atlas.sights.rows[atlas.views["sights"][atlas.loaded, 0] :]
     sights, poses = sights[atlas.marks["host"][sights["mark"]] != NONE], atlas.views["odometry"].copy()
     hosts = poses[atlas.marks["host"]]
-    positions = np.einsum("nij,nkj->nki", hosts[:, :3, :3], atlas.marks["ends"]) + hosts[:, None, :3, 3]
+    positions = atlas.marks["ends"] @ hosts[:, :3, :3].transpose(0, 2, 1) + hosts[:, None, :3, 3]
     pairs, points, marks, ends = _problem(atlas, sights, poses, positions)
     for loss_scale in LOSS_SCALES:
         linear = bundle.linearize(pairs, poses, points, loss_scale)
@@ -51,11 +53,11 @@ def _reconciled(atlas: Atlas) -> Array:
     across = normals[..., :2] / np.maximum((normals[..., :2] ** 2).sum(axis=2, keepdims=True), 1e-18)
     misses[is_line] = across * ((sights["rays"][is_line] * normals[..., :2]).sum(axis=2) + normals[..., 2])[..., None]
     squared = 0.5 * ((misses @ sights["weight"].transpose(0, 2, 1)) ** 2).sum(axis=(1, 2))
-    sights["rays"] -= (1 - KEPT) * misses
+    sights["rays"] -= EXPLAINED * misses
     sights["weight"] /= np.sqrt(1.0 + squared / LOSS_SCALES[-1] ** 2)[:, None, None]
     nearness, weights = sights["nearness"].T
     miss = nearness - 1.0 / np.maximum(local[:, 0, 2], 1e-3)
-    nearness -= (1 - KEPT) * miss
+    nearness -= EXPLAINED * miss
     weights /= np.hypot(1.0, miss * weights / LOSS_SCALES[-1])
     return sights
 

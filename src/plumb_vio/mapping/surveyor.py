@@ -3,14 +3,18 @@
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.geometry.rotations import invert
-from plumb_vio.mapping.atlas import NONE, Atlas, split_scale
+from plumb_vio.geometry.rotations import invert, steps
+from plumb_vio.mapping.atlas import Atlas, split_scale
 from plumb_vio.mapping.drift import sigmas_of, slack_of_step
 from plumb_vio.mapping.snapshot import Snapshot, track_numbers
+from plumb_vio.mapping.table import NONE, Table, are_among
 from plumb_vio.records import Array, Features, Keyframe
 
 RECENT_NS = 3_000_000_000  # views younger than this are the smoother's business
 USUAL_DEPTH_M = 3.0
+
+# How a view's camera follows from a revised body: by its twist, over the time shift that its stamp does not include.
+_EXPOSURE = np.dtype([("view", np.int64), ("lag", np.float64, (4, 4)), ("twist", np.float64, 6), ("shift_s", float)])
 
 
 class Surveyor:
@@ -19,10 +23,11 @@ class Surveyor:
     def __init__(self, rig: Rig, atlas: Atlas) -> None:
         self._rig, self._atlas = rig, atlas
         self._first_view = len(atlas.views)
-        self._tracks = np.zeros((0, 3), np.int64)  # ascending: a track, its mark, and the last view that saw it
-        self._revisable: dict[int, tuple[int, Array]] = {}  # by stamp: a view, and the body's motion to the exposure
+        self.piece = int(atlas.views["piece"].max(initial=-1)) + 1
+        self._tracks = np.zeros((0, 3), np.int64)  # ascending: a track, its mark, and the view that should host it
+        self._revisable = Table(_EXPOSURE)
         self._last: tuple[Keyframe, Array] | None = None  # and its tracks
-        self._slack = np.zeros(3)  # since the last view
+        self.slack = np.zeros(3)  # since the last view
         self.depth = USUAL_DEPTH_M  # of the scene, in the smoother's units
 
     def continues(self, keyframe: Keyframe) -> bool:
@@ -41,55 +46,68 @@ class Surveyor:
     def up(self, keyframe: Keyframe) -> Array:
         return keyframe.world_T_camera[2, :3] * (self._rig.has_imu and self._atlas.has_gravity)
 
-    def advance(self, features: Features, keyframe: Keyframe) -> Array:
-        """Take any keyframe, and return the slack of the step to it."""
-        revised = dict(zip(keyframe.revised_stamps_ns.tolist(), keyframe.revised_world_T_body, strict=True))
-        self._revisable = {stamp_ns: entry for stamp_ns, entry in self._revisable.items() if stamp_ns in revised}
-        if self._revisable:
-            views, lags = (np.array(column) for column in zip(*self._revisable.values(), strict=True))
-            bodies = np.array([revised[stamp_ns] for stamp_ns in self._revisable])
-            self._atlas.revise(views, bodies @ lags @ keyframe.body_T_camera)
-        seen, slack = track_numbers(features.point_ids, features.line_ids), np.zeros(3)
+    def advance(self, features: Features, keyframe: Keyframe) -> None:
+        """Take any keyframe, whether or not it will be kept."""
+        self._revise(keyframe)
+        seen = track_numbers(features.point_ids, features.line_ids)
         in_window = track_numbers(keyframe.point_ids, keyframe.line_ids)
-        self._tracks = self._tracks[np.isin(self._tracks[:, 0], np.concatenate((seen, in_window)))]
-        self._atlas.place(keyframe, *self._find(in_window))
+        self._tracks = self._tracks[are_among(self._tracks[:, 0], np.concatenate((seen, in_window)))]
+        if not keyframe.is_new_view:  # a new one will be kept, and its landmarks placed then
+            self._atlas.place(keyframe, *self._find(in_window))
         if len(points := keyframe.points[np.isfinite(keyframe.point_rays[:, 0])]) >= 5:
             self.depth = np.sort(np.linalg.norm(points - keyframe.world_T_camera[:3, 3], axis=1))[len(points) // 2]
         if self._last is not None:
             last, last_seen = self._last
             motion = invert(last.world_T_camera) @ keyframe.world_T_camera
-            shared = len(np.intersect1d(seen, last_seen, assume_unique=True))
-            slack = slack_of_step(self._rig, motion, (keyframe.stamp_ns - last.stamp_ns) * 1e-9, shared)
-        self._last, self._slack = (keyframe, seen), self._slack + slack
-        return slack
+            shared = int(are_among(seen, last_seen).sum())
+            self.slack += slack_of_step(self._rig, motion, (keyframe.stamp_ns - last.stamp_ns) * 1e-9, shared)
+        self._last = keyframe, seen
 
     def marks_of(self, snapshot: Snapshot) -> Array:
         """NONE for a track that no view has."""
         return self._find(snapshot.tracks)[0]
 
-    def add_view(self, snapshot: Snapshot, keyframe: Keyframe, map_T_world: Array, piece: int) -> int:
+    def add_view(self, snapshot: Snapshot, keyframe: Keyframe, map_T_world: Array, is_guest: bool) -> int:
         """Keep the keyframe that was last advanced to."""
         atlas, view = self._atlas, len(self._atlas.views)
         pose, scale = split_scale(map_T_world @ keyframe.world_T_camera)
         if self.has_views:
-            slack = self._slack * [1.0, scale, 1.0]
+            slack = self.slack * [1.0, scale, 1.0]
             atlas.links.append(1, views=(view - 1, view), sigmas=sigmas_of(slack), slack=slack[:2])
         odometry = {"odometry": keyframe.world_T_camera, "up": self.up(keyframe), "stamp_ns": keyframe.stamp_ns}
         atlas.views.append(
-            1, pose=pose, scale=scale, depth=scale * self.depth, piece=piece, sights=len(atlas.sights), **odometry
+            1, pose=pose, scale=scale, depth=scale * self.depth, piece=self.piece, is_guest=is_guest, **odometry
         )
         marks = atlas.add_sights(snapshot, self.marks_of(snapshot))
-        tracks = np.vstack((np.column_stack((snapshot.tracks, marks, np.full(len(marks), view))), self._tracks))
+        seen = np.column_stack((snapshot.tracks, marks, np.full(len(marks), view)))
+        tracks = np.vstack((self._tracks, seen) if is_guest else (seen, self._tracks))  # the first of a track counts
         self._tracks = tracks[np.unique(tracks[:, 0], return_index=True)[1]]
         atlas.place(keyframe, *self._find(track_numbers(keyframe.point_ids, keyframe.line_ids)))
-        is_placed = atlas.marks["host"][marks] != NONE
-        atlas.add_looks(marks[is_placed], snapshot.looks[is_placed])
+        if not is_guest:
+            are_settled = atlas.are_settled(marks)
+            atlas.add_looks(marks[are_settled], snapshot.looks[are_settled])
         lag = invert(keyframe.revised_world_T_body[-1]) @ keyframe.world_T_camera @ invert(keyframe.body_T_camera)
-        self._revisable[keyframe.stamp_ns], self._slack = (view, lag), np.zeros(3)
+        self._revisable.append(1, view=view, lag=lag, twist=keyframe.twist, shift_s=keyframe.time_shift_s)
+        self.slack = np.zeros(3)
         return view
 
+    def renumber(self, view_numbers: Array, mark_numbers: Array) -> None:
+        self._first_view = int(view_numbers[self._first_view])
+        self._tracks[:, 1], self._tracks[:, 2] = mark_numbers[self._tracks[:, 1]], view_numbers[self._tracks[:, 2]]
+        self._tracks = self._tracks[(self._tracks[:, 1:] != NONE).all(axis=1)]
+        self._revisable["view"][:] = view_numbers[self._revisable["view"]]
+        self._revisable.keep(self._revisable["view"] != NONE)
+
+    def _revise(self, keyframe: Keyframe) -> None:
+        stamps_ns = self._atlas.views["stamp_ns"][self._revisable["view"]]
+        places = np.searchsorted(keyframe.revised_stamps_ns[:-1], stamps_ns)
+        self._revisable.keep(is_revised := keyframe.revised_stamps_ns[places] == stamps_ns)
+        rows, bodies = self._revisable.rows, keyframe.revised_world_T_body[places[is_revised]]
+        later = steps(rows["twist"] * (keyframe.time_shift_s - rows["shift_s"])[:, None])
+        self._atlas.revise(rows["view"], bodies @ rows["lag"] @ later @ keyframe.body_T_camera)
+
     def _find(self, tracks: Array) -> tuple[Array, Array]:
-        """Their marks and last views."""
+        """Their marks and hosts."""
         if not len(self._tracks):
             return np.full(len(tracks), NONE), np.full(len(tracks), NONE)
         rows = self._tracks[np.searchsorted(self._tracks[:-1, 0], tracks)]

@@ -4,6 +4,8 @@ import numpy as np
 
 from plumb_vio.records import Array
 
+NONE = -1  # in place of a row's number
+
 
 class Table:
     """Columns are views, which are stale after the next `append`."""
@@ -41,3 +43,20 @@ def spans(starts: Array, ends: Array) -> Array:
     """All numbers of these ranges, one range after another."""
     lengths = ends - starts
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+
+
+def renumbered(is_kept: Array) -> Array:
+    """Each row's number among those that are kept, or NONE. One more entry at the end turns NONE into NONE."""
+    return np.append(np.where(is_kept, np.cumsum(is_kept) - 1, NONE), NONE)
+
+
+def are_among(numbers: Array, others: Array) -> Array:
+    """`np.isin`, several times as fast for a few hundred integers."""
+    others = np.sort(np.append(others, np.iinfo(np.int64).max))
+    return others[np.searchsorted(others, numbers)] == numbers
+
+
+def distinct(numbers: Array) -> Array:
+    """`np.unique`, likewise."""
+    numbers = np.sort(numbers, axis=None)
+    return numbers[np.append(True, numbers[1:] != numbers[:-1])[: len(numbers)]]

@@ -6,27 +6,29 @@ from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.mapping.table import Table
 from plumb_vio.records import Array
 
-MOST_PASSING = 10_000  # rows of keyframes that are not views; beyond this the older ones are thinned
+MOST_ORPHANS = 6_000  # rows whose own view has gone; beyond this the older half of them is thinned
 
-_ROW = np.dtype([("stamp_ns", np.int64), ("view", np.int64), ("offset", np.float64, (4, 4)), ("is_passing", bool)])
+_ROW = np.dtype([("stamp_ns", np.int64), ("view", np.int64), ("offset", np.float64, (4, 4)), ("is_orphan", bool)])
 
 
 class Trail:
     def __init__(self, atlas: Atlas) -> None:
-        self._atlas, self._rows, self._passing = atlas, Table(_ROW), 0
+        self._atlas, self._rows = atlas, Table(_ROW)
 
-    def add_view(self, stamp_ns: int, view: int) -> None:
+    def add(self, stamp_ns: int, view: int) -> None:
         self._rows.append(1, stamp_ns=stamp_ns, view=view, offset=np.eye(4))
 
-    def add_passing(self, stamp_ns: int, view: int, map_T_world: Array) -> None:
-        offset = np.linalg.solve(self._atlas.corrections(np.array([view]))[0], map_T_world)
-        self._rows.append(1, stamp_ns=stamp_ns, view=view, offset=offset, is_passing=True)
-        self._passing += 1
-        if self._passing > MOST_PASSING:
-            passing = np.flatnonzero(self._rows["is_passing"])
-            gone = passing[1 : len(passing) // 2 : 2]
-            self._rows.keep(np.delete(np.arange(len(self._rows)), gone))
-            self._passing = len(passing) - len(gone)
+    def hand_over(self, is_gone: Array, heirs: Array) -> None:
+        """Hang the rows of views that are about to go on others."""
+        rows, chosen = self._rows, is_gone[self._rows["view"]]
+        views = heirs[rows["view"][chosen]]
+        rows["offset"][chosen] = np.linalg.solve(self._atlas.corrections(views), self._resolved(rows.rows[chosen]))
+        rows["view"][chosen], rows["is_orphan"][chosen] = views, True
+        if len(orphans := np.flatnonzero(rows["is_orphan"])) > MOST_ORPHANS:
+            rows.keep(np.delete(np.arange(len(rows)), orphans[1 : len(orphans) // 2 : 2]))
+
+    def renumber(self, view_numbers: Array) -> None:
+        self._rows["view"][:] = view_numbers[self._rows["view"]]
 
     def forget_from(self, stamp_ns: int) -> None:
         """For when time has gone back."""

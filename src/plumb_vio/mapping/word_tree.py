@@ -31,6 +31,10 @@ class WordTree:
         """The (n, NEIGHBOURS) owners of the closest looks found, -1 for none; their distances; comparisons made."""
         return _search(self._nodes, self._centres, self._looks, self._owners, np.ascontiguousarray(looks))
 
+    def renumber(self, owners: Array) -> None:
+        """Give each owner the number at its place in this array."""
+        self._owners[:] = owners.take(self._owners, mode="clip")  # unused places hold any number
+
     def _split(self, node: int) -> None:
         first, start = self._node_count, self._nodes[node, _SLOT]
         looks, owners = self._looks[start : start + LEAF].copy(), self._owners[start : start + LEAF].copy()

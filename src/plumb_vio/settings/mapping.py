@@ -14,4 +14,4 @@ class MapSettings(Group):
     extend: bool = True
     """Add what this run sees to the loaded map. If false, the map is saved as it was loaded."""
     save: str = ""
-    """The file to which the `loop_closer` node writes the map, on `save_map` and when it stops."""
+    """A file to write the map to at the end, and on `save_map`. With `--out`, it is also written there."""

@@ -42,6 +42,7 @@ def summarize(window: Window, revised: list[View], is_new_view: bool, resets: in
         line_rays=_newest_data(lines, len(cameras) - 1)[placed, :4].reshape(-1, 2, 2),
         plane_ids=np.array(window.planes.ids, np.int64),
         planes=plane_equations(np.array([window.values[key] for key in scene.planes]).reshape(-1, 4, 4)),
+        twist=scene.views[-1].twist,
     )
 
 

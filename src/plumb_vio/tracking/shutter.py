@@ -51,6 +51,7 @@ def unrolled(features: Features, camera: Camera, readout_s: float, rate: Array, 
         point_weights=point_weights,
         line_rays=features.line_rays + line_shifts.reshape(-1, 1, 2, 2),
         line_weights=features.line_weights / np.hypot(1.0, line_blurs),
+        skew=readout_s * rate,
     )
 
 

@@ -1,0 +1,81 @@
+"""Place recognition in a real room: every other stereo pair is the map, at its true pose, and the rest are located.
+
+The map goes through its file. Each query is one left image, with no IMU, no odometry and no second look.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import DEFAULT_DATA
+from benchmarks.entry import run_main
+from benchmarks.real_room import keyframe_of
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.errors import InputError
+from plumb_vio.mapping import map_file, snapshot
+from plumb_vio.mapping.atlas import Atlas
+from plumb_vio.mapping.places import Places
+from plumb_vio.mapping.surveyor import Surveyor
+from plumb_vio.recordings import Recording, open_recording
+from plumb_vio.records import Array, Features, Frame
+from plumb_vio.settings import Settings
+from plumb_vio.smoothing.summary import MOST_DEPTH_ERROR
+from plumb_vio.tracking.tracker import Tracker
+
+Pair = tuple[Frame, Features, Array]  # with the true world_T_body
+
+
+def pairs_of(recording: Recording) -> Iterator[Pair]:
+    if (truth := recording.truth) is None or not recording.rig.is_stereo:
+        raise InputError(f"{recording.name} lacks stereo images or true poses. Give a recording that has both.")
+    for frame in (message for message in recording.stream() if isinstance(message, Frame)):
+        row = np.abs(truth.stamps_ns - frame.stamp_ns).argmin()
+        yield frame, Tracker(recording.rig, Settings()).track(frame), truth.world_T_body[row]
+
+
+def map_of(rig: Rig, pairs: list[Pair]) -> Atlas:
+    atlas = Atlas(is_metric=True, has_gravity=True)
+    for frame, features, world_T_body in pairs:
+        keyframe, surveyor = keyframe_of(rig, features, world_T_body, 0), Surveyor(rig, atlas)
+        ranges = np.linalg.norm(keyframe.points - keyframe.world_T_camera[:3, 3], axis=1)
+        known = keyframe.point_sigmas_m < MOST_DEPTH_ERROR * ranges
+        names = ("point_ids", "points", "point_sigmas_m", "point_rays")
+        keyframe = replace(keyframe, **{name: getattr(keyframe, name)[known] for name in names})
+        surveyor.piece = 0
+        surveyor.advance(features, keyframe)
+        surveyor.add_view(snapshot.of_tracks(rig, snapshot.pyramid(frame.left), features), keyframe, np.eye(4), False)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "map.plumb").write_bytes(map_file.encode(atlas))
+        return map_file.atlas_of(map_file.read(path))
+
+
+def errors_m(rig: Rig, atlas: Atlas, pairs: list[Pair]) -> Array:
+    """NaN where a pair is not located."""
+    errors, places = np.full(len(pairs), np.nan), Places(atlas, len(atlas.views), np.zeros(0, np.int64))
+    for row, (frame, features, world_T_body) in enumerate(pairs):
+        levels = snapshot.pyramid(frame.left)
+        tracked = snapshot.of_tracks(rig.mono(), levels, features)
+        found = places.recognize(tracked + snapshot.of_other_corners(rig.cameras[0], levels, tracked, None))
+        if location := next(found, None):
+            errors[row] = np.linalg.norm((location.pose - world_T_body @ rig.body_T_cameras[0])[:3, 3])
+    return errors
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recording", type=Path, nargs="?", default=DEFAULT_DATA / "v101_keyframes")
+    recording = open_recording(parser.parse_args().recording)
+    rig, pairs = recording.rig, list(pairs_of(recording))
+    print("| map | queries | within 10 cm | over 30 cm | not located | median cm | worst cm |\n" + "|---" * 7 + "|")
+    for first, name in enumerate(("even pairs", "odd pairs")):
+        errors = errors_m(rig, map_of(rig, pairs[first::2]), pairs[1 - first :: 2])
+        counts = f"{len(errors)} | {(errors < 0.1).sum()} | {(errors > 0.3).sum()} | {np.isnan(errors).sum()}"
+        print(f"| {name} | {counts} | {100 * np.nanmedian(errors):.1f} | {100 * np.nanmax(errors):.1f} |")
+
+
+if __name__ == "__main__":
+    run_main(main)
