@@ -157,7 +157,7 @@ def merging() -> str:
         "kernel, one thread": lambda: clouds.merged(threads=1),
         "kernel, threaded": clouds.merged,
     }
-    times_ms = {name: best_ms(way, 50, time.perf_counter) for name, way in ways.items()}
+    times_ms = {name: best_ms(way, 300, time.perf_counter) for name, way in ways.items()}
     rows = [[name, time_ms, times_ms["NumPy"] / time_ms] for name, time_ms in times_ms.items()]
     return markdown([f"merging 165 keyframes, {len(clouds)} surfels", "ms", "times as fast"], rows)
 

@@ -35,7 +35,7 @@ FLOOR_M = -0.93
 ROOM = np.array([[-2.02, -1.63, FLOOR_M], [2.62, 1.83, 1.52]])
 CRATE = np.array([[1.2, -0.3, FLOOR_M], [1.6, 0.3, -0.4]])
 LAMP = np.array([[1.8, 0.9, 0.7], [2.1, 1.2, 0.9]])
-POLE = np.array([[1.5, -0.9, FLOOR_M], [1.53, -0.87, 0.0]])
+POLE = np.array([[1.5, -0.9, FLOOR_M], [1.52, -0.88, 0.0]])
 
 
 def looking(yaw=0.0, pitch=0.25, position=(0.0, 0.0, 0.0)):
@@ -195,11 +195,11 @@ def test_frames_without_a_seen_pose_leave_the_map_alone(status):
 
 
 def test_a_restart_in_the_wrong_place_does_not_erase_the_map_before_the_loop_comes():
-    mapper, lost = Mapping().see(looking()), shifted(0.8, 0.5)
+    mapper, lost = Mapping().see(looking()), shifted(1.2, yaw=np.pi)
     before = mapper.surfels().positions
     for tick in range(10, 16):
-        state, keyframe = estimates(tick * TICK_NS, lost @ looking(0.6))
-        mapper.add(photo(looking(0.6)), state, replace(keyframe, resets=1))
+        state, keyframe = estimates(tick * TICK_NS, lost @ looking(np.pi))
+        mapper.add(photo(looking(np.pi)), state, replace(keyframe, resets=1))
     mapper.correct(Correction(np.array([0, 10 * TICK_NS]), np.array([HERE, np.linalg.inv(lost)]), loops=1))
     assert mapper.errors_m().mean() < 0.002
     assert cKDTree(mapper.surfels().positions).query(before)[0].max() < 0.08
@@ -253,6 +253,13 @@ def test_the_floor_stays_free_where_its_height_drifts():
         mapper.see(looking(position=(x, 0.0, 0.0)), room=hall, world_T_room=shifted(0.0, z=0.03 * x))
     assert set(mapper.cells(*np.mgrid[2:14:200j, -0.8:0.8:20j].reshape(2, -1).T)) == {0}
     assert 100 in mapper.cells((12.0, 1.18), (12.0, 1.22))
+
+
+def test_a_step_down_is_an_obstacle():
+    platform, hall = np.array([[-3.0, -3.0, -2.0], [3.0, 0.9, FLOOR_M]]), ROOM - [[0.0, 0.0, 0.2], [0.0, 0.0, 0.0]]
+    hall[1, 1] = 1.5
+    mapper = Mapping().look_around(platform, room=hall).see(looking(0.0, 0.6, (0.0, 1.0, 0.0)), platform, room=hall)
+    assert mapper.cells((1.5, 0.5), (1.5, 1.2)) == [0, 100]
 
 
 def test_a_table_is_not_taken_for_a_floor_that_is_out_of_sight():

@@ -52,7 +52,8 @@ def _grown(levels: Array, areas: Array, tiles: Array, shape: tuple[int, ...]) ->
     """The floor of each tile, spread from the lowest large level surface. A tile without has that of the nearest."""
     slabs, members = np.unique(np.floor(levels / _STEP_M), return_inverse=True)
     sizes = np.bincount(members, areas)
-    seed = (slabs[np.argmax(sizes >= _LEAST_SHARE * sizes.max())] + 0.5) * _STEP_M
+    lowest = slabs[np.argmax(sizes >= _LEAST_SHARE * sizes.max())]
+    seed = (slabs[np.argmax(sizes * (slabs <= lowest + _WELL_BELOW_M / _STEP_M))] + 0.5) * _STEP_M  # above a step down
     floor, found = np.full(shape[0] * shape[1], seed), 0
     least = _LEAST_TILE_SHARE * np.bincount(tiles, areas, len(floor))
     for _ in range(_MOST_ROUNDS):

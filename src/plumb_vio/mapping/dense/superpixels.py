@@ -15,7 +15,7 @@ COVER = 0.75  # a disc's radius in cells: enough to reach the corners of its own
 
 _ROUNDS = 2
 _CONTRAST = 40.0  # grey levels that count as much as a cell's width
-_FEWEST_SAMPLES = 5
+_FEWEST_SAMPLES = 3
 _MOST_GRAZING = 0.1  # cosine; what a sensor makes up between an edge and its background is steeper
 _LEAST_SIGMA_M = 0.003
 
