@@ -43,7 +43,7 @@ setup(
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", files("package.xml")),
         (f"share/{PACKAGE}/launch", files("launch/*.launch.py")),
-        (f"share/{PACKAGE}/config", files("config/*.*")),
+        (f"share/{PACKAGE}/config", files("config/*.*") + files("src/*/nodes/fastdds.xml")),
     ],
     install_requires=[
         "gtsam>=4.3,<5",

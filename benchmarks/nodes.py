@@ -13,7 +13,6 @@ import struct
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -25,7 +24,7 @@ from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes import channels
-from plumb_vio.nodes.graph import NAMESPACE, NODES, driver_environment
+from plumb_vio.nodes.graph import NAMESPACE, NODES
 from plumb_vio.nodes.player import Pace
 from plumb_vio.nodes.processes import Children, running_nodes
 from plumb_vio.nodes.runtime import ros_node, spin_for, stamp_of
@@ -140,15 +139,12 @@ def repeated(simulation: Simulation, every: int) -> Iterator[ImuSamples | Frame]
     )
 
 
-def driver_node() -> AbstractContextManager[Node]:
-    """With the environment that d435i.launch.py gives the driver."""
-    os.environ.update(driver_environment(os.environ, Path(__file__).parents[1] / "config"))
-    return ros_node("benchmark", namespace=NAMESPACE)
-
-
 def measure(simulation: Simulation, seconds: float, periods: int, args: argparse.Namespace) -> None:
     stream = repeated(simulation, args.every)
-    with running_nodes({}, is_quiet=True) as children, driver_node() as node:
+    with (
+        running_nodes({}, flags=["--replayed"]) as children,
+        ros_node("benchmark", is_bulky=True, namespace=NAMESPACE) as node,
+    ):
         driver, watcher, pace = StandIn(node, simulation.rig), Watcher(node, children, args.viewer), Pace(args.rate)
         messages = as_driver(stream, 0)
         upcoming = next(messages)

@@ -1,14 +1,17 @@
 """What the node tests share: a DDS domain of their own on loopback, an outside node, and the processes under test."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 from collections import defaultdict
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
@@ -21,7 +24,7 @@ from visualization_msgs.msg import Marker
 
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.nodes.graph import NAMESPACE
-from plumb_vio.nodes.runtime import ros_node, spin_until, stamp_of
+from plumb_vio.nodes.runtime import passing_subscription, ros_node, spin_until, stamp_of
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.settings import Settings
 from plumb_vio.warm_up import warm_up
@@ -34,22 +37,36 @@ AFTER_FAILURE_S = 15.0  # for the tests that share a graph with one that has fai
 @cache
 def compile_kernels():
     """Once, into numba's cache on disk, so that no deadline need allow for it."""
-    warm_up(EUROC.rig(), Settings())
+    stereo = replace(EUROC.rig(), has_depth=True)
+    for rig in stereo, stereo.rgbd().without_imu():
+        warm_up(rig, Settings())
+
+
+def _ports_of(domain):
+    """Fast DDS's files in shared memory. It leaves them behind when a process is killed, and may then trip on them."""
+    ports = {path: re.search(r"fast(dds|rtps)_port(\d+)", path.name) for path in Path("/dev/shm").glob("*")}
+    return [path for path, port in ports.items() if port and (int(port[2]) - 7400) // 250 == domain]
 
 
 @contextmanager
 def own_domain():
-    """A domain id that no other test run on this machine holds, for this process and its children."""
+    """A domain id that nothing else on this machine uses or has left untidy, for this process and its children."""
     compile_kernels()
-    with socket.socket(socket.AF_UNIX) as claim, pytest.MonkeyPatch.context() as patch:
-        for domain in np.random.default_rng().permutation(np.arange(20, 70)):
+    with socket.socket(socket.AF_UNIX) as claim, pytest.MonkeyPatch.context() as patch, TemporaryDirectory() as home:
+        for domain in sorted(np.random.default_rng().permutation(np.arange(20, 70)), key=lambda d: len(_ports_of(d))):
             with suppress(OSError):
                 claim.bind(f"\0plumb-vio-test-domain-{domain}")
                 break
+        before = set(_ports_of(domain))
+        patch.setenv("ROS_HOME", home)  # where maps are saved unless a test says otherwise
         patch.setenv("ROS_DOMAIN_ID", str(domain))
         patch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
         patch.delenv("ROS_STATIC_PEERS", raising=False)
-        yield
+        try:
+            yield
+        finally:
+            for path in set(_ports_of(domain)) - before:
+                path.unlink(missing_ok=True)
 
 
 class Process:
@@ -113,7 +130,7 @@ class Outsider:
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 50)
 
     def listen(self, kind, topic, qos=5000):
-        return self.node.create_subscription(kind, topic, self.heard[topic].append, qos)
+        return passing_subscription(self.node, kind, topic, self.heard[topic].append, qos)
 
     def wait(self, condition):
         if not spin_until(self.node, condition, self.deadline_s):
@@ -144,7 +161,7 @@ class Outsider:
 
 @contextmanager
 def outsider(namespace=NAMESPACE):
-    with own_domain(), ros_node("outsider", namespace=namespace) as node:
+    with own_domain(), ros_node("outsider", is_bulky=True, namespace=namespace) as node:
         yield Outsider(node)
 
 
@@ -203,8 +220,10 @@ def triangle_count(arrays):
 
 
 def d435i_walk():
-    """Four minutes of a D435i carried round one closed path, with images stamped 10 ms early."""
+    """Four minutes of a D435i carried round one closed path, with depth, and with images stamped 10 ms early."""
     from plumb_vio.simulation.scenario import Scenario
     from plumb_vio.simulation.storage import cached_recording
 
-    return cached_recording(Scenario(rig="d435i", motion="walk", duration_s=8.0, laps=30, time_shift_s=0.01))
+    return cached_recording(
+        Scenario(rig="d435i", motion="walk", duration_s=8.0, laps=30, time_shift_s=0.01, depth=True)
+    )

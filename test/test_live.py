@@ -8,39 +8,62 @@ import os
 import signal
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
 
 from feeding import Feeder
-from ros_graph import DEADLINE_S, PLUMB, Process, d435i_walk, is_alive, outsider, trajectory_of, triangle_count
+from ros_graph import DEADLINE_S, PLUMB, Process, d435i_walk, is_alive, outsider, trajectory_of, triangle_count, vector
 
 # isort: split
-from nav_msgs.msg import Odometry, Path
+from nav_msgs.msg import OccupancyGrid, Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
-from sensor_msgs.msg import Image
+from scipy.spatial import KDTree
+from sensor_msgs.msg import Image, PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
+from plumb_vio.mapping import map_file
+from plumb_vio.nodes.channels import latched
 from plumb_vio.nodes.graph import NODES
 from plumb_vio.nodes.runtime import ros_time, stamp_of
 from plumb_vio.nodes.stand_in import StandIn
+from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings import open_recording
+from plumb_vio.settings import Settings
 
 ODOMETRY = "odometry"
 
 
 @pytest.fixture(scope="module")
-def rig(tmp_path_factory):
+def yesterday(tmp_path_factory):
+    """The map of an earlier walk, which began on the far side of the room, with its surfels and its frame."""
+    recording, path = open_recording(d435i_walk(), start_s=3.0, duration_s=3.0), tmp_path_factory.mktemp("map") / "map"
+    pipeline = Pipeline(recording.rig, Settings())
+    last = [step.state for item in recording.stream() for step in pipeline.add(item)][-1]
+    pipeline.finish()
+    pipeline.loop_closer.save(path)
+    map_T_truth = last.world_T_body @ np.linalg.inv(truth_at(recording, last.stamp_ns))
+    return SimpleNamespace(path=path, surfels=pipeline.dense_mapper.surfels(2000), map_T_truth=map_T_truth)
+
+
+def truth_at(recording, stamps_ns):
+    return recording.truth.world_T_body[np.searchsorted(recording.truth.stamps_ns, stamps_ns)]
+
+
+@pytest.fixture(scope="module")
+def rig(tmp_path_factory, yesterday):
     out = tmp_path_factory.mktemp("live")
-    recording = open_recording(d435i_walk())
-    with outsider() as user, Process([*PLUMB, "live", "--out", out], out / "log") as live:
+    recording, command = open_recording(d435i_walk()), [*PLUMB, "live", "--out", out, "--load-map", yesterday.path]
+    with outsider() as user, Process(command, out / "log") as live:
         rig = Feeder(user, recording)
         rig.live, rig.out = live, out
         user.listen(Odometry, ODOMETRY)
         user.wait(lambda: "[silent]" in user.values("feature_tracker") and len(user.statuses) == len(NODES))
         rig.complaint = user.values("feature_tracker")["[silent]"]
+        rig.early_save = user.call(Trigger, "save_map")
         rig.driver = StandIn(user.node, rig.recording.rig, prefix="/camera")
         rig.feed_until_tracking()
         yield rig
@@ -78,6 +101,40 @@ def test_the_mesh_is_whole_for_a_late_viewer_and_then_sent_in_parts(rig):
     rig.user.wait(lambda: arrays and paths)  # with no new image
     assert triangle_count(arrays[:1]) > 100 and len(paths[0].poses) > 5
     rig.feed_until(lambda: any(len(array.markers) < len(arrays[0].markers) - 1 for array in arrays))
+
+
+def test_it_is_located_in_a_saved_map_and_all_but_the_odometry_moves_there(rig, yesterday):
+    user = rig.user
+    rig.feed_until(lambda: user.values("loop_closer").get("state") == "running")
+    clouds = [user.listen(PointCloud2, topic) for topic in ("dense_map", "points")]
+    grid = user.listen(OccupancyGrid, "occupancy", latched(1))  # as Nav2's static layer subscribes
+
+    def error_m(stamped, pose):
+        true = yesterday.map_T_truth @ truth_at(rig.recording, stamp_of(stamped) - rig.shift_ns)
+        return np.linalg.norm(vector(pose.position) - true[:3, 3])
+
+    def gap_m(topic, step):
+        """From yesterday's surfels to the nearest points of a topic's last cloud."""
+        points = np.frombuffer(user.heard[topic][-1].data, np.float32).reshape(-1, step)[:, :3]
+        return np.median(KDTree(points).query(yesterday.surfels.positions)[0])
+
+    user.wait(lambda: all(user.heard[topic] for topic in ("dense_map", "points", "occupancy")))
+    user.wait(lambda: max(error_m(each, each.pose) for each in user.heard["/plumb/path"][-1].poses) < 0.2)
+    user.wait(lambda: (gap_m("dense_map", 4) < 0.06 and gap_m("points", 3) < 0.25) or rig.feed(15))
+    assert set(user.heard["occupancy"][-1].data) == {-1, 0, 100}
+    assert {user.heard[topic][-1].header.frame_id for topic in ("dense_map", "occupancy")} == {"map"}
+    assert error_m(rig.poses[-1], rig.poses[-1].pose.pose) > 0.5 and rig.error_since(0) < 0.06
+    for subscription in *clouds, grid:
+        user.node.destroy_subscription(subscription)
+
+
+def test_save_map_writes_the_extended_map(rig, yesterday):
+    assert not rig.early_save.success and "no place has been seen" in rig.early_save.message
+    answer = rig.user.call(Trigger, "save_map")
+    assert answer.success and str(rig.out / "map.plumb") in answer.message
+    map_file.read(rig.out / "map.plumb")
+    assert (rig.out / "map.plumb").stat().st_size > yesterday.path.stat().st_size
+    (rig.out / "map.plumb").unlink()
 
 
 def test_other_encodings_and_padded_rows_carry_on(rig):
@@ -136,9 +193,14 @@ def test_the_reset_service_works_in_motion_without_a_jump(rig):
     assert np.linalg.norm(np.diff(positions, axis=0), axis=1).max() < 0.05
 
 
-@pytest.mark.parametrize("nodes", [["imu_preintegrator"], ["feature_tracker", "mesh_detector"], ["smoother"]], ids=str)
+@pytest.mark.parametrize(
+    "nodes",
+    [["imu_preintegrator", "loop_closer"], ["feature_tracker", "mesh_detector"], ["smoother", "dense_mapper"]],
+    ids=str,
+)
 def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, nodes):
     pids, count = [rig.live.pid_of(node) for node in nodes], len(rig.poses)
+    rig.user.drain()  # Fast DDS can spin for ever on the shared memory of a process that died in mid-message
     for pid in pids:
         os.kill(pid, signal.SIGKILL)
     rig.feed(5, patience_s=0.1)
@@ -167,6 +229,7 @@ def test_a_looped_recording_is_said_and_clears_the_markers(rig):
     rig.feed_until_tracking()
     assert stamp_of(rig.user.heard[ODOMETRY][-1]) < last_ns
     rig.user.wait(lambda: any(array.markers[0].action == Marker.DELETEALL for array in arrays[count:]))
+    rig.feed_until(lambda: len(paths[-1].poses) > 5)
 
 
 def test_ctrl_c_writes_the_files_and_ends_every_node(rig):
@@ -176,6 +239,7 @@ def test_ctrl_c_writes_the_files_and_ends_every_node(rig):
     assert "Traceback" not in rig.live.output
     summary = json.loads((rig.out / "summary.json").read_text())
     assert summary["poses"] > 200 and summary["points"] > 0
+    assert all((rig.out / name).stat().st_size > 1000 for name in ("dense.ply", "occupancy.bt", "map.plumb"))
 
 
 def test_a_misspelt_parameter_ends_a_node_with_the_nearest_one(rig, tmp_path):

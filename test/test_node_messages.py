@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import yaml
 
-from ros_graph import matrix, shown, vector
+from ros_graph import matrix, outsider, shown, vector
 
 # isort: split
+from nav_msgs.msg import OccupancyGrid
 from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import PointCloud2
@@ -22,13 +23,20 @@ import plumb_vio
 from plumb_vio.calibration.presets import D435I, EUROC
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.geometry.rotations import pose
-from plumb_vio.nodes import markers
-from plumb_vio.nodes.channels import Estimate, Report, Setup
+from plumb_vio.mapping.dense.occupancy import Grid
+from plumb_vio.mapping.dense.surfels import Surfels
+from plumb_vio.nodes import channels, markers
+from plumb_vio.nodes.channels import DepthParcel, Estimate, Report, Request, Setup
 from plumb_vio.nodes.codec import decode, encode
+from plumb_vio.nodes.corrections import rigid_at
+from plumb_vio.nodes.courier import Courier
+from plumb_vio.nodes.dense_displays import occupancy_grid, surfel_cloud
 from plumb_vio.nodes.images import image_message, labels_of
 from plumb_vio.nodes.odometry import OdometryWriter
 from plumb_vio.nodes.player import Sample, timeline
-from plumb_vio.nodes.queues import Backlog, Companions, Patience, Waiting
+from plumb_vio.nodes.queues import Backlog, Companions, Depths, Patience, Waiting
+from plumb_vio.nodes.runtime import side_node
+from plumb_vio.recordings.topics import IMAGE, Topics
 from plumb_vio.records import Features, Frame, ImuSamples, State, Status
 from plumb_vio.structure.tiles import Tile
 
@@ -66,8 +74,9 @@ def records():
     rays[3] = np.nan
     return [
         Features(STAMP_NS, True, np.arange(7) + 2**60, rays, rng.normal(size=(7, 2, 2, 2)).astype(np.float32)),
-        Estimate(STAMP_NS, random_state(rng), None, 2),
-        Setup(EUROC.rig(), "/imu0"),
+        Estimate(7, STAMP_NS, random_state(rng), None, 2),
+        Setup(EUROC.rig(), Topics(("/left", "/right"), ""), (IMAGE, IMAGE)),
+        DepthParcel(7, 0, b"\xff\x00", None),
         D435I,
         Report("smoother", False, 1, 2, 0.5, (Fault("lag", "5 µs"), Fault("", ""))),
         Report("smoother", True, 0, 0, 0.0, ()),
@@ -85,7 +94,7 @@ def test_a_record_crosses_unchanged_as_a_valid_cloud(record):
 @pytest.mark.parametrize("seed", range(5))
 def test_odometry_is_the_base_s_with_its_twist_and_covariance_transformed(seed):
     rng = np.random.default_rng(seed)
-    state, body_T_base, noise = random_state(rng), random_pose(rng), replace(EUROC.imu, gyro_density=0.0)
+    state, body_T_base, rig = random_state(rng), random_pose(rng), replace(EUROC.rig(), has_imu=False)  # so no noise
 
     def motion(error):
         """The base's pose and twist for a state with this error, the twist by moving the body a little."""
@@ -108,7 +117,7 @@ def test_odometry_is_the_base_s_with_its_twist_and_covariance_transformed(seed):
         columns.append(np.r_[(moved - world_T_base)[:3, 3], turn, moved_twist - twist] / 1e-5)
     expected = np.transpose(columns) @ state.covariance @ columns
 
-    message = OdometryWriter("odom", "base_link", body_T_base, noise).message(state)
+    message = OdometryWriter("odom", "base_link", body_T_base, rig).message(state)
     np.testing.assert_allclose(
         matrix(message.pose.pose.position, message.pose.pose.orientation), world_T_base, atol=1e-9
     )
@@ -121,7 +130,7 @@ def test_odometry_is_the_base_s_with_its_twist_and_covariance_transformed(seed):
 
 def test_a_state_that_is_not_finite_gives_no_message():
     state = replace(random_state(np.random.default_rng(0)), velocity=np.full(3, np.nan))
-    assert OdometryWriter("odom", "base_link", np.eye(4), EUROC.imu).message(state) is None
+    assert OdometryWriter("odom", "base_link", np.eye(4), EUROC.rig()).message(state) is None
 
 
 @pytest.mark.parametrize("frame", ["m", "map", "odom", "robot/map"])
@@ -157,6 +166,29 @@ def test_landmarks_are_a_cloud_of_float32_xyz(count):
     np.testing.assert_allclose(np.frombuffer(cloud.data, np.float32).reshape(cloud.width, 3), points, rtol=1e-6)
 
 
+def test_surfels_are_a_cloud_with_packed_colours():
+    positions, colours = np.float32([[1, 2, 3], [4, 5, 6]]), np.uint8([[255, 128, 1], [0, 0, 7]])
+    cloud = surfel_cloud(Header(), Surfels(positions, positions, colours, np.ones(2, np.float32)))
+    assert [(field.name, field.offset) for field in cloud.fields] == [("x", 0), ("y", 4), ("z", 8), ("rgb", 12)]
+    rows = np.frombuffer(cloud.data, [("xyz", "<f4", 3), ("rgb", "<u4")], cloud.width)
+    assert rows["xyz"].tolist() == positions.tolist() and rows["rgb"].tolist() == [0xFF8001, 7]
+
+
+def test_the_grid_runs_along_x_first_from_its_corner():
+    message = occupancy_grid(Header(), Grid(0.5, np.array([1.0, 2.0, -1.0]), np.int8([[0, 0, 100], [-1, 0, 0]])))
+    info = deserialize_message(serialize_message(message), OccupancyGrid).info
+    assert (info.width, info.height, info.resolution, list(message.data)) == (3, 2, 0.5, [0, 0, 100, -1, 0, 0])
+    np.testing.assert_array_equal(matrix(info.origin.position, info.origin.orientation), pose(np.eye(3), [1, 2, -1]))
+
+
+def test_a_correction_with_a_scale_becomes_a_rigid_one_that_agrees_at_the_robot():
+    rng = np.random.default_rng(0)
+    rigid, position = random_pose(rng), rng.normal(size=3)
+    scaled = pose(1.3 * rigid[:3, :3], rigid[:3, 3])
+    np.testing.assert_allclose(rigid_at(scaled, position)[:3, :3], rigid[:3, :3])
+    np.testing.assert_allclose(rigid_at(scaled, position) @ [*position, 1.0], scaled @ [*position, 1.0])
+
+
 @pytest.mark.parametrize(("encoding", "dtype"), [("mono8", "u1"), ("mono16", "<u2"), ("32SC1", "<i4")])
 def test_plane_labels_keep_their_values(encoding, dtype):
     labels = np.arange(200, dtype=dtype).reshape(10, 20)
@@ -175,6 +207,15 @@ def test_different_instants_are_never_paired():
     assert rights.take(150_500_000) == "later"
 
 
+def test_an_image_waits_only_while_a_nearer_depth_image_could_come():
+    depths, left = Depths(Patience(1000.0), is_exact=False), Waiting(100_000_000, None)
+    for stamp_ns in 48_000_000, 81_000_000:
+        depths.add(stamp_ns, stamp_ns)
+    assert depths.is_awaited(left) and not depths.is_awaited(Waiting(92_000_000, None))
+    depths.add(114_000_000, 114_000_000)
+    assert not depths.is_awaited(left) and depths.take(left.stamp_ns) == 114_000_000
+
+
 def test_nothing_waits_for_a_stream_that_has_stopped_until_it_is_back():
     patience, fresh = Patience(1000.0), Waiting(0, None)
     assert not patience.has_run_out(fresh.since_s)
@@ -189,6 +230,26 @@ def test_a_backlog_sheds_its_oldest_and_is_bounded_whatever_the_stamps():
     assert backlog.shed(None) == 0
     assert (backlog.shed(3), backlog[0].stamp_ns) == (6, 6)
     assert Backlog(Waiting(0, None) for _ in range(1000)).shed(3) > 900
+
+
+def test_a_courier_packs_only_what_is_asked_for_and_counts_what_it_sheds():
+    channel, packed, parcels = channels.DEPTH_IMAGES, [], []
+
+    def offer(number):
+        courier.offer(lambda shed: packed.append(number) or DepthParcel(number, shed, b"", None))
+        courier.deliver()
+
+    with outsider() as user, side_node(user.node) as side:
+        courier = Courier(user.node, side, channel, held=2, wake=lambda: courier.deliver())
+        ask = channel.requests.sender(user.node)
+        channel.listen(user.node, parcels.append)
+        for numbers, request in (range(5), Request(is_first=True)), (range(5, 9), Request()):
+            count = len(parcels)
+            for number in numbers:
+                offer(number)
+            ask(request)
+            user.wait(lambda count=count: len(parcels) > count)
+    assert packed == [3, 7] and [(each.number, each.shed) for each in parcels] == [(3, 0), (7, 3)]
 
 
 def test_a_frame_is_played_after_the_samples_that_precede_it():
@@ -216,7 +277,8 @@ def test_rviz_shows_the_public_topics_with_stock_displays():
             classes[display["Topic"]["Value"].removeprefix("/plumb/")] = kind
     assert classes == {
         **dict.fromkeys(("mesh", "planes", "lines"), "MarkerArray"),
-        **{"points": "PointCloud2", "path": "Path", "visual_odometry": "Odometry", "tracks_image": "Image"},
+        **dict.fromkeys(("points", "dense_map"), "PointCloud2"),
+        **{"occupancy": "Map", "path": "Path", "visual_odometry": "Odometry", "tracks_image": "Image"},
     }
 
 

@@ -1,5 +1,6 @@
 """Graphs beyond one host with a RealSense: compressed images with a Kalibr file, and mapping on a second host."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -14,11 +15,13 @@ from feeding import Feeder
 from ros_graph import DEADLINE_S, PLUMB, Outsider, Process, d435i_walk, outsider, own_domain, triangle_count
 
 # isort: split
+from nav_msgs.msg import OccupancyGrid
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage
 from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.calibration.kalibr import kalibr_text
+from plumb_vio.mapping import map_file
 from plumb_vio.nodes.player import SensorPublishers
 from plumb_vio.nodes.runtime import ros_node, ros_time
 from plumb_vio.nodes.stand_in import StandIn
@@ -27,12 +30,13 @@ from plumb_vio.recordings.messages import Layout
 from plumb_vio.recordings.topics import Topics
 
 NODE = (sys.executable, "-m", "plumb_vio.nodes.main")
+ONLY_ODOMETRY = ("--set=loops.enabled=false", "--set=dense.enabled=false")  # two nodes fewer to start
 
 
 def test_compressed_best_effort_images_with_a_kalibr_file_and_then_a_wrong_clock(tmp_path):
     recording, calibration = open_recording(d435i_walk()), tmp_path / "camchain.yaml"
     calibration.write_text(kalibr_text(recording.rig))
-    with outsider() as user, Process([*PLUMB, "live", "--calibration", calibration], tmp_path / "log"):
+    with outsider() as user, Process([*PLUMB, "live", "--calibration", calibration, *ONLY_ODOMETRY], tmp_path / "log"):
         rig = Feeder(user, recording)
         rig.driver = SensorPublishers(user.node, Layout(Topics((), "/imu/data")))
         cameras = [
@@ -89,16 +93,19 @@ def two_hosts():
 
 def drive_and_view():
     """The robot's camera and its user, in a process of their own."""
-    with ros_node("viewer", namespace="rover") as node:
+    with ros_node("viewer", is_bulky=True, namespace="rover") as node:
         user = Outsider(node)
         user.listen(MarkerArray, "mesh")
+        user.listen(OccupancyGrid, "occupancy")
         rig = Feeder(user, open_recording(d435i_walk()))
         rig.driver = StandIn(node, rig.recording.rig)
         rig.feed_until(lambda: triangle_count(user.heard["mesh"]) > 50 and user.values("mesh_detector"))
+        rig.feed_until(lambda: any(100 in grid.data for grid in user.heard["occupancy"][-1:]))
+        rig.feed_until(lambda: float(user.values("loop_closer").get("output_hz", 0)) > 0)
 
 
 @pytest.mark.skipif(not all(map(shutil.which, ("ip", "unshare", "nsenter"))), reason="needs iproute2 and util-linux")
-def test_the_mesh_is_made_on_a_second_host_that_boots_before_its_network(tmp_path):
+def test_the_maps_are_made_on_a_second_host_that_boots_before_its_network(tmp_path):
     d435i_walk()
     with own_domain(), two_hosts() as (robot, workstation), ExitStack() as stack:
 
@@ -113,8 +120,11 @@ def test_the_mesh_is_made_on_a_second_host_that_boots_before_its_network(tmp_pat
             start(robot, name)
         until(lambda: "Loading kernels" in mesh.output)  # so its DDS has started
         run_on(workstation, "ip address add 192.168.77.2/24 dev cable")
+        loops, _ = (start(workstation, name) for name in ("loop_closer", "dense_mapper"))
         script = "from test_other_rigs import drive_and_view; drive_and_view()"
         view = [*robot, "env", f"--chdir={Path(__file__).parent}", sys.executable, "-c", script]
         viewer = stack.enter_context(Process(view, tmp_path / "viewer"))
-        assert viewer.popen.wait(2 * DEADLINE_S) == 0  # so keyframes went one way, and the mesh came back
+        assert viewer.popen.wait(2 * DEADLINE_S) == 0  # so keyframes went one way, and the maps came back
         assert mesh.output.count("Starting afresh, to use cable (192.168.77.2)") == 1
+        assert loops.interrupt() == 0
+        map_file.read(Path(os.environ["ROS_HOME"], "plumb_vio", "rover", "map.plumb"))

@@ -15,12 +15,14 @@ from nav_msgs.msg import Odometry, Path
 from sensor_msgs.msg import Image, PointCloud2
 from visualization_msgs.msg import MarkerArray
 
+from plumb_vio import cli
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes.graph import NODES
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import read_trajectory
 from plumb_vio.recordings.writers import write_bag
 
+WITHOUT_DEPTH = NODES.keys() - {"dense_mapper"}
 TOPICS = {
     **dict.fromkeys(("odometry", "visual_odometry"), Odometry),
     **dict.fromkeys(("mesh", "planes", "lines"), MarkerArray),
@@ -38,8 +40,8 @@ def replayed(short_flight, tmp_path_factory):
     with outsider() as user, Process([*PLUMB, "replay", short_flight, "--out", out], out / "log") as replay:
         for topic, kind in TOPICS.items():
             user.listen(kind, f"/plumb/{topic}")
-        user.wait(lambda: all(map(replay.pid_of, NODES)) or replay.has_ended)
-        children = {name: replay.pid_of(name) for name in NODES}
+        user.wait(lambda: all(map(replay.pid_of, WITHOUT_DEPTH)) or replay.has_ended)
+        children = {name: replay.pid_of(name) for name in WITHOUT_DEPTH}
         user.wait(lambda: replay.has_ended)
         assert replay.popen.returncode == 0, replay.output
         user.drain()
@@ -62,7 +64,7 @@ def test_it_loses_nothing_and_writes_the_same_files_as_run(replayed, short_fligh
 
 def test_each_stage_is_a_process_and_none_is_left(replayed):
     pids = set(replayed.children.values()) - {None}
-    assert len(pids) == len(NODES) and not any(map(is_alive, pids))
+    assert len(pids) == 5 and not any(map(is_alive, pids))
 
 
 def test_odometry_comes_at_the_imu_s_rate_and_agrees_with_the_truth(replayed):
@@ -104,21 +106,41 @@ def test_real_images_from_a_ros_1_bag(real, tmp_path):
     assert score_trajectory(trajectory, recording.truth).ate_m < 0.015
 
 
-@pytest.mark.parametrize("ending", ["interrupted", "killed", "node killed"])
-def test_no_process_is_left_however_it_ends(tmp_path, ending):
-    command = [*PLUMB, "replay", d435i_walk(), "--out", tmp_path]
+def test_real_depth_without_an_imu_gives_the_files_of_run_and_odometry_at_each_image(real, tmp_path):
+    recording, ours, theirs = [real("tum_fr1_rpy"), "--duration", 2], tmp_path / "replay", tmp_path / "run"
+    with outsider() as user, Process([*PLUMB, "replay", *recording, "--out", ours], tmp_path / "log") as replay:
+        user.listen(Odometry, "odometry")
+        assert cli.main(list(map(str, ["run", *recording, "--out", theirs]))) == 0
+        user.wait(lambda: replay.has_ended)
+        assert replay.popen.returncode == 0
+        user.drain()
+    assert {path.name for path in ours.iterdir()} == {path.name for path in theirs.iterdir()} > {"dense.ply"}
+    assert summary_of(ours)["cpu_ms_per_frame"].keys() == summary_of(theirs)["cpu_ms_per_frame"].keys()
+    assert (ours / "dense.ply").stat().st_size == pytest.approx((theirs / "dense.ply").stat().st_size, rel=0.1)
+    one, other = (read_trajectory(out / "trajectory.tum") for out in (ours, theirs))
+    assert np.abs(one.world_T_body - other.world_T_body).max() < 0.01
+    heard = trajectory_of(user.heard["odometry"]).stamps_ns
+    assert len(heard) > 10 and set(np.diff(np.searchsorted(one.stamps_ns, heard))) == {1}
+
+
+@pytest.mark.parametrize(
+    ("ending", "options"),
+    [("interrupted", []), ("killed", ["--set=loops.enabled=false"]), ("node killed", ["--no-imu"])],
+)
+def test_no_process_is_left_however_it_ends(tmp_path, ending, options):
+    command = [*PLUMB, "replay", d435i_walk(), "--out", tmp_path, "--set=dense.enabled=false", *options]
     with outsider() as user, Process(command, tmp_path / "log") as replay:
         user.listen(Odometry, "/plumb/visual_odometry")
-        user.wait(lambda: len(user.heard["/plumb/visual_odometry"]) > 20)
+        user.wait(lambda: len(user.heard["/plumb/visual_odometry"]) > 40)
         children = replay.children()
         if ending == "interrupted":
             os.killpg(replay.popen.pid, signal.SIGINT)  # as the terminal does
         else:
             os.kill(replay.popen.pid if ending == "killed" else replay.pid_of("smoother"), signal.SIGKILL)
         user.wait(lambda: replay.has_ended and not any(map(is_alive, children)))
-    assert len(children) == len(NODES)
+    assert len(children) == (4 if ending == "killed" else 5)
     assert replay.popen.returncode == {"interrupted": 0, "killed": -signal.SIGKILL, "node killed": 1}[ending]
     assert "Traceback" not in replay.output
     if ending != "killed":
         assert 20 <= summary_of(tmp_path)["poses"] < 3000
-        assert summary_of(tmp_path)["points"] > 0
+        assert summary_of(tmp_path)["points"] > 0 and (tmp_path / "map.plumb").is_file()

@@ -56,4 +56,4 @@ def _live(args: argparse.Namespace, settings: Settings) -> Checkup:
         raise InputError("--start is for a recording. Name one, or leave it out to check the live topics.")
     from plumb_vio.nodes.check import check_live  # here, so that a recording needs no ROS
 
-    return check_live(settings, args.calibration, args.cameras, args.duration or LIVE_S)
+    return check_live(settings, args.calibration, args.cameras, args.use_imu, args.duration or LIVE_S)

@@ -19,4 +19,4 @@ def main(args: argparse.Namespace) -> None:
     options.check_maps(settings)
     if args.out:
         check_writable(args.out)
-    live(settings, args.calibration, args.out, args.cameras)
+    live(settings, args.calibration, args.out, args.cameras, args.use_imu)

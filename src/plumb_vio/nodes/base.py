@@ -3,7 +3,8 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
@@ -14,7 +15,8 @@ from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Report, Setup
 from plumb_vio.nodes.codec import encode
 from plumb_vio.nodes.graph import NodeKind
-from plumb_vio.nodes.health import Health
+from plumb_vio.nodes.handover import Handover
+from plumb_vio.nodes.health import WAITING, Health
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.nodes.queues import Patience
 from plumb_vio.nodes.runtime import executor_of
@@ -26,19 +28,31 @@ TICKS_A_REVIEW = 5
 LOSSLESS_PATIENCE_S = 3.0
 
 
+@dataclass(frozen=True)
+class Terms:
+    """How a parent process runs the node."""
+
+    is_lossless: bool
+    is_replayed: bool
+    handover: Handover
+
+
 class StageNode(ABC):
     """Callbacks only queue their message and `wake`. `work` then runs after all that has arrived has been queued,
     so it can see how far behind it is. A lossless node sheds nothing: its player waits for its reports instead.
     """
 
-    def __init__(self, node: Node, kind: NodeKind, parameters: Parameters, is_lossless: bool) -> None:
-        self.node, self.parameters, self.settings, self.is_lossless = node, parameters, parameters.settings, is_lossless
+    def __init__(self, node: Node, kind: NodeKind, parameters: Parameters, terms: Terms) -> None:
+        self.node, self.parameters, self.settings = node, parameters, parameters.settings
+        self.is_lossless, self.is_replayed, self.handover = terms.is_lossless, terms.is_replayed, terms.handover
+        self.resources = ExitStack()
         self.health = Health(node)
         self.taken = self.given = self.shed = 0
         self.is_over = False
         self.error: Exception | None = None
         self._kind, self._cpu_s, self._ticks, self._shed_before = kind, 0.0, 0, (0, 0)
         self._setup: bytes | None = None
+        self._idle_reason = ""
         self._is_scheduled = self._was_ready = False
         self._send_report = channels.REPORTS.sender(node)
         self._report()
@@ -47,13 +61,18 @@ class StageNode(ABC):
         )
         self.open()
         self.prepare()  # so that the time of loading counts as time for the topics to settle
-        warm_up(EUROC.rig(), Settings(), [kind.stage])
+        if not kind.idle_reason(self.settings, has_depth=False):
+            warm_up(EUROC.rig(), Settings(), [kind.stage])
         channels.SETUP.listen(node, self._on_setup)
         node.create_timer(TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     @property
     def has_started(self) -> bool:
         return self._setup is not None
+
+    @property
+    def is_at_work(self) -> bool:
+        return self.has_started and not self._idle_reason
 
     @abstractmethod
     def open(self) -> None:
@@ -78,6 +97,9 @@ class StageNode(ABC):
     def prepare(self) -> Iterable[Fault]:
         """On every tick before the start: give what keeps the node from starting."""
         return ()
+
+    def close(self) -> None:  # noqa: B027
+        """Save and hand over what is to outlast a node that was at work."""
 
     def is_connected(self) -> bool:
         return True
@@ -104,19 +126,27 @@ class StageNode(ABC):
     def end(self, error: Exception | None = None) -> None:
         self.is_over, self.error = True, error or self.error
 
+    def finish(self) -> None:
+        """Not after an error, when what was saved earlier is worth more."""
+        if self.is_at_work:
+            self.close()
+            self.handover.put(self._progress(), self._kind.name)
+
     def _on_setup(self, setup: Setup) -> None:
-        before, fingerprint = self._setup, encode(setup).data.tobytes()
-        if fingerprint == before:  # from a restarted tracker
+        fingerprint = encode(setup).data.tobytes()
+        if fingerprint == self._setup:  # from a restarted tracker
             return
-        try:
-            warm_up(setup.rig, self.settings, [self._kind.stage])
-            self.start(setup)
-        except PlumbError as error:
-            self.end(error)
-            return
-        self._setup = fingerprint
+        was_at_work = self.is_at_work
+        if is_needed := was_at_work or not (reason := self._kind.idle_reason(self.settings, setup.rig.has_depth)):
+            try:
+                warm_up(setup.rig, self.settings, [self._kind.stage])
+                self.start(setup)
+            except PlumbError as error:
+                self.end(error)
+                return
+        self._setup, self._idle_reason = fingerprint, "" if is_needed else reason
         self.health.set_troubles(())
-        if before is None:
+        if is_needed and not was_at_work:
             self.subscribe(setup)
         self._report()
 
@@ -134,17 +164,22 @@ class StageNode(ABC):
         is_review = self._ticks % TICKS_A_REVIEW == 0
         if not self.has_started:
             self.health.set_troubles(self.prepare())
-        else:
+        elif self.is_at_work:
             self.wake()  # for input whose patience has run out
             if is_review:
                 self.health.set_troubles(self.review())
         if is_review:
             self._review_load()
-            state, is_well, values = self.describe() if self._setup else ("waiting for the sensors", False, {})
+            state, is_well, values = self._describe()
             counts = {"input": self.taken, "output": self.given}
             self.health.publish(state, is_well, counts, {"dropped": self.shed, **values})
         if is_review or self._is_ready() != self._was_ready:
             self._report()
+
+    def _describe(self) -> tuple[str, bool, Mapping[str, object]]:
+        if self.is_at_work:
+            return self.describe()
+        return (f"off, since {self._idle_reason}", True, {}) if self.has_started else (WAITING, False, {})
 
     def _review_load(self) -> None:
         shed, taken = self.shed - self._shed_before[0], self.taken - self._shed_before[1]
@@ -161,5 +196,7 @@ class StageNode(ABC):
 
     def _report(self) -> None:
         self._was_ready, self._reported = self._is_ready(), self.taken
-        faults = self.health.drain()
-        self._send_report(Report(self._kind.name, self._was_ready, self.taken, self.given, self._cpu_s, faults))
+        self._send_report(self._progress())
+
+    def _progress(self) -> Report:
+        return Report(self._kind.name, self._was_ready, self.taken, self.given, self._cpu_s, self.health.drain())

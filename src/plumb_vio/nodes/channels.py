@@ -12,9 +12,8 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
 from plumb_vio.nodes.codec import Record, decode, encode
-from plumb_vio.recordings.topics import info_topic
-from plumb_vio.records import Array, Features, Increments, Keyframe, Planes, State
-from plumb_vio.structure.shapes import Landmarks, Mesh
+from plumb_vio.recordings.topics import Topics, info_topic
+from plumb_vio.records import Array, Correction, Features, Increments, Keyframe, Planes, State
 
 
 @dataclass(frozen=True)
@@ -22,11 +21,28 @@ class Setup:
     """The sensors, as the tracker found them."""
 
     rig: Rig
-    imu_topic: str
+    topics: Topics
+    types: tuple[str, ...]  # of `topics.sensors`
+    is_played: bool = False  # by `play` or `replay`, which give a frame's depth its stamp
+    depth_unit_m: float = 0.0
+    camera_frame: str = ""  # the left images' frame, where that is the body's
+
+    def type_of(self, topic: str) -> str:
+        return self.types[self.topics.sensors.index(topic)]
+
+
+@dataclass(frozen=True)
+class Played:
+    """What a player says of its recording, which CameraInfo could not hold whole."""
+
+    calibration: Calibration
+    has_imu: bool
+    has_depth: bool
 
 
 @dataclass(frozen=True)
 class Tracked:
+    number: int  # of the frame. Unlike its stamp, it only ever rises
     features: Features
     arrival_ns: int  # when the image arrived, by the wall clock
     is_preview: bool = False  # a keyframe's points, sent ahead of it on live input
@@ -36,6 +52,7 @@ class Tracked:
 class Estimate:
     """What the smoother made of one frame."""
 
+    number: int
     frame_stamp_ns: int
     state: State | None
     keyframe: Keyframe | None
@@ -52,10 +69,33 @@ class Anchor:
 
 
 @dataclass(frozen=True)
-class Scene:
-    mesh: Mesh
-    planes: Planes
-    landmarks: Landmarks
+class MapOffset:
+    map_T_world: Array | None  # as it is now. None until the rig has been located in a loaded map
+
+
+@dataclass(frozen=True)
+class KeyframeParcel:
+    number: int
+    shed: int  # parcels since the last
+    left: Array
+    features: Features
+
+
+@dataclass(frozen=True)
+class DepthParcel:
+    """The camera's messages, serialized as they came, so that the tracker need not read them."""
+
+    number: int
+    shed: int
+    left: bytes
+    depth: bytes | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """For the next parcel."""
+
+    is_first: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,8 +121,13 @@ class Channel(Generic[Record]):
     kind: type[Record]
     depth: int
 
-    def sender(self, node: Node) -> Callable[[Record], None]:
-        publisher = node.create_publisher(PointCloud2, self.topic, latched(self.depth))
+    @property
+    def requests(self) -> "Channel[Request]":
+        return Channel(f"{self.topic}_requests", Request, 1)
+
+    def sender(self, node: Node, named_by: Node | None = None) -> Callable[[Record], None]:
+        topic = named_by.resolve_topic_name(self.topic) if named_by else self.topic
+        publisher = node.create_publisher(PointCloud2, topic, latched(self.depth))
         return lambda record: publisher.publish(encode(record))
 
     def listen(self, node: Node, callback: Callable[[Record], None]) -> None:
@@ -98,10 +143,12 @@ ANCHOR = Channel("_anchor", Anchor, 1)
 FEATURES = Channel("_features", Tracked, 30)
 ESTIMATES = Channel("_estimates", Estimate, 30)
 PLANES = Channel("_planes", Planes, 5)
-SCENE = Channel("_scene", Scene, 1)  # sent to each new subscriber
+KEYFRAME_IMAGES = Channel("_keyframe_images", KeyframeParcel, 2)
+DEPTH_IMAGES = Channel("_depth_images", DepthParcel, 2)
+CORRECTIONS = Channel("_corrections", Correction, 1)
+MAP_OFFSET = Channel("_map_offset", MapOffset, 1)
 REPORTS = Channel("_reports", Report, 100)
 
 
-def played_calibration(left_topic: str) -> Channel[Calibration]:
-    """Where `play` offers a recording's calibration, which CameraInfo could not hold whole."""
-    return Channel(info_topic(left_topic).rpartition("/")[0] + "/_calibration", Calibration, 1)
+def played_calibration(left_topic: str) -> Channel[Played]:
+    return Channel(info_topic(left_topic).rpartition("/")[0] + "/_calibration", Played, 1)

@@ -1,7 +1,8 @@
 """Carries any frozen dataclass over a topic, as a PointCloud2 of one point with a named field for each value.
 
 A field's name gives the value's path, type and shape, as in `keyframe.points:float64:120x3`, since PointField has
-neither shapes nor 64-bit integers. Values may be numbers, enums, text, arrays, None, tuples and other dataclasses.
+neither shapes nor 64-bit integers. Values may be numbers, enums, text, bytes, arrays, None, tuples and other
+dataclasses.
 """
 
 import math
@@ -48,8 +49,8 @@ def _leaves(record: Any, prefix: str) -> Iterator[tuple[str, Array]]:
     )
     for name, value in parts:
         path = f"{prefix}{name}"
-        if isinstance(value, str):
-            yield path, np.frombuffer(value.encode(errors="replace"), np.uint8)
+        if isinstance(value, str | bytes):
+            yield path, np.frombuffer(value.encode(errors="replace") if isinstance(value, str) else value, np.uint8)
         elif isinstance(value, tuple) or is_dataclass(value):
             yield path, np.asarray(len(value) if isinstance(value, tuple) else 1)
             yield from _leaves(value, f"{path}.")
@@ -97,6 +98,6 @@ def _value(hint: Any, path: str, leaves: dict[str, Array]) -> Any:
         return tuple(_value(each, f"{path}.{index}", leaves) for index, each in enumerate(hints))
     if is_dataclass(hint):
         return _record(hint, f"{path}.", leaves)
-    if hint is str:
-        return leaf.tobytes().decode()
+    if hint in (str, bytes):
+        return leaf.tobytes().decode() if hint is str else leaf.tobytes()
     return hint(leaf.item()) if origin is None else leaf

@@ -1,10 +1,12 @@
 """The topics that are there to be looked at. Each is built only while somebody listens, and only when it is news."""
 
+import time
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
+from rclpy.duration import Duration
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
@@ -12,9 +14,10 @@ from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.nodes import markers
 from plumb_vio.nodes.channels import latched
+from plumb_vio.nodes.corrections import rigid_at
 from plumb_vio.nodes.odometry import fill_pose
 from plumb_vio.nodes.runtime import ros_time
-from plumb_vio.records import Array, Keyframe
+from plumb_vio.records import Array, Correction, Keyframe
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.structure.tiles import MeshTiles
 
@@ -49,15 +52,21 @@ class Display:
         self.is_outdated = False
         self._publisher.publish(message)
 
+    def flush(self, timeout_s: float) -> None:
+        self._publisher.wait_for_all_acked(Duration(seconds=timeout_s))
+
 
 class PathDisplay:
-    """Keyframes as last revised. When there are too many, the older half is thinned."""
+    """Keyframes as last revised, in the map. When there are too many, the older half is thinned."""
 
     def __init__(self, node: Node, frame: str) -> None:
         self._display, self._frame = Display(node, Path, "path"), frame
         self._poses: dict[int, Array] = {}
         self._messages: dict[int, PoseStamped] = {}
-        self._body_T_child = np.eye(4)
+        self._body_T_child, self._correction = np.eye(4), Correction()
+
+    def correct(self, correction: Correction) -> None:
+        self._correction, self._messages, self._display.is_outdated = correction, {}, True
 
     def clear(self) -> None:
         self._poses, self._messages, self._display.is_outdated = {}, {}, True
@@ -78,9 +87,11 @@ class PathDisplay:
             return
         if not np.array_equal(body_T_child, self._body_T_child):
             self._body_T_child, self._messages = body_T_child, {}
-        for stamp_ns in self._poses.keys() - self._messages.keys():
+        stamps_ns = list(self._poses.keys() - self._messages.keys())
+        for stamp_ns, map_T_world in zip(stamps_ns, self._correction.at(np.array(stamps_ns, np.int64)), strict=True):
+            world_T_child = self._poses[stamp_ns] @ body_T_child
             self._messages[stamp_ns] = PoseStamped(header=Header(stamp=ros_time(stamp_ns), frame_id=self._frame))
-            fill_pose(self._messages[stamp_ns].pose, self._poses[stamp_ns] @ body_T_child)
+            fill_pose(self._messages[stamp_ns].pose, rigid_at(map_T_world, world_T_child[:3, 3]) @ world_T_child)
         poses = [self._messages[stamp_ns] for stamp_ns in self._poses]
         self._display.publish(Path(header=poses[-1].header if poses else Header(frame_id=self._frame), poses=poses))
 
@@ -102,6 +113,12 @@ class SceneDisplay:
     def outdate(self) -> None:
         for display in (self._mesh, self._planes, self._lines, self._points):
             display.is_outdated = True
+
+    def flush(self, timeout_s: float) -> None:
+        """Wait until the viewers have all that was sent."""
+        end_s = time.monotonic() + timeout_s
+        for display in (self._mesh, self._planes, self._lines, self._points):
+            display.flush(max(end_s - time.monotonic(), 0.0))
 
     def publish(self, detector: MeshDetector) -> None:
         is_whole = self._mesh.has_newcomer() or (self._is_cleared and self._mesh.is_news)

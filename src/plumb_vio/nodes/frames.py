@@ -5,7 +5,7 @@ from collections import deque
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import TransformStamped
+from geometry_msgs.msg import Pose, TransformStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -13,6 +13,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from plumb_vio.calibration.driver import look_up
 from plumb_vio.errors import Fault
 from plumb_vio.nodes.channels import latched
+from plumb_vio.nodes.corrections import rigid_at
+from plumb_vio.nodes.odometry import fill_pose
 from plumb_vio.nodes.runtime import HAS_TF, passing_subscription, stamp_of
 from plumb_vio.records import Array
 from plumb_vio.settings.frames import FrameSettings
@@ -68,15 +70,24 @@ class StaticFrames:
             self._links[each.header.frame_id.lstrip("/"), each.child_frame_id.lstrip("/")] = each
 
 
+def place(message: TransformStamped, pose: Pose) -> None:
+    position, translation = pose.position, message.transform.translation
+    translation.x, translation.y, translation.z = position.x, position.y, position.z
+    message.transform.rotation = pose.orientation
+
+
 class Broadcaster:
     """Sends map to odom and odom to base at every stamp of the odometry."""
 
     def __init__(self, node: Node, frames: FrameSettings) -> None:
         self._node = node
         self._publisher = node.create_publisher(TFMessage, "/tf", 100)
-        self._moving, fixed = TransformStamped(), TransformStamped(child_frame_id=frames.odom)
-        self._moving.header.frame_id, fixed.header.frame_id = frames.odom, frames.map
-        self._message = TFMessage(transforms=[self._moving, fixed] if frames.map else [self._moving])
+        self._moving, self._offset = TransformStamped(), TransformStamped(child_frame_id=frames.odom)
+        self._moving.header.frame_id, self._offset.header.frame_id = frames.odom, frames.map
+        self._alone = TFMessage(transforms=[self._moving])
+        self._message = TFMessage(transforms=[self._moving, self._offset]) if frames.map else self._alone
+        self._map_T_odom: Array | None = None
+        self._is_scaled = False
         self._sent_ns: deque[int] = deque(maxlen=2000)
         self._listener: Any = None
         self._listened = (0.0, 1)  # when, and to how many publishers
@@ -87,15 +98,20 @@ class Broadcaster:
     def is_heard(self) -> bool:
         return self._publisher.get_subscription_count() > 0
 
-    def send(self, odometry: Odometry) -> None:
-        position, translation = odometry.pose.pose.position, self._moving.transform.translation
-        translation.x, translation.y, translation.z = position.x, position.y, position.z
-        self._moving.transform.rotation = odometry.pose.pose.orientation
+    def send(self, odometry: Odometry, map_T_odom: Array | None) -> None:
+        """Where the map is not known, only the odometry goes out."""
+        pose = odometry.pose.pose
+        place(self._moving, pose)
         self._moving.child_frame_id = odometry.child_frame_id
-        for each in self._message.transforms:
+        if map_T_odom is not None and (map_T_odom is not self._map_T_odom or self._is_scaled):
+            self._map_T_odom, self._is_scaled = map_T_odom, abs(np.linalg.norm(map_T_odom[:3, 0]) - 1.0) > 1e-6
+            position = np.array([pose.position.x, pose.position.y, pose.position.z])
+            place(self._offset, fill_pose(Pose(), rigid_at(map_T_odom, position)))
+        message = self._alone if map_T_odom is None else self._message
+        for each in message.transforms:
             each.header.stamp = odometry.header.stamp
         self._sent_ns.append(stamp_of(odometry))
-        self._publisher.publish(self._message)
+        self._publisher.publish(message)
 
     def conflicts(self, child_frame: str, static_parents: dict[str, str]) -> list[Fault]:
         """Call about once a second."""

@@ -3,6 +3,7 @@
 `ros2 launch` imports it under the system's Python, so it needs nothing but the standard library.
 """
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,36 +24,51 @@ class NodeKind:
     factory: str  # module:class, within this package
     upstream: str | None  # the node whose every output it takes; None for a sensor
     backlog: int  # how many inputs a lossless replay lets wait for it
+    ending_s: float = 3.0  # how long it may take to end
+
+    def idle_reason(self, settings: Any, has_depth: bool) -> str:
+        """Why the node has nothing to do, if that is so."""
+        if self is LOOPS and not (settings.loops.enabled or settings.map.load):
+            return "loops.enabled is false"
+        if self is DENSE and not settings.dense.enabled:
+            return "dense.enabled is false"
+        return "there is no depth" if self is DENSE and not has_depth else ""
 
 
 PREINTEGRATOR = NodeKind("imu_preintegrator", "preintegrator", "imu_node:ImuNode", None, 200)
 TRACKER = NodeKind("feature_tracker", "tracker", "tracker_node:TrackerNode", None, 4)
 SMOOTHER = NodeKind("smoother", "smoother", "smoother_node:SmootherNode", TRACKER.name, 4)
-MESH = NodeKind("mesh_detector", "mesh", "mesh_node:MeshNode", SMOOTHER.name, 4)
-NODES = {kind.name: kind for kind in (PREINTEGRATOR, TRACKER, SMOOTHER, MESH)}
-
-# What the RealSense driver is given: both infrared streams without the projector's dots, and one IMU topic.
-D435I_DRIVER = {
-    "enable_color": False,
-    "enable_depth": False,
-    "enable_infra": False,
-    "enable_infra1": True,
-    "enable_infra2": True,
-    "enable_gyro": True,
-    "enable_accel": True,
-    "enable_sync": True,
-    "gyro_fps": 200,
-    "unite_imu_method": 2,
-    "depth_module.infra_profile": "848x480x30",
-    "depth_module.emitter_enabled": 0,
-}
+MESH = NodeKind("mesh_detector", "mesh", "mesh_node:MeshNode", SMOOTHER.name, 4, ending_s=30.0)
+LOOPS = NodeKind("loop_closer", "loops", "loop_node:LoopNode", SMOOTHER.name, 8, ending_s=300.0)
+DENSE = NodeKind("dense_mapper", "dense", "dense_node:DenseNode", SMOOTHER.name, 4, ending_s=120.0)
+NODES = {kind.name: kind for kind in (PREINTEGRATOR, TRACKER, SMOOTHER, MESH, LOOPS, DENSE)}
 
 
-def driver_environment(environment: Mapping[str, str], config: Path) -> dict[str, str]:
-    """What to add for a camera's driver: the Fast DDS profile in the folder `config`, unless the user has one."""
+def d435i_parameters(cameras: str, use_imu: bool, is_dense: bool) -> dict[str, Any]:
+    """What the RealSense driver is given. The projector's dots would be tracked in infrared, but not in colour."""
+    is_rgbd = cameras == "rgbd"
+    return {
+        "enable_color": is_rgbd,
+        "enable_depth": is_rgbd or is_dense,
+        "align_depth.enable": is_rgbd,
+        "enable_infra": False,
+        **dict.fromkeys(("enable_infra1", "enable_infra2"), not is_rgbd),
+        **dict.fromkeys(("enable_gyro", "enable_accel"), use_imu),
+        "enable_sync": True,
+        "gyro_fps": 200,
+        "unite_imu_method": 2,
+        **dict.fromkeys(("depth_module.infra_profile", "depth_module.depth_profile"), "848x480x30"),
+        "rgb_camera.color_profile": "848x480x30",
+        "depth_module.emitter_enabled": int(is_rgbd),
+    }
+
+
+def roomy_environment(environment: Mapping[str, str]) -> dict[str, str]:
+    """What to add for a process that sends images or maps: our Fast DDS profile, unless the user has one."""
     names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")  # until Jazzy, and from Kilted
-    name = names[0] if environment.get("ROS_DISTRO") == "jazzy" else names[1]
-    return {} if any(map(environment.get, names)) else {name: str(config / "fastdds.xml")}
+    is_jazzy = environment.get("ROS_DISTRO") == "jazzy" or any(Path(sys.prefix).glob("lib/libfastrtps.so*"))  # wheels
+    name = names[0] if is_jazzy else names[1]
+    return {} if any(map(environment.get, names)) else {name: str(Path(__file__).with_name("fastdds.xml"))}
 
 
 def chosen_nodes(names: str) -> list[NodeKind]:
@@ -65,8 +81,12 @@ def chosen_nodes(names: str) -> list[NodeKind]:
 
 
 def node_parameters(
-    settings: Mapping[str, Any], calibration: Sequence[str] = (), cameras: str | None = None, config: str = ""
+    settings: Mapping[str, Any],
+    calibration: Sequence[str] = (),
+    cameras: str | None = None,
+    use_imu: bool = True,
+    config: str = "",
 ) -> dict[str, Any]:
     """The ROS parameters that every node is given. `settings` has dotted keys, and wins over `config`."""
     sources = {"calibration": list(calibration), "cameras": cameras, "config": config}
-    return {**settings, **{name: value for name, value in sources.items() if value}}
+    return {**settings, "use_imu": use_imu, **{name: value for name, value in sources.items() if value}}

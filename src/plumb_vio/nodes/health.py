@@ -9,6 +9,7 @@ from rclpy.node import Node
 from plumb_vio.errors import Fault, FaultLog
 from plumb_vio.nodes.graph import PACKAGE
 
+WAITING = "waiting for the sensors"
 SHOWN_S = 12.0  # a little longer than a stage takes to repeat a lasting fault
 
 
@@ -23,7 +24,7 @@ class Health:
         self._troubles: list[Fault] = []
         self._unreported: list[Fault] = []
         self._counted: tuple[float, Mapping[str, int]] = time.monotonic(), {}
-        self._summary: tuple[str, bool, Mapping[str, object]] = "waiting for the sensors", False, {}
+        self._summary: tuple[str, bool, Mapping[str, object]] = WAITING, False, {}
 
     def add_faults(self, faults: Iterable[Fault]) -> None:
         """One that is news is published at once."""

@@ -1,36 +1,48 @@
 """Image messages to arrays and back."""
 
 from array import array
+from typing import Any
 
 import numpy as np
 from cv_bridge import CvBridge
-from sensor_msgs.msg import CompressedImage, Image
+from sensor_msgs.msg import Image
 
-from plumb_vio.calibration.camera import Camera
 from plumb_vio.errors import InputError
-from plumb_vio.nodes.runtime import ros_time
-from plumb_vio.recordings.images import check_size, grey_from_compressed, grey_from_raw
-from plumb_vio.records import Array
+from plumb_vio.nodes.channels import Setup
+from plumb_vio.nodes.runtime import ros_time, stamp_of
+from plumb_vio.recordings.depth import depth_of
+from plumb_vio.recordings.images import check_size, image_of, to_colour, to_grey
+from plumb_vio.records import Array, Frame
+
+Picture = Any  # an Image or a CompressedImage
 
 _BRIDGE = CvBridge()
 _LABEL_BYTES = {"mono8": 1, "8UC1": 1, "mono16": 2, "16UC1": 2, "32SC1": 4}
 
 
-def grey_of(message: Image | CompressedImage, origin: str) -> Array:
+def frame_of(setup: Setup, left: Picture, right: Picture | None = None, depth: Picture | None = None) -> Frame:
+    """Raises InputError for an image that cannot be read, or does not fit the calibration."""
+    cameras, topics = setup.rig.cameras, setup.topics
+    pictures = [_pixels(each, topic) for each, topic in zip((left, right), topics.images, strict=False) if each]
+    greys = [
+        check_size(to_grey(picture), camera, f"The image on {topic}")
+        for picture, camera, topic in zip(pictures, cameras, topics.images, strict=False)
+    ]
+    if depth is None:
+        return Frame(stamp_of(left), *greys)
+    metres = depth_of(depth, cameras[0], f"The image on {topics.depth}", setup.depth_unit_m)
+    return Frame(stamp_of(left), greys[0], depth=metres, colour=to_colour(pictures[0]))
+
+
+def _pixels(message: Picture, topic: str) -> Array:
     """cv_bridge's releases differ on padded rows, byte order and 16 bits, so those are read as they are from a bag."""
-    if isinstance(message, CompressedImage):
-        return grey_from_compressed(message.data, origin)
-    is_packed = len(message.data) == message.width * message.height > 0
-    if message.encoding == "mono8" and is_packed and not message.is_bigendian:
+    is_grey = isinstance(message, Image) and message.encoding == "mono8" and not message.is_bigendian
+    if is_grey and len(message.data) == message.width * message.height > 0:
         return _BRIDGE.imgmsg_to_cv2(message)
-    layout = message.encoding, message.width, message.height, message.step, message.is_bigendian
-    return grey_from_raw(message.data, *layout)
-
-
-def camera_image(message: Image | CompressedImage, topic: str, camera: Camera) -> Array:
-    """In grey, if it has the camera's size."""
-    origin = f"The image on {topic}"
-    return check_size(grey_of(message, origin), camera, origin)
+    try:
+        return image_of(message)
+    except InputError as error:
+        raise InputError(f"{topic}: {error}") from error
 
 
 def labels_of(message: Image) -> Array:

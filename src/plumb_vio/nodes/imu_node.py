@@ -1,4 +1,7 @@
-"""`imu_preintegrator`: raw IMU samples in; increments, and odometry at their rate, out."""
+"""`imu_preintegrator`: raw IMU samples in; increments, and odometry at their rate, out.
+
+Without an IMU it passes on the smoother's states, so that `odometry` and /tf come from it in any case.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Mapping
@@ -13,7 +16,7 @@ from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
-from plumb_vio.nodes.channels import Anchor, Estimate, Setup
+from plumb_vio.nodes.channels import Anchor, Estimate, MapOffset, Setup
 from plumb_vio.nodes.frames import Broadcaster, StaticFrames
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.odometry import OdometryWriter
@@ -37,32 +40,35 @@ class ImuNode(StageNode):
             self.node.get_logger().info("/tf is off, since this ROS has no tf2_msgs.")
         self._samples: deque[Imu] = deque(maxlen=MOST_SAMPLES)
         self._unsent: list[Increments] = []
-        self._imu_frame = ""
+        self._body_frame = ""
+        self._map_T_odom = None if self.settings.map.load else np.eye(4)
         self._state: State | None = None
         self._input: Input | None = None
 
     def start(self, setup: Setup) -> None:
-        self._noise = setup.rig.imu
+        self._rig, self._body_frame = setup.rig, setup.camera_frame
         self._preintegrator = Preintegrator(setup.rig, self.settings)
         self._odometry = ImuOdometry(setup.rig, self.settings)
-        self._writer = OdometryWriter(self.settings.frames.odom, self.settings.frames.base, np.eye(4), self._noise)
+        self._writer = OdometryWriter(self.settings.frames.odom, self.settings.frames.base, np.eye(4), self._rig)
         self._anchor()
         if self._input is not None:
             self._input.close()
-        self._input = Input(self.node, setup.imu_topic, IMU, self._on_sample, MOST_SAMPLES)
+        topic = setup.topics.imu
+        self._input = Input(self.node, topic, IMU, self._on_sample, MOST_SAMPLES) if topic else None
 
     def subscribe(self, setup: Setup) -> None:
         channels.ESTIMATES.listen(self.node, self._on_estimate)
+        channels.MAP_OFFSET.listen(self.node, self._on_offset)
 
     def is_connected(self) -> bool:
-        return self._input is not None and self._input.is_connected
+        return self._input is None or self._input.is_connected
 
     def work(self) -> None:
         if not self._samples:
             self._flush()  # the stream has paused, or ended
             return
-        if (frame := self._samples[-1].header.frame_id) != self._imu_frame:
-            self._imu_frame = frame
+        if (frame := self._samples[-1].header.frame_id) != self._body_frame:
+            self._body_frame = frame
             self._anchor()
         samples = samples_of(self._samples)
         self.taken += len(self._samples)
@@ -92,9 +98,15 @@ class ImuNode(StageNode):
         self.wake()
 
     def _on_estimate(self, estimate: Estimate) -> None:
-        if estimate.state is not None:
+        if estimate.state is not None and not self._rig.has_imu:
+            self.taken += 1
+            self._publish(estimate.state)
+        elif estimate.state is not None:
             with self.in_stage(self._odometry.faults):
                 self._odometry.correct(estimate.state)
+
+    def _on_offset(self, offset: MapOffset) -> None:
+        self._map_T_odom = offset.map_T_world
 
     def _flush(self) -> None:
         if self._unsent:
@@ -109,17 +121,17 @@ class ImuNode(StageNode):
         tf = self._tf if self._tf is not None and self._tf.is_heard else None
         if (is_heard or tf) and (message := self._writer.message(state)) is not None:
             if tf:
-                tf.send(message)
+                tf.send(message, self._map_T_odom)
             if is_heard:
                 self._publisher.publish(message)
 
     def _anchor(self) -> None:
         frames, old = self.settings.frames, self._writer
-        child_frame, body_T_child = self._static.mount(self._imu_frame, frames.base)
+        child_frame, body_T_child = self._static.mount(self._body_frame, frames.base)
         if child_frame != old.child_frame or not np.array_equal(body_T_child, old.body_T_child):
-            self._writer = OdometryWriter(frames.odom, child_frame, body_T_child, self._noise)
+            self._writer = OdometryWriter(frames.odom, child_frame, body_T_child, self._rig)
             reason = (
-                "" if child_frame == frames.base else f", since TF does not link {frames.base} to {self._imu_frame}"
+                "" if child_frame == frames.base else f", since TF does not link {frames.base} to {self._body_frame}"
             )
             self.node.get_logger().info(f"Odometry is for {child_frame}{reason}.")
         self._send_anchor(Anchor(child_frame, body_T_child, self._state))

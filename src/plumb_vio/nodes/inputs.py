@@ -34,7 +34,7 @@ class Input:
     """Reliable where every publisher is, since best effort loses large images; otherwise best effort."""
 
     def __init__(self, node: Node, topic: str, kind: str, callback: Callable[[Any], None], depth: int) -> None:
-        self.topic = topic
+        self.topic, self.is_heard = topic, False
         self._node, self._kind, self._callback, self._depth = node, kind, callback, depth
         self._heard_s = time.monotonic()
         self._reliability = self._offered() or ReliabilityPolicy.BEST_EFFORT
@@ -68,7 +68,7 @@ class Input:
         return passing_subscription(self._node, MESSAGES[self._kind], self.topic, self._on_message, qos)
 
     def _on_message(self, message: Any) -> None:
-        self._heard_s = time.monotonic()
+        self._heard_s, self.is_heard = time.monotonic(), True
         self._callback(message)
 
     def _silence(self, has_publisher: bool) -> Fault:

@@ -24,19 +24,28 @@ _COMMON = {
     "namespace": (graph.NAMESPACE, "Of the nodes and their topics."),
     "config": ("", "A YAML file of settings."),
     "calibration": ("", "Kalibr, OpenVINS or ASL files or folders, or a preset; commas between several."),
-    "cameras": ("", "stereo or mono. Empty uses all."),
+    "cameras": ("", "stereo, rgbd or mono. Empty uses all."),
+    "use_imu": ("true", "Whether to use an IMU."),
+    "load_map": ("", "A map.plumb to localize in: the setting map.load."),
+    "extend_map": ("", "Whether to add to the loaded map: the setting map.extend."),
+    "save_map": ("", "Where the service save_map and Ctrl-C write the map: the setting map.save."),
+    "dense": ("", "Whether to build a dense map, where there is depth: the setting dense.enabled."),
     "nodes": ("all", f"Which nodes run on this host: all, or some of {','.join(graph.NODES)}."),
     "base_frame": ("", "The setting frames.base."),
     "publish_tf": ("", "The setting frames.publish_tf."),
     "use_sim_time": ("false", "Whether ROS time follows /clock."),
 }
-_SETTINGS = {"base_frame": "frames.base", "left": "topics.left", "right": "topics.right", "imu": "topics.imu"}
+_INPUTS = ("left", "right", "depth", "imu")
+# The settings that arguments stand for.
+_TEXTS = {"base_frame": "frames.base", **{name: f"topics.{name}" for name in _INPUTS}}
+_PATHS = {"load_map": "map.load", "save_map": "map.save"}
+_SWITCHES = {"publish_tf": "frames.publish_tf", "extend_map": "map.extend", "dense": "dense.enabled"}
 _TRUTHS = {"true": True, "1": True, "false": False, "0": False}
 
 
 def vio() -> LaunchDescription:
     """The nodes, for any rig whose driver runs."""
-    own = {name: ("", f"The setting topics.{name}. Empty finds the topic.") for name in ("left", "right", "imu")}
+    own = {name: ("", f"The setting topics.{name}. Empty finds the topic.") for name in _INPUTS}
     return _description(own, lambda arguments: [])
 
 
@@ -45,7 +54,8 @@ def d435i() -> LaunchDescription:
     own = {
         "driver": ("true", "Whether to start the driver. Give false if it runs already."),
         "serial_no": ("", "Which camera, where there are several."),
-        "cameras": ("stereo", "stereo or mono."),
+        "cameras": ("stereo", "stereo or mono for the infrared cameras, or rgbd for colour and depth."),
+        "dense": ("false", "Whether to stream depth, and build a dense map from it."),
     }
     return _description(own, _driver)
 
@@ -75,10 +85,14 @@ def _description(
 
 
 def _nodes(arguments: Arguments) -> list[ExecuteProcess]:
-    settings: dict[str, Any] = {key: arguments[name] for name, key in _SETTINGS.items() if arguments.get(name)}
-    if arguments["publish_tf"]:
-        settings["frames.publish_tf"] = _truth(arguments, "publish_tf")
-    parameters = graph.node_parameters(settings, _calibrations(arguments), arguments["cameras"], arguments["config"])
+    settings: dict[str, Any] = {key: arguments[name] for name, key in _TEXTS.items() if arguments.get(name)}
+    settings |= {key: _path(arguments[name]) for name, key in _PATHS.items() if arguments[name]}
+    settings |= {key: _truth(arguments, name) for name, key in _SWITCHES.items() if arguments[name]}
+    if settings.get("dense.enabled") and arguments["cameras"] == "mono":
+        raise InputError("dense:=true needs depth, which cameras:=mono leaves out. Give cameras:=stereo or rgbd.")
+    parameters = graph.node_parameters(
+        settings, _calibrations(arguments), arguments["cameras"], _truth(arguments, "use_imu"), arguments["config"]
+    )
     return [
         Node(
             package=graph.PACKAGE,
@@ -91,9 +105,11 @@ def _nodes(arguments: Arguments) -> list[ExecuteProcess]:
             output="screen",
             respawn=True,
             respawn_delay=graph.RESPAWN_DELAY_S,
+            sigterm_timeout=str(max(kind.ending_s, 5.0)),
             on_exit=_stop_on_bad_input,
         )
         for kind in graph.chosen_nodes(arguments["nodes"])
+        if kind is not graph.DENSE or settings.get("dense.enabled", True)
     ]
 
 
@@ -103,13 +119,15 @@ def _driver(arguments: Arguments) -> list[ExecuteProcess]:
         return []
     _require("realsense2_camera", "ros-$ROS_DISTRO-realsense2-camera, or give driver:=false")
     serial = {"serial_no": arguments["serial_no"]} if arguments["serial_no"] else {}
+    is_dense = bool(arguments["dense"]) and _truth(arguments, "dense")
+    parameters = graph.d435i_parameters(arguments["cameras"], _truth(arguments, "use_imu"), is_dense)
     driver = Node(
         package="realsense2_camera",
         executable="realsense2_camera_node",
         namespace="camera",
         name="camera",
-        parameters=[_typed(graph.D435I_DRIVER | serial)],
-        additional_env=graph.driver_environment(os.environ, _config_folder()),
+        parameters=[_typed(parameters | serial)],
+        additional_env=graph.roomy_environment(os.environ),
         output="screen",
         respawn=True,
         respawn_delay=graph.RESPAWN_DELAY_S,
@@ -119,10 +137,11 @@ def _driver(arguments: Arguments) -> list[ExecuteProcess]:
 
 def _player(arguments: Arguments) -> list[ExecuteProcess]:
     options = ["--rate", arguments["rate"], *["--loop"] * _truth(arguments, "loop")]
+    options += [] if _truth(arguments, "use_imu") else ["--no-imu"]
     options += [f"--calibration={source}" for source in _calibrations(arguments)]
     options += [f"--{name}={arguments[name]}" for name in ("cameras", "config") if arguments[name]]
     command = [ExecutableInPackage("plumb-vio", graph.PACKAGE), "play", *options]
-    bag = str(Path(arguments["bag"]).expanduser().absolute())
+    bag = _path(arguments["bag"])
     return [ExecuteProcess(cmd=[*command, bag], name="player", output="screen", on_exit=_stop_on_bad_input)]
 
 
@@ -160,6 +179,10 @@ def _require(package: str, fix: str) -> None:
         get_package_share_directory(package)
     except PackageNotFoundError:
         raise InputError(f"The ROS package {package} is missing. Install {fix}.") from None
+
+
+def _path(text: str) -> str:
+    return str(Path(text).expanduser().absolute())
 
 
 def _calibrations(arguments: Arguments) -> list[str]:

@@ -8,7 +8,7 @@ from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import NoPoseError
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Setup
-from plumb_vio.nodes.graph import MESH, NAMESPACE, node_parameters
+from plumb_vio.nodes.graph import NAMESPACE, NODES, node_parameters
 from plumb_vio.nodes.processes import Children, changed_settings, running_nodes
 from plumb_vio.nodes.recorder import Recorder
 from plumb_vio.nodes.runtime import ros_node, spin_until
@@ -18,13 +18,16 @@ from plumb_vio.settings import Settings
 CHECK_S = 0.2
 
 
-def live(settings: Settings, calibration: Sequence[str], out: Path | None, cameras: str | None) -> None:
+def live(settings: Settings, calibration: Sequence[str], out: Path | None, cameras: str | None, use_imu: bool) -> None:
     """Until Ctrl-C."""
     load_calibration(calibration)  # a wrong file is said once, not by each node
-    parameters = node_parameters(changed_settings(settings), calibration, cameras)
-    with deferred_interrupt() as interrupted, running_nodes(parameters) as children:
+    defaults = {"map.save": str(out.absolute() / "map.plumb")} if out else {}
+    parameters = node_parameters(defaults | changed_settings(settings), calibration, cameras, use_imu)
+    names = [name for name, kind in NODES.items() if not kind.idle_reason(settings, has_depth=cameras != "mono")]
+    with deferred_interrupt() as interrupted, running_nodes(parameters, names) as children:
         if out is not None:
             _record(children, settings, out, interrupted)
+            return
         while not interrupted.wait(CHECK_S):
             children.check(respawn=True)
 
@@ -36,11 +39,11 @@ def _record(children: Children, settings: Settings, out: Path, interrupted: thre
         while not spin_until(node, lambda: setups or interrupted.is_set(), CHECK_S):
             children.check(respawn=True)
         if not setups:
-            raise NoPoseError("No pose was estimated, since no camera and IMU with a calibration were found.")
+            raise NoPoseError("No pose was estimated, since no sensors with a calibration were found.")
         with collecting(out, setups[0].rig, settings) as collector:
-            recorder = Recorder(node, collector, is_replay=False)
+            recorder = Recorder(node, children, collector, is_replay=False)
             try:
                 while not spin_until(node, interrupted.is_set, CHECK_S):
                     children.check(respawn=True)
             finally:
-                recorder.fetch_scene(is_hopeless=lambda: children.processes[MESH.name].poll() is not None)
+                recorder.finish()

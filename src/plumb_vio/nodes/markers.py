@@ -5,7 +5,7 @@ Markers have the stamp 0, which means the latest transform, so that none can be 
 
 import struct
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,9 +65,14 @@ def cloud(header: Header, points: Array) -> PointCloud2:
     points = points[np.isfinite(points).all(axis=1)].astype(np.float32)
     if create_cloud_xyz32 is not None and len(points):
         return create_cloud_xyz32(header, points)
-    fields = [PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate("xyz")]
-    sizes = {"height": 1, "width": len(points), "point_step": 12, "row_step": points.nbytes}
-    return PointCloud2(header=header, fields=fields, data=array("B", points.tobytes()), is_dense=True, **sizes)
+    return float_cloud(header, "xyz", points)
+
+
+def float_cloud(header: Header, names: Sequence[str], rows: Array) -> PointCloud2:
+    """Of finite float32 rows, with a name for each column."""
+    fields = [PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate(names)]
+    sizes = {"height": 1, "width": len(rows), "point_step": 4 * len(names), "row_step": rows.nbytes}
+    return PointCloud2(header=header, fields=fields, data=array("B", rows.tobytes()), is_dense=True, **sizes)
 
 
 def _marker_array(frame: str, name: str, kind: int, shapes: list[_Shape], is_whole: bool) -> bytes:

@@ -6,7 +6,7 @@ import numpy as np
 from geometry_msgs.msg import Pose
 from nav_msgs.msg import Odometry
 
-from plumb_vio.calibration.rig import ImuNoise
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import log, skew
 from plumb_vio.nodes.runtime import ros_time
 from plumb_vio.records import Array, State
@@ -27,14 +27,15 @@ def fill_pose(pose: Pose, world_T_frame: Array) -> Pose:
 class OdometryWriter:
     """Fills one message again and again, which costs a third of making new ones."""
 
-    def __init__(self, frame: str, child_frame: str, body_T_child: Array, noise: ImuNoise) -> None:
+    def __init__(self, frame: str, child_frame: str, body_T_child: Array, rig: Rig) -> None:
         self.child_frame, self.body_T_child = child_frame, body_T_child
         self._message = Odometry(child_frame_id=child_frame)
         self._message.header.frame_id = frame
         self._lever = body_T_child[:3, 3].copy()
         child_R_body = body_T_child[:3, :3].T
         self._twist_by_rate = np.vstack((-child_R_body @ skew(self._lever), child_R_body))
-        self._gyro_covariance = noise.gyro_density**2 * noise.rate_hz * self._twist_by_rate @ self._twist_by_rate.T
+        gyro_variance = rig.imu.gyro_density**2 * rig.imu.rate_hz if rig.has_imu else 0.0
+        self._gyro_covariance = gyro_variance * self._twist_by_rate @ self._twist_by_rate.T
         # Of the child's position, orientation, linear and angular velocity, by the state's errors.
         self._jacobian = np.zeros((12, 15))
         self._jacobian[0:3, _POSITION] = self._jacobian[3:6, _ROTATION] = np.eye(3)

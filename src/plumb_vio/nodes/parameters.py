@@ -20,6 +20,7 @@ class Parameters:
     settings: Settings
     calibration: tuple[str, ...]
     cameras: str | None
+    use_imu: bool
 
 
 def read_parameters(node: Node) -> Parameters:
@@ -31,18 +32,21 @@ def read_parameters(node: Node) -> Parameters:
         node.undeclare_parameter(name)
     config, cameras, sources = (given.pop(name, "") for name in ("config", "cameras", "calibration"))
     calibration = tuple(str(source) for source in (sources if isinstance(sources, list) else [sources]) if source)
-    if cameras not in ("", "stereo", "mono"):
-        raise InputError(f"The parameter cameras is {cameras!r}. Give stereo or mono, or leave it out.")
+    if cameras not in ("", "stereo", "rgbd", "mono"):
+        raise InputError(f"The parameter cameras is {cameras!r}. Give stereo, rgbd or mono, or leave it out.")
+    if not isinstance(use_imu := given.pop("use_imu", True), bool):
+        raise InputError(f"The parameter use_imu is {use_imu!r}. Give true or false.")
     settings = from_flat(flatten(load_settings(Path(str(config)).expanduser() if config else None)) | given)
     load_calibration(calibration)  # a wrong file is said at once, not when the camera appears
 
     _declare(node, "config", config, "A YAML file of settings. The other parameters win over it.")
     _declare(node, "calibration", list(calibration) or "", "Files, folders or presets, over CameraInfo and TF.")
-    _declare(node, "cameras", cameras, "Which cameras to use. Empty means all.", "stereo, mono")
+    _declare(node, "cameras", cameras, "Which cameras to use. Empty means all.", "stereo, rgbd, mono")
+    _declare(node, "use_imu", use_imu, "Whether to use an IMU. If so, the nodes wait for one.")
     values = flatten(settings)
     for entry in entries():
         _declare(node, entry.key, values[entry.key], entry.description, entry.limits)
-    return Parameters(settings, calibration, cameras or None)
+    return Parameters(settings, calibration, cameras or None, use_imu)
 
 
 def _declare(node: Node, name: str, value: Any, description: str, limits: str = "") -> None:

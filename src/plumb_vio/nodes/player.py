@@ -17,19 +17,20 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.nodes import channels
-from plumb_vio.nodes.channels import Report
+from plumb_vio.nodes.channels import Played, Report
 from plumb_vio.nodes.graph import NODES, TRACKER
 from plumb_vio.nodes.images import image_message
 from plumb_vio.nodes.runtime import ros_node, ros_time, spin_for
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.messages import LAYOUTS, Layout
-from plumb_vio.recordings.topics import Topics
+from plumb_vio.recordings.topics import Topics, raw_topic
 from plumb_vio.records import Frame, ImuSamples
 
 AUDIENCE_WAIT_S = 8.0
 CLOCK_PERIOD_NS = 20_000_000
 LONGEST_PAUSE_NS = 15_000_000_000  # a longer step in the stamps is a jump of the clock, and is not waited for
 MOST_HELD = 40  # frames that wait for the IMU to pass them
+_ENCODINGS = {1: "mono8", 2: "16UC1", 4: "32FC1"}  # by the bytes of a pixel
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,15 @@ class SensorPublishers:
     """Images and IMU samples on a layout's topics. Nothing is serialized for a topic that nobody hears."""
 
     def __init__(self, node: Node, layout: Layout, image_qos: Any = 30, imu_qos: Any = 2000) -> None:
-        self.layout = layout
-        self.images = [node.create_publisher(Image, topic, image_qos) for topic in layout.topics.images]
-        self.imu = node.create_publisher(Imu, layout.topics.imu, imu_qos)
+        self.layout, topics = layout, layout.topics
+        self.images = [node.create_publisher(Image, topic, image_qos) for topic in topics.images]
+        self.depth = topics.depth and node.create_publisher(Image, topics.depth, image_qos)
+        self.imu: Any = topics.imu and node.create_publisher(Imu, topics.imu, imu_qos)
         self._sample = Imu(orientation_covariance=[-1.0] + [0.0] * 8)
         self._sample.header.frame_id = layout.imu_frame
+
+    def subscribers(self, with_depth: bool = True) -> list[int]:
+        return [each.get_subscription_count() for each in (self.imu, with_depth and self.depth, *self.images) if each]
 
     def send(self, item: Sample | Frame) -> None:
         if isinstance(item, Sample):
@@ -91,32 +96,31 @@ class SensorPublishers:
             self._sample.header.stamp = ros_time(item.stamp_ns)
             self.imu.publish(self._sample)
             return
-        for publisher, frame, image in zip(
-            self.images, self.layout.image_frames, (item.left, item.right), strict=False
-        ):
-            if image is not None and publisher.get_subscription_count():
-                publisher.publish(image_message(image, item.stamp_ns, frame))
+        frames, left = self.layout.image_frames, item.left if item.colour is None else item.colour
+        views = zip(self.images, frames, (left, item.right), strict=False)
+        for publisher, frame, image in *views, (self.depth, frames[0], item.depth):
+            if publisher and image is not None and publisher.get_subscription_count():
+                encoding = "bgr8" if image.ndim == 3 else _ENCODINGS[image.itemsize]
+                publisher.publish(image_message(image, item.stamp_ns, frame, encoding))
 
 
 def layout_of(recording: Recording) -> Layout:
     """A bag keeps its topics, decompressed; a folder gets EuRoC's."""
-    topics = recording.topics or LAYOUTS["generic"].topics
-    images = tuple(topic.removesuffix("/compressed") for topic in topics.images[: len(recording.rig.cameras)])
-    return replace(LAYOUTS["d435i" if topics.is_realsense else "generic"], topics=Topics(images, topics.imu))
+    topics = (recording.topics or LAYOUTS["generic"].topics).of(recording.rig)
+    raw = Topics(tuple(map(raw_topic, topics.images)), topics.imu, topics.depth and raw_topic(topics.depth))
+    name = "d435i-colour" if topics.is_realsense_colour else "d435i" if topics.is_realsense else "generic"
+    return replace(LAYOUTS[name], topics=raw)
 
 
 class Player:
     """A recording's sensors, its calibration and /clock."""
 
     def __init__(self, node: Node, recording: Recording) -> None:
-        self.sensors = SensorPublishers(node, layout_of(recording))
-        self._node, self._recording = node, recording
+        layout = layout_of(recording)
+        channels.played_calibration(layout.topics.images[0]).sender(node)(_played(recording.rig))  # to be found first
+        self.sensors = SensorPublishers(node, layout)
+        self._recording = recording
         self._clock, self._clock_ns = node.create_publisher(Clock, "/clock", 10), 0
-        channels.played_calibration(self.sensors.layout.topics.images[0]).sender(node)(_calibration_of(recording.rig))
-
-    @property
-    def subscribers(self) -> list[int]:
-        return [each.get_subscription_count() for each in (self.sensors.imu, *self.sensors.images)]
 
     def timeline(self, image_delay_ns: int = 0) -> Iterator[tuple[int, Sample | Frame]]:
         return timeline(self._recording.stream(), round(self._recording.rig.time_shift_s * 1e9) + image_delay_ns)
@@ -128,16 +132,17 @@ class Player:
         self.sensors.send(item)
 
 
-def _calibration_of(rig: Rig) -> Calibration:
+def _played(rig: Rig) -> Played:
     right_T_left = rig.right_T_left if rig.is_stereo else None
-    return Calibration(rig.cameras, rig.body_T_cameras[0], right_T_left, rig.imu, rig.time_shift_s)
+    calibration = Calibration(rig.cameras, rig.body_T_cameras[0], right_T_left, rig.imu, rig.time_shift_s)
+    return Played(calibration, rig.has_imu, rig.has_depth)
 
 
 def play(recording: Recording, rate: float = 1.0, loop: bool = False) -> None:
-    with ros_node("plumb_player", start_parameter_services=False) as node:
+    with ros_node("plumb_player", is_bulky=True, start_parameter_services=False) as node:
         player = Player(node, recording)
         topics = player.sensors.layout.topics
-        print(f"Playing {recording.name} on {', '.join(topics.images)} and {topics.imu}.", file=sys.stderr)
+        print(f"Playing {recording.name} on {', '.join(topics.sensors)}.", file=sys.stderr)
         try:
             Audience(node, player).wait()
             while True:
@@ -171,7 +176,7 @@ class Audience:
         while True:
             graphs = self._readiness()
             is_loading = bool(graphs) and not any(graphs)
-            if not is_loading and (any(graphs) or any(self._player.subscribers)):
+            if not is_loading and (any(graphs) or any(self._player.sensors.subscribers())):
                 end_s = min(end_s, time.monotonic() + (0.2 if graphs else 2.0))
             if time.monotonic() > end_s:
                 if not is_loading:

@@ -3,18 +3,19 @@
 import json
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from plumb_vio.errors import InputError, PlumbError
 from plumb_vio.nodes.graph import NODES, RESPAWN_DELAY_S
+from plumb_vio.nodes.handover import Handover
 from plumb_vio.nodes.runtime import NO_LOG_FILES
 from plumb_vio.settings import Settings
 from plumb_vio.settings.loading import flatten
-
-STOP_S = 3.0
 
 
 class NodeError(PlumbError):
@@ -27,10 +28,11 @@ def changed_settings(settings: Settings) -> dict[str, Any]:
 
 
 class Children:
-    def __init__(self, parameters: Mapping[str, Any], is_lossless: bool, is_quiet: bool) -> None:
+    def __init__(self, parameters: Mapping[str, Any], folder: Path, flags: Iterable[str]) -> None:
+        self.handover = Handover(folder)
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._arguments = ["--child", *["--lossless"] * is_lossless, *NO_LOG_FILES]
-        self._arguments += ["--log-level", "error"] * is_quiet
+        self._arguments = ["--child", str(folder), *flags, *NO_LOG_FILES]
+        self._arguments += ["--log-level", "error"] * ("--replayed" in self._arguments)  # a replay prints the faults
         for key, value in parameters.items():
             self._arguments += ["-p", f"{key}:={json.dumps(value, ensure_ascii=False, default=str)}"]
 
@@ -53,13 +55,14 @@ class Children:
             time.sleep(RESPAWN_DELAY_S)
             self.start(name)
 
-    def stop(self) -> None:
-        for process in self.processes.values():
+    def stop(self, names: Iterable[str] = NODES) -> None:
+        """Those of them that run."""
+        ending, began_s = {name: self.processes[name] for name in names if name in self.processes}, time.monotonic()
+        for process in ending.values():
             _release(process)
-        deadline = time.monotonic() + STOP_S
-        for process in self.processes.values():
+        for name, process in ending.items():
             try:
-                process.wait(max(deadline - time.monotonic(), 0.0))
+                process.wait(max(began_s + NODES[name].ending_s - time.monotonic(), 0.0))
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
@@ -72,12 +75,13 @@ def _release(process: subprocess.Popen[bytes]) -> None:
 
 @contextmanager
 def running_nodes(
-    parameters: Mapping[str, Any], is_lossless: bool = False, is_quiet: bool = False
+    parameters: Mapping[str, Any], names: Iterable[str] = NODES, flags: Iterable[str] = ()
 ) -> Iterator[Children]:
-    children = Children(parameters, is_lossless, is_quiet)
-    try:
-        for name in NODES:
-            children.start(name)
-        yield children
-    finally:
-        children.stop()
+    with tempfile.TemporaryDirectory(prefix="plumb-vio-") as folder:
+        children = Children(parameters, Path(folder), flags)
+        try:
+            for name in names:
+                children.start(name)
+            yield children
+        finally:
+            children.stop()

@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
-from plumb_vio.recordings.recording import PAIR_TOLERANCE_NS, take_partner
+from plumb_vio.recordings.recording import DEPTH_TOLERANCE_NS, PAIR_TOLERANCE_NS, take_depth, take_partner
 
 MOST_WAITING = 60  # of anything, whatever its stamps say
 FORWARD_JUMP_NS = 30_000_000_000
@@ -66,8 +66,33 @@ class Companions:
 
     def is_awaited(self, waiting: Waiting) -> bool:
         """False once its companion is here, has been passed over, or is overdue."""
-        reached = bool(self._recent) and self._recent[-1][0] >= waiting.stamp_ns - PAIR_TOLERANCE_NS
+        reached = bool(self._recent) and self._recent[-1][0] >= waiting.stamp_ns - self._reach_ns()
         return not (reached or self._patience.has_run_out(waiting.since_s))
 
     def take(self, stamp_ns: int) -> Any:
         return take_partner(self._recent, stamp_ns)
+
+    def _reach_ns(self) -> int:
+        """A message that is at most so much earlier than an instant leaves no better one to wait for."""
+        return PAIR_TOLERANCE_NS
+
+
+class Depths(Companions):
+    """Unless they are exact, depth images have stamps of their own, and the nearest will do."""
+
+    def __init__(self, patience: Patience, is_exact: bool) -> None:
+        super().__init__(patience)
+        self._is_exact, self._period_ns = is_exact, 0
+
+    def add(self, stamp_ns: int, message: Any) -> None:
+        if self._recent and not self._is_exact:
+            self._period_ns = stamp_ns - self._recent[-1][0]
+            if self._period_ns < 0:
+                self._recent.clear()
+        super().add(stamp_ns, message)
+
+    def take(self, stamp_ns: int) -> Any:
+        return super().take(stamp_ns) if self._is_exact else take_depth(self._recent, stamp_ns)
+
+    def _reach_ns(self) -> int:
+        return max(min(self._period_ns // 2, DEPTH_TOLERANCE_NS), PAIR_TOLERANCE_NS)

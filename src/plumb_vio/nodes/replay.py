@@ -12,7 +12,7 @@ from sensor_msgs.msg import Image
 from plumb_vio.errors import InputError
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Tracked
-from plumb_vio.nodes.graph import MESH, NAMESPACE, NODES, PREINTEGRATOR, SMOOTHER, TRACKER, NodeKind, node_parameters
+from plumb_vio.nodes.graph import DENSE, NAMESPACE, NODES, PREINTEGRATOR, SMOOTHER, TRACKER, NodeKind, node_parameters
 from plumb_vio.nodes.images import image_message
 from plumb_vio.nodes.player import Pace, Player, layout_of
 from plumb_vio.nodes.processes import Children, NodeError, changed_settings, running_nodes
@@ -33,14 +33,16 @@ DRAIN_S = 3.0
 
 def replay(recording: Recording, settings: Settings, collector: Collector, rate: float | None) -> None:
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    topics = layout_of(recording).topics
-    named = dict(zip(("topics.imu", "topics.left", "topics.right"), (topics.imu, *topics.images), strict=False))
+    rig, topics = recording.rig, layout_of(recording).topics
+    keys = ("topics.imu", "topics.depth", "topics.left", "topics.right")
+    named = dict(zip(keys, (topics.imu, topics.depth, *topics.images), strict=False))
     own = {key: value for key, value in changed_settings(settings).items() if not key.startswith("topics.")}
-    parameters = node_parameters(own | named, cameras="stereo" if recording.rig.is_stereo else "mono")
+    parameters = node_parameters(own | named, cameras=rig.mode, use_imu=rig.has_imu)
+    names = [name for name, kind in NODES.items() if not kind.idle_reason(settings, rig.has_depth)]
     with (
         deferred_interrupt() as interrupted,
-        running_nodes(parameters, is_lossless=rate is None, is_quiet=True) as children,
-        ros_node("replay", namespace=NAMESPACE, start_parameter_services=False) as node,
+        running_nodes(parameters, names, ["--replayed", *["--lossless"] * (rate is None)]) as children,
+        ros_node("replay", is_bulky=True, namespace=NAMESPACE, start_parameter_services=False) as node,
     ):
         _Replay(node, recording, collector, children, interrupted).run(rate)
 
@@ -51,7 +53,9 @@ class _Replay:
     ) -> None:
         self._node, self._collector, self._children, self._interrupted = node, collector, children, interrupted
         self._camera = recording.rig.cameras[0]
-        self._player, self._recorder = Player(node, recording), Recorder(node, collector, is_replay=True)
+        self._player, self._recorder = Player(node, recording), Recorder(node, children, collector, is_replay=True)
+        self._kinds = [NODES[name] for name in children.processes]
+        self._is_depth_used = recording.rig.mode == "rgbd" or DENSE in self._kinds
         self._sent = {PREINTEGRATOR.name: 0, TRACKER.name: 0}
         self._frames: deque[Frame] = deque(maxlen=20)  # for the report's picture
         self._labels = node.create_publisher(Image, channels.PLANE_LABELS, 30)
@@ -66,9 +70,10 @@ class _Replay:
 
     def _start(self) -> None:
         def is_ready() -> bool:
-            if self._node.count_publishers(self._node.resolve_topic_name(channels.REPORTS.topic)) > len(NODES):
+            if self._node.count_publishers(self._node.resolve_topic_name(channels.REPORTS.topic)) > len(self._kinds):
                 raise InputError(f"Other Plumb nodes run in /{NAMESPACE}. Stop them, or set another ROS_DOMAIN_ID.")
-            return all(report.is_ready for report in self._recorder.reports.values()) and all(self._player.subscribers)
+            is_heard = all(self._player.sensors.subscribers(with_depth=self._is_depth_used))
+            return is_heard and all(report.is_ready for report in self._recorder.reports.values())
 
         if not self._wait(is_ready, USUAL_START_S):
             print(
@@ -85,7 +90,7 @@ class _Replay:
                 self._wait(lambda: False, pace.wait_s(due_ns))
                 executor_of(self._node).spin_once(timeout_sec=0.0)  # even when behind
             elif not self._wait(self._has_room, LONGEST_STALL_S):
-                stalled = ", ".join(kind.name for kind in NODES.values() if self._backlog(kind))
+                stalled = ", ".join(kind.name for kind in self._kinds if self._backlog(kind))
                 raise NodeError(f"No word from {stalled} for {LONGEST_STALL_S:.0f} s. `plumb-vio run` needs no nodes.")
             if isinstance(item, Frame) and item.labels is not None:
                 self._labels.publish(image_message(item.labels.astype("<i4"), item.stamp_ns, encoding="32SC1"))
@@ -100,11 +105,11 @@ class _Replay:
         processes = self._children.processes
 
         def is_drained() -> bool:
-            is_empty = not (self._unheard() or any(self._backlog(kind) for kind in NODES.values()))
+            is_empty = not (self._unheard() or any(self._backlog(kind) for kind in self._kinds))
             return is_empty or any(process.poll() is not None for process in processes.values())
 
         spin_until(self._node, is_drained, DRAIN_S if self._interrupted.is_set() else timeout_s)
-        self._recorder.fetch_scene(is_hopeless=lambda: processes[MESH.name].poll() is not None)
+        self._recorder.finish()
 
     def _wait(self, is_done: Callable[[], bool], timeout_s: float) -> bool:
         def checked() -> bool:
@@ -117,13 +122,14 @@ class _Replay:
 
     def _backlog(self, kind: NodeKind) -> int:
         reports = self._recorder.reports
-        return (reports[kind.upstream].given if kind.upstream else self._sent[kind.name]) - reports[kind.name].taken
+        sent = reports[kind.upstream].given if kind.upstream else self._sent[kind.name]
+        return max(sent - reports[kind.name].taken, 0)
 
     def _unheard(self) -> int:
         return max(self._recorder.reports[SMOOTHER.name].given - self._recorder.estimates, 0)
 
     def _has_room(self) -> bool:
-        return self._unheard() < SMOOTHER.backlog and all(self._backlog(kind) < kind.backlog for kind in NODES.values())
+        return self._unheard() < SMOOTHER.backlog and all(self._backlog(kind) < kind.backlog for kind in self._kinds)
 
     def _on_features(self, tracked: Tracked) -> None:
         if tracked.features.is_keyframe and self._collector.wants_picture:

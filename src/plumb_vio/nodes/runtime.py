@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,23 +16,48 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
+from plumb_vio.nodes.graph import roomy_environment
+
 HAS_TF = importlib.util.find_spec("tf2_msgs") is not None  # the ROS 2 wheels lack it
 NO_LOG_FILES = ("--ros-args", "--disable-external-lib-logs")
+_PUBLICATION_MODE = "RMW_FASTRTPS_PUBLICATION_MODE"
 
 
 @contextmanager
-def ros_node(name: str, arguments: Sequence[str] = NO_LOG_FILES, **options: Any) -> Iterator[Node]:
-    """A node with its `executor`. Signals are left to the caller."""
+def ros_node(
+    name: str, arguments: Sequence[str] = NO_LOG_FILES, is_bulky: bool = False, **options: Any
+) -> Iterator[Node]:
+    """A node with its `executor`. Signals are left to the caller. One that is bulky sends images or maps."""
+    added = roomy_environment(os.environ) if is_bulky else {}
+    os.environ.update(added)
     rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
     executor = _new_executor()
     node = rclpy.create_node(name, **options)
     executor.add_node(node)
+    for variable in added:  # Fast DDS has read them, and child processes are not to
+        del os.environ[variable]
     try:
         yield node
     finally:
         executor.shutdown(timeout_sec=0.0)
         node.destroy_node()
         rclpy.shutdown()
+
+
+@contextmanager
+def side_node(node: Node) -> Iterator[Node]:
+    """A hidden node that only publishes. With Fast DDS it has its own shared memory, and a thread that sends."""
+    context, usual = rclpy.Context(), os.environ.get(_PUBLICATION_MODE)
+    context.init(args=[], initialize_logging=False)
+    os.environ[_PUBLICATION_MODE] = "ASYNCHRONOUS"
+    quiet: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}
+    side = rclpy.create_node(f"_{node.get_name()}", context=context, namespace=node.get_namespace(), **quiet)
+    os.environ[_PUBLICATION_MODE] = usual or ""
+    try:
+        yield side
+    finally:
+        side.destroy_node()
+        context.shutdown()
 
 
 def spin_until(node: Node, is_done: Callable[[], object], timeout_s: float = math.inf) -> bool:

@@ -1,4 +1,4 @@
-"""`smoother`: features, increments and planes in; a state for each frame, and the path, out."""
+"""`smoother`: features, increments and planes in; a state for each frame out."""
 
 import time
 from collections import deque
@@ -10,10 +10,10 @@ from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
 from plumb_vio.errors import Fault
+from plumb_vio.inertial.order import JUMP_NS
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Anchor, Estimate, Setup, Tracked
-from plumb_vio.nodes.displays import PathDisplay
 from plumb_vio.nodes.odometry import OdometryWriter
 from plumb_vio.nodes.queues import Backlog, Waiting, is_time_jump
 from plumb_vio.records import Features, Increments, Planes, State, Status
@@ -28,19 +28,19 @@ class SmootherNode(StageNode):
     def open(self) -> None:
         self._send_estimate = channels.ESTIMATES.sender(self.node)
         self._publisher = self.node.create_publisher(Odometry, "visual_odometry", 50)
-        self._path = PathDisplay(self.node, self.settings.frames.world)
         self._backlog, self._imu_patience = Backlog(), self.patience(PATIENCE_S)
         self._writer: OdometryWriter | None = None
         self._status = Status.STARTING
         self._preview: Tracked | None = None
         self._published_ns: int | None = None  # the last frame whose pose went out
-        self._imu_ns: int | None = None
+        self._clock_ns: int | None = None  # the last stamp of the IMU or, without one, of the images
+        self._doubts_clock = False
         self._resume_ns: int | None = None
         self._time_jumps = self._resets = 0
         self._latencies_ms: deque[float] = deque(maxlen=100)
 
     def start(self, setup: Setup) -> None:
-        self._noise, self._smoother = setup.rig.imu, Smoother(setup.rig, self.settings)
+        self._rig, self._smoother = setup.rig, Smoother(setup.rig, self.settings)
         self._status, self._shift_ns = Status.STARTING, round(setup.rig.time_shift_s * 1e9)
 
     def subscribe(self, setup: Setup) -> None:
@@ -64,21 +64,20 @@ class SmootherNode(StageNode):
         if not self._is_due():
             return
         tracked: Tracked = self._backlog.popleft().item
+        if not self._rig.has_imu:
+            self._watch_clock(tracked.features.stamp_ns)
         with self.in_stage(self._smoother.faults):
             state, keyframe = self._smoother.update(self._affordable(tracked.features))
         if state is not None:
             self._status = state.status
             self._publish(state, tracked)
-        self._send_estimate(Estimate(tracked.features.stamp_ns, state, keyframe, self._time_jumps))
+        self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         if keyframe is not None:
             self._resets = keyframe.resets
-            self._path.add(keyframe)
         self.taken, self.given = self.taken + 1, self.given + 1
         self._wake_if_due()
 
     def review(self) -> Iterable[Fault]:
-        if self._writer is not None:
-            self._path.publish(self._writer.body_T_child)
         return ()
 
     def describe(self) -> tuple[str, bool, Mapping[str, object]]:
@@ -87,6 +86,22 @@ class SmootherNode(StageNode):
             median, slow = np.percentile(self._latencies_ms, (50, 95))
             values |= {"latency_ms": f"{median:.1f}", "latency_p95_ms": f"{slow:.1f}"}
         return self._status.name.lower(), self._status == Status.TRACKING, values
+
+    def _watch_clock(self, stamp_ns: int) -> None:
+        """Without an IMU the images show a jump: by two in a row that are far from the last, as the smoother has it."""
+        before_ns = stamp_ns if self._clock_ns is None else self._clock_ns
+        self._doubts_clock = is_time_jump(before_ns - JUMP_NS, stamp_ns) and not self._doubts_clock
+        if self._doubts_clock:
+            return
+        self._clock_ns = stamp_ns
+        if is_time_jump(before_ns - JUMP_NS, stamp_ns):
+            self._time_jumps += 1
+            message = (
+                f"the images' stamps jumped by {(stamp_ns - before_ns) / 1e9:.1f} s, so the estimator starts again; "
+                "unless a bag was looped, check the driver and the clock"
+            )
+            self._smoother.reset()
+            self.health.add_faults([Fault("time_jump", message)])
 
     def _show_preview(self) -> None:
         """Fitting a keyframe takes about a frame's time, so its pose goes out first."""
@@ -139,17 +154,16 @@ class SmootherNode(StageNode):
             self._smoother.reset(anchor.state)
             self._status = Status.LOST
             self._resume_ns = anchor.state.stamp_ns - self._shift_ns
-        self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._noise)
+        self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._rig)
 
     def _on_increments(self, increments: Increments) -> None:
-        ends_ns = [self._imu_ns, *increments.end_ns.tolist()]
+        ends_ns = [self._clock_ns, *increments.end_ns.tolist()]
         if any(
             end is not None and is_time_jump(end, start)
             for end, start in zip(ends_ns, increments.start_ns.tolist(), strict=False)
         ):
             self._time_jumps += 1
-            self._path.clear()
-        self._imu_ns = ends_ns[-1]
+        self._clock_ns = ends_ns[-1]
         self._smoother.add_increments(increments)
         self._imu_patience.heard()
         self._wake_if_due()

@@ -4,7 +4,8 @@
     python -m plumb_vio.nodes.stand_in walk
 
 It publishes a recording with the driver's topics, frames and QoS, stamped by the wall clock, with the IMU in bursts.
-A time offset and the projector's dots are options of the simulator.
+A time offset, depth and the projector's dots are options of the simulator. Depth beside one camera goes out as that
+of the colour camera.
 """
 
 import argparse
@@ -23,11 +24,13 @@ from sensor_msgs.msg import CameraInfo
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.nodes.channels import latched
+from plumb_vio.nodes.frames import place
 from plumb_vio.nodes.odometry import fill_pose
 from plumb_vio.nodes.player import Pace, Sample, SensorPublishers, timeline
 from plumb_vio.nodes.runtime import HAS_TF, NO_LOG_FILES, ros_node, ros_time
 from plumb_vio.recordings import open_recording
-from plumb_vio.recordings.messages import LAYOUTS
+from plumb_vio.recordings.depth import millimetres
+from plumb_vio.recordings.messages import layout_for
 from plumb_vio.recordings.topics import Topics
 from plumb_vio.records import Array, Frame, ImuSamples
 
@@ -39,9 +42,11 @@ _LINK_T_OPTICAL = pose(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 
 
 class StandIn:
     def __init__(self, node: Node, rig: Rig, prefix: str = PREFIX, best_effort: bool = False) -> None:
-        real = LAYOUTS["d435i"]
-        images = tuple(topic.replace(PREFIX, prefix) for topic in real.topics.images[: len(rig.cameras)])
-        layout = replace(real, topics=Topics(images, real.topics.imu.replace(PREFIX, prefix)))
+        real = layout_for("d435i", rig)
+        imu, depth, *images = (
+            topic.replace(PREFIX, prefix) for topic in (real.topics.imu, real.topics.depth, *real.topics.images)
+        )
+        layout = replace(real, topics=Topics(tuple(images), imu, depth))
         reliability = ReliabilityPolicy.BEST_EFFORT if best_effort else ReliabilityPolicy.RELIABLE
         self.sensors = SensorPublishers(
             node, layout, QoSProfile(depth=10, reliability=reliability), qos_profile_sensor_data
@@ -56,6 +61,8 @@ class StandIn:
             node.create_publisher(TFMessage, "/tf_static", latched(1)).publish(TFMessage(transforms=_tree(rig)))
 
     def send(self, item: Sample | Frame) -> None:
+        if isinstance(item, Frame) and item.depth is not None:
+            item = replace(item, depth=millimetres(item.depth))
         self.sensors.send(item)
         if isinstance(item, Frame):
             for publisher, info in self._infos:
@@ -87,7 +94,8 @@ def _camera_info(rig: Rig, index: int, left_frame: str) -> CameraInfo:
 def _tree(rig: Rig) -> list[TransformStamped]:
     """camera_link is at the left imager. Each stream has a frame with x forward, and below it an optical one."""
     link_T_body = _LINK_T_OPTICAL @ np.linalg.inv(rig.body_T_cameras[0])
-    mounts = dict(zip(("gyro", "infra1", "infra2"), (np.eye(4), *rig.body_T_cameras), strict=False))
+    streams = ("gyro", "color") if rig.mode == "rgbd" else ("gyro", "infra1", "infra2")
+    mounts = dict(zip(streams, (np.eye(4), *rig.body_T_cameras), strict=False))
     links = [("gyro_frame", "imu_frame", np.eye(4)), ("imu_frame", "imu_optical_frame", _LINK_T_OPTICAL)]
     for stream, body_T_optical in mounts.items():
         links.append(("link", f"{stream}_frame", link_T_body @ body_T_optical @ _LINK_T_OPTICAL.T))
@@ -98,10 +106,9 @@ def _tree(rig: Rig) -> list[TransformStamped]:
 
 
 def static_transform(parent: str, child: str, parent_T_child: Array) -> TransformStamped:
-    message, placed = TransformStamped(child_frame_id=child), fill_pose(Pose(), parent_T_child)
-    message.header.frame_id, message.transform.rotation = parent, placed.orientation
-    translation = message.transform.translation
-    translation.x, translation.y, translation.z = parent_T_child[:3, 3].tolist()
+    message = TransformStamped(child_frame_id=child)
+    message.header.frame_id = parent
+    place(message, fill_pose(Pose(), parent_T_child))
     return message
 
 
@@ -114,7 +121,10 @@ def main(argv: Sequence[str]) -> None:
     own = argv.index("--ros-args") if "--ros-args" in argv else len(argv)
     args = parser.parse_args(argv[:own])
     recording = open_recording(args.recording)
-    with ros_node("camera", argv[own:] or NO_LOG_FILES, namespace="camera") as node, suppress(KeyboardInterrupt):
+    with (
+        ros_node("camera", argv[own:] or NO_LOG_FILES, is_bulky=True, namespace="camera") as node,
+        suppress(KeyboardInterrupt),
+    ):
         driver, pace = StandIn(node, recording.rig, args.prefix, args.best_effort), Pace(args.rate)
         for due_ns, item in as_driver(recording.stream(), time.time_ns() - recording.first_stamp_ns):
             time.sleep(pace.wait_s(due_ns))
