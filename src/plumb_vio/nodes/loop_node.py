@@ -8,6 +8,7 @@ import numpy as np
 from std_srvs.srv import Trigger
 
 from plumb_vio.errors import Fault, InputError
+from plumb_vio.files import check_writable
 from plumb_vio.mapping import map_file
 from plumb_vio.mapping.closer import LoopCloser
 from plumb_vio.nodes import channels
@@ -68,8 +69,6 @@ class LoopNode(MappingNode):
         if self.settings.map.load:
             map_file.read(Path(self.settings.map.load).expanduser())
         if self.settings.map.save:
-            from plumb_vio.outputs.collector import check_writable  # slow to import
-
             check_writable(self._path().parent)
 
     def _adjust(self) -> Correction:
