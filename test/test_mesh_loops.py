@@ -132,18 +132,21 @@ def test_a_correction_that_is_ahead_of_the_keyframes_waits_for_them():
     assert mean_error(WALL, run.detector.mesh()) < 1e-6 and len(run.detector.planes().ids) == 1
 
 
-@pytest.mark.parametrize(("drift_m", "keeps_id"), [(0.01, True), (0.06, False), (0.5, False)])
-def test_the_smoother_is_never_pulled_to_a_plane_that_a_loop_has_moved(drift_m, keeps_id):
-    run, drift = Run(Flight(WALL, noise=0.0005)), drifted([drift_m, 0, 0])
-    held = {"plane_ids": run.fly(BEFORE_WALL).ids, "planes": np.array([[-1.0, 0, 0, -3]])}
-    run.fly(BEFORE_WALL, **held)
-    run.lose_tracks()
-    run.fly([looking([0, 0, 100], 0, 1.5)], drift, **held)
-    run.correct()
-    planes = run.fly(BEFORE_WALL[:3], drift, **held)
-    assert len(planes.ids) == 1 and (planes.ids[0] == held["plane_ids"][0]) == keeps_id
-    assert len(planes.point_members) > 30
-    assert planes.centres[0, 0] == pytest.approx(3.0 if keeps_id else 3.0 + drift_m, abs=0.003)
+@pytest.mark.parametrize("drift_m", [0.06, 0.5])
+def test_a_loop_moves_the_mesh_and_changes_nothing_for_the_smoother(drift_m):
+    closed, plain, drift = Run(Flight(WALL, noise=0.0005)), Run(Flight(WALL, noise=0.0005)), drifted([drift_m, 0, 0])
+    offered = []
+    for run in closed, plain:
+        held = {"plane_ids": run.fly(BEFORE_WALL).ids, "planes": np.array([[-1.0, 0, 0, -3]])}
+        run.fly(BEFORE_WALL, **held)
+        run.lose_tracks()
+        run.fly([looking([0, 0, 100], 0, 1.5)], drift, **held)
+        if run is closed:
+            run.correct()
+        offered.append(astuple(run.fly(BEFORE_WALL, drift, **held)))
+    np.testing.assert_equal(*offered)
+    np.testing.assert_allclose(closed.detector.planes().planes, [[-1, 0, 0, -3]], atol=0.003)
+    assert mean_error(WALL, closed.detector.mesh()) < 0.003
 
 
 @pytest.mark.parametrize("turn", [(0.04, 0.03, 0), (0.6, -0.5, 0.3)])

@@ -20,7 +20,6 @@ _SAME_OVER_M = 0.1  # and so is one over another: a poster, or the same wall aft
 _MIN_FILL = 0.35  # of a small plane's outline: two edges of different things span a plane too, but leave it empty
 _MAX_DOUBTS = 3
 _REFIT_EVERY = 6  # views
-_AGREED_M = 0.03  # between the mesh and the smoother's estimate of its plane
 _NUDGE_M = 0.02  # a plane whose vertices move less keeps its triangles, and meets no other
 
 
@@ -31,11 +30,6 @@ class _Plane:
     confirmed: bool = False  # it has passed a test on its triangles in the mesh
     doubts: int = 1  # tests failed since; with any it gets no members
     estimate: Array | None = None  # the smoother's, while the plane is one of its variables
-    has_moved: bool = False  # with a loop, which the smoother knows nothing of, and has not been in view since
-
-    @property
-    def follows_smoother(self) -> bool:
-        return self.estimate is not None and not self.has_moved
 
 
 class PlaneMap:
@@ -57,8 +51,7 @@ class PlaneMap:
         for plane_id, estimate in zip(keyframe.plane_ids.tolist(), keyframe.planes, strict=True):
             if (known := self._planes.get(plane_id)) and np.isfinite(estimate).all():
                 known.estimate = estimate if estimate[:3] @ known.patch.normal > 0.0 else -estimate
-                if known.follows_smoother:
-                    known.patch = known.patch.moved_to(known.estimate)
+                known.patch = known.patch.moved_to(known.estimate)
 
     def move(self, moves: Correction) -> None:
         """Follow the surface's vertices, which have made these moves, and merge the planes that now are one."""
@@ -79,7 +72,6 @@ class PlaneMap:
         """
         self._views += 1
         self._pack()
-        self._reconcile(view.fresh)
         facets = view.fresh + view.old
         places = self._lying_on(facets)
         free = (places == -1) & (facets.facing > 0.0)
@@ -161,28 +153,8 @@ class PlaneMap:
             left = np.abs(heights).max(axis=1) > _SAME_OVER_M
             surface.plane_ids[own[left]] = NO_PLANE
             rows = rows if left.all() else np.unique(surface.triangles[own[~left]])
-        known.patch, known.has_moved = Patch.around(vertices.positions[rows], plane[:3], plane[3]), True
+        known.patch, known.estimate = Patch.around(vertices.positions[rows], plane[:3], plane[3]), None
         return is_pushed
-
-    def _reconcile(self, fresh: Facets) -> None:
-        """Hand the moved planes that are in view back to the smoother.
-
-        One that it holds in another place gets a new id, so that it drops its variable and is not pulled there.
-        """
-        if not any(plane.has_moved for plane in self._planes.values()):
-            return
-        plane_ids = self.planes_of(fresh)
-        for plane_id in np.unique(plane_ids[plane_ids != NO_PLANE]).tolist():
-            known = self._planes[plane_id]
-            if known.has_moved and known.estimate is not None:
-                if _agrees(known, fresh.centres[plane_ids == plane_id].mean(axis=0)):
-                    known.patch = known.patch.moved_to(known.estimate)
-                else:
-                    known.estimate, self._planes[self._next_id] = None, known
-                    self._replace(plane_id, self._next_id)
-                    self._next_id += 1
-            known.has_moved = False
-        self._pack()
 
     def _lying_on(self, facets: Facets) -> Array:
         return lying_on(self._surface.vertices.table, facets.triangles, facets.measures, *self._packed)
@@ -211,7 +183,7 @@ class PlaneMap:
         holds = len(rows) > 3
         if holds:
             plane = known.patch.plane
-            if not known.follows_smoother:
+            if known.estimate is None:
                 plane = refit(vertices.table, rows, plane, self._z_is_up)
             known.patch = Patch.around(vertices.positions[rows], plane[:3], plane[3])
             known.area_m2 = float(Facets.of(vertices.table, triangles, known.patch.centre).areas_m2.sum())
@@ -230,8 +202,8 @@ class PlaneMap:
         for other_id, other in self._planes.items():
             if other_id != plane_id and _are_one(plane.patch, other.patch):
                 # The smoother's variable lives on, or else the older id.
-                kept, lost = sorted((plane_id, other_id), key=lambda i: (not _is_held(self._planes[i]), i))
-                if not self._planes[kept].follows_smoother:
+                kept, lost = sorted((plane_id, other_id), key=lambda i: (self._planes[i].estimate is None, i))
+                if self._planes[kept].estimate is None:
                     self._planes[kept].patch = max(plane.patch, other.patch, key=lambda patch: patch.size_m)
                 self._replace(lost, kept)
                 self._refit(kept)
@@ -241,18 +213,6 @@ class PlaneMap:
     def _replace(self, plane_id: int, successor: int) -> None:
         del self._planes[plane_id]
         self._surface.plane_ids[self._surface.plane_ids == plane_id] = successor
-
-
-def _agrees(plane: _Plane, point: Array) -> bool:
-    """Whether the smoother's estimate is where the patch is, near a point."""
-    if plane.estimate is None or plane.estimate[:3] @ plane.patch.normal < _PARALLEL_COSINE:
-        return False
-    return bool(abs((plane.estimate - plane.patch.plane) @ np.append(point, -1.0)) < _AGREED_M)
-
-
-def _is_held(plane: _Plane) -> bool:
-    """Whether the smoother has a variable for the plane that is still of use."""
-    return plane.follows_smoother or _agrees(plane, plane.patch.centre)
 
 
 def _are_one(first: Patch, second: Patch) -> bool:
