@@ -2,6 +2,7 @@
 
 import zipfile
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -12,7 +13,7 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I, EUROC
 from plumb_vio.errors import InputError
 from plumb_vio.recordings import open_recording, read_truth
-from plumb_vio.recordings.images import grey_from_raw
+from plumb_vio.recordings.images import image_of, to_grey
 from plumb_vio.recordings.topics import COMPRESSED_IMAGE, IMAGE, IMU, find_topics
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame
@@ -229,6 +230,11 @@ def test_a_writer_neither_replaces_a_recording_nor_leaves_half_of_one(tmp_path):
     path = write(tmp_path, "asl", tiny_stream(2))
     with pytest.raises(InputError, match="exists already"):
         write_bag(path, RIG, tiny_stream(2))
+
+
+def grey_from_raw(data, encoding, width, height, step, is_bigendian=False):
+    layout = {"width": width, "height": height, "step": step, "is_bigendian": is_bigendian}
+    return to_grey(image_of(SimpleNamespace(data=data, encoding=encoding, **layout)))
 
 
 def test_image_encodings_give_the_same_grey():

@@ -26,9 +26,8 @@ def depth_of(message: Any, camera: Camera, origin: object, unit_m: float = 0.0) 
         return to_depth(_from_compressed(message, origin), camera, origin, unit_m)
     if message.encoding.lower() not in _ENCODINGS:
         raise _no_depth(origin, f"the encoding {message.encoding[:40]!r}")
-    dtype = np.dtype((">" if message.is_bigendian else "<") + _ENCODINGS[message.encoding.lower()])
     try:
-        image = unpacked(message.data, dtype, (message.height, message.width, 1), message.step)
+        image = unpacked(message, _ENCODINGS[message.encoding.lower()], 1)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from error
     return to_depth(image[:, :, 0], camera, origin, unit_m)

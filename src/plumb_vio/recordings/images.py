@@ -62,43 +62,30 @@ def _eight_bits(image: Array) -> Array:
     return np.require(image, requirements=["C", "W"])  # anything else would make every kernel compile twice
 
 
-def grey_from_raw(data: Any, encoding: str, width: int, height: int, step: int, big_endian: bool = False) -> Array:
-    """From the fields of a sensor_msgs/Image."""
-    return to_grey(_from_raw(data, encoding, width, height, step, big_endian))
-
-
-def grey_from_compressed(data: Any, origin: object = "A compressed image") -> Array:
-    """From a PNG, JPEG or other file's bytes."""
-    return to_grey(decoded(data, origin))
-
-
 def image_of(message: Any) -> Array:
     """The pixels of an Image or CompressedImage message, for `to_grey` and `to_colour`."""
     if hasattr(message, "format"):
         return decoded(message.data, "A compressed image")
-    return _from_raw(message.data, message.encoding, message.width, message.height, message.step, message.is_bigendian)
-
-
-def _from_raw(data: Any, encoding: str, width: int, height: int, step: int, big_endian: bool) -> Array:
+    encoding, width, height = message.encoding, message.width, message.height
     if encoding.lower() not in _ENCODINGS:
         raise InputError(f"The image encoding {encoding[:40]!r} is not supported. Use mono8, mono16, bgr8 or rgb8.")
     size, channels, conversion = _ENCODINGS[encoding.lower()]
-    image = unpacked(data, np.dtype(f"{'>' if big_endian else '<'}u{size}"), (height, width, channels), step)
+    image = unpacked(message, f"u{size}", channels)
     try:
         return image if conversion is None else cv2.cvtColor(image, conversion)
     except cv2.error as error:
         raise InputError(f"A {encoding} image cannot be {width}x{height}. Check its driver.") from error
 
 
-def unpacked(data: Any, dtype: np.dtype[Any], shape: tuple[int, int, int], step: int) -> Array:
-    """An image of this height, width and channels, in this machine's byte order, from rows of `step` bytes."""
-    height, width, channels = shape
-    buffer, row_bytes = np.frombuffer(data, np.uint8), width * channels * dtype.itemsize
-    step = step or row_bytes
+def unpacked(message: Any, kind: str, channels: int) -> Array:
+    """An Image message's (height, width, channels) numbers of this NumPy kind, in this machine's byte order."""
+    height, width, dtype = message.height, message.width, np.dtype((">" if message.is_bigendian else "<") + kind)
+    buffer, row_bytes = np.frombuffer(message.data, np.uint8), width * channels * dtype.itemsize
+    step = message.step or row_bytes
     if min(width, height) < 2 or step < row_bytes or len(buffer) < step * height:
         raise InputError(f"A {width}x{height} image has {len(buffer)} bytes in rows of {step}. Check its driver.")
     rows = np.ascontiguousarray(buffer[: step * height].reshape(height, step)[:, :row_bytes])
-    return rows.view(dtype).astype(dtype.newbyteorder("="), copy=False).reshape(shape)
+    return rows.view(dtype).astype(dtype.newbyteorder("="), copy=False).reshape(height, width, channels)
 
 
 def labels_from_png(data: Any, origin: object) -> Array:
