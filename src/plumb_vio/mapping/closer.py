@@ -23,7 +23,7 @@ SAME_SPOT = 0.2  # rad; views that are more alike than this show the same
 CROWD = 3  # a spot that is recognized gets this many resident views, and one that is not, twice as many
 MOST_RESIDENTS = 10_000
 MOST_GUESTS = 300  # or half as many as there are other views, so that adjusting for them costs the same for each
-SEARCH_EVERY = 3  # keyframes between searches of the whole map; four times as many while the map is being followed
+SEARCH_EVERY = {"lost": 2, "exploring": 3, "following": 12}  # keyframes from one search of the whole map to the next
 LOOP_SIGMAS = np.array([0.003, 0.004, 0.02])  # what a fit cannot see: in angle, position over depth, and scale
 NEWS = 0.003  # a change of the correction is told once it moves the scene by this share of its depth
 REVISIT_NS = 6_000_000_000  # a view must be this old for a match with it to count as a loop closed
@@ -56,7 +56,8 @@ class LoopCloser:
             return None
         levels = snapshot.pyramid(frame.left)
         tracked = snapshot.of_tracks(self._rig, levels, features)
-        belief = Belief(keyframe, map_T_world, self._surveyor.up(keyframe), self._surveyor.piece, self._surveyor.slack)
+        surveyor = self._surveyor
+        belief = Belief(keyframe, map_T_world, surveyor.up(keyframe), surveyor.piece, surveyor.slack, surveyor.depth)
         fix = self._judge.choose(belief, tracked, self._locations(belief, levels, tracked, features.skew))
         if is_new or (fix and not fix.is_near):
             self._keep(belief, tracked, fix)
@@ -122,8 +123,8 @@ class LoopCloser:
         followed = places.follow(tracked, split_scale(belief.map_T_world @ camera)[0], belief.piece)
         if followed is not None:
             yield followed
-        every = 1 if surprise or (self._is_lost and not followed) else SEARCH_EVERY * (4 if followed else 1)
-        if self._keyframes % (2 if self._is_lost and followed else every) == 0:
+        every = SEARCH_EVERY["lost" if self._is_lost else "following" if followed else "exploring"]
+        if surprise or self._keyframes % every == 1:
             full = tracked + snapshot.of_other_corners(self._rig.cameras[0], levels, tracked, skew)
             if surprise and (
                 again := places.follow(full, split_scale(surprise.map_T_world @ camera)[0], surprise.piece)

@@ -28,12 +28,13 @@ class Belief:
     up: Array
     piece: int
     slack: Array  # since the last view
+    depth: float  # of the scene
 
     def blended(self, fix: "Fix") -> Array:
         """The map_T_world between this and a fix near it. Fixes share their errors, so each counts for little."""
         camera, location = self.keyframe.world_T_camera, fix.location
         pose, scale = split_scale(self.map_T_world @ camera)
-        prior = np.diag(np.repeat(sigmas_of(self.slack)[:2] * [1.0, scale], 3) ** 2)
+        prior = np.diag(np.repeat(sigmas_of(self.slack, self.depth)[:2] * [1.0, scale], 3) ** 2)
         gap = differences(pose[None], location.pose[None])[0]
         step = prior @ np.linalg.solve(prior + 25.0 * location.covariance, gap)
         return with_scale(levelled(pose @ steps(step[None])[0], self.up), scale**0.7 * fix.scale**0.3) @ invert(camera)

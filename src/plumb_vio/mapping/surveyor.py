@@ -5,13 +5,12 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, steps
 from plumb_vio.mapping.atlas import Atlas, split_scale
-from plumb_vio.mapping.drift import sigmas_of, slack_of_step
+from plumb_vio.mapping.drift import USUAL_DEPTH_M, sigmas_of, slack_of_step
 from plumb_vio.mapping.snapshot import Snapshot, track_numbers
 from plumb_vio.mapping.table import NONE, Table, are_among
 from plumb_vio.records import Array, Features, Keyframe
 
 RECENT_NS = 3_000_000_000  # views younger than this are the smoother's business
-USUAL_DEPTH_M = 3.0
 
 # How a view's camera follows from a revised body: by its twist, over the time shift that its stamp does not include.
 _EXPOSURE = np.dtype([("view", np.int64), ("lag", np.float64, (4, 4)), ("twist", np.float64, 6), ("shift_s", float)])
@@ -60,7 +59,9 @@ class Surveyor:
             last, last_seen = self._last
             motion = invert(last.world_T_camera) @ keyframe.world_T_camera
             shared = int(are_among(seen, last_seen).sum())
-            self.slack += slack_of_step(self._rig, motion, (keyframe.stamp_ns - last.stamp_ns) * 1e-9, shared)
+            self.slack += slack_of_step(
+                self._rig, motion, (keyframe.stamp_ns - last.stamp_ns) * 1e-9, shared, self.depth
+            )
         self._last = keyframe, seen
 
     def marks_of(self, snapshot: Snapshot) -> Array:
@@ -73,7 +74,7 @@ class Surveyor:
         pose, scale = split_scale(map_T_world @ keyframe.world_T_camera)
         if self.has_views:
             slack = self.slack * [1.0, scale, 1.0]
-            atlas.links.append(1, views=(view - 1, view), sigmas=sigmas_of(slack), slack=slack[:2])
+            atlas.links.append(1, views=(view - 1, view), sigmas=sigmas_of(slack, scale * self.depth), slack=slack[:2])
         odometry = {"odometry": keyframe.world_T_camera, "up": self.up(keyframe), "stamp_ns": keyframe.stamp_ns}
         atlas.views.append(
             1, pose=pose, scale=scale, depth=scale * self.depth, piece=self.piece, is_guest=is_guest, **odometry

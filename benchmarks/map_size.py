@@ -1,0 +1,142 @@
+"""How the map's cost grows: with the space seen, or with `--circle`, with time in one room.
+
+Space is the rendered flights, one room after another. Each is entered four times with its grey levels changed
+differently, which to the map makes four rooms. The queries are later keyframes of the first flight.
+"""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import DEFAULT_DATA, FLIGHTS, Case, recording_named
+from benchmarks.entry import run_main
+from benchmarks.runs import memory_mb
+from benchmarks.tables import markdown
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.evaluation.accuracy import score_trajectory
+from plumb_vio.mapping import snapshot
+from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.mapping.places import Places
+from plumb_vio.outputs.poses import PoseLog
+from plumb_vio.pipeline import Pipeline, Step
+from plumb_vio.recordings import open_recording
+from plumb_vio.records import Features, Frame, Keyframe
+from plumb_vio.settings import Settings
+from plumb_vio.settings.mapping import LoopSettings
+from plumb_vio.simulation.scenario import Scenario
+from plumb_vio.simulation.world import Simulation
+from plumb_vio.warm_up import warm_up
+
+Taken = tuple[Frame, Features, Keyframe]
+
+SIZES = (500, 5000)
+_QUERIES = 50
+_GREYS = np.arange(256)
+_DISGUISES = np.array([_GREYS, 255 - _GREYS, 2 * abs(_GREYS % 256 - 100), 3 * abs(_GREYS % 160 - 80)]).clip(0, 255)
+_LAP_S = 20.0
+
+
+def keyframes_of(folder: Path) -> tuple[Rig, list[Taken]]:
+    recording = open_recording(folder)
+    pipeline = Pipeline(recording.rig, Settings(loops=LoopSettings(enabled=False)))
+    steps = (step for message in recording.stream() for step in pipeline.add(message))
+    return recording.rig, [(step.frame, step.features, step.keyframe) for step in steps if step.keyframe]
+
+
+def megabytes(closer: LoopCloser) -> float:
+    tracemalloc.start()
+    copy = deepcopy(closer)
+    size = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    del copy
+    return size / 1e6
+
+
+def residents(closer: LoopCloser) -> int:
+    return int((~closer.atlas.views["is_guest"]).sum())
+
+
+def query_figures(rig: Rig, closer: LoopCloser, queries: list[Taken]) -> list[float]:
+    """How many are found in the right room; comparisons a look; and milliseconds in the index and in all."""
+    places, figures = Places(closer.atlas, len(closer.atlas.views), np.zeros(0, np.int64)), []
+    for frame, features, _ in queries:
+        tracked = snapshot.of_tracks(rig, levels := snapshot.pyramid(frame.left), features)
+        full = tracked + snapshot.of_other_corners(rig.cameras[0], levels, tracked, None)
+        started = time.thread_time()
+        location = next(places.recognize(full), None)
+        located = time.thread_time()
+        comparisons = closer.atlas.trees[0].nearest(full.looks)[2] / len(full)
+        is_right = location is not None and closer.atlas.views["piece"][location.view] == 0
+        figures.append(
+            (is_right * len(queries), comparisons, 1e3 * (time.thread_time() - located), 1e3 * (located - started))
+        )
+    return np.mean(figures, axis=0).tolist()
+
+
+def by_space(data: Path) -> Iterator[list]:
+    closer, rooms, sizes, queries = None, 0, list(SIZES), list[Taken]()
+    for source in FLIGHTS:
+        rig, taken = keyframes_of(Case(source, recording_named(source, data)).folder())
+        if closer is None:
+            warm_up(rig, Settings())
+            closer, taken, queries = LoopCloser(rig, Settings()), taken[:-_QUERIES], taken[-_QUERIES:]
+        for greys in _DISGUISES.astype(np.uint8):
+            for frame, features, keyframe in taken:
+                closer.add(Frame(frame.stamp_ns, greys[frame.left]), features, replace(keyframe, resets=rooms))
+                if residents(closer) == sizes[0]:
+                    found = query_figures(rig, closer, queries)
+                    yield [sizes.pop(0), round(found[0]), *found[1:], megabytes(closer), len(closer.map_bytes()) / 1e6]
+                    if not sizes:
+                        return
+            rooms += 1
+
+
+def by_time(minutes: float) -> Iterator[list]:
+    """At ten images a second."""
+    simulation = Simulation(Scenario("loop", duration_s=_LAP_S, laps=round(60 * minutes / _LAP_S)))
+    stamps_ns, lap = simulation.frame_stamps_ns.tolist(), simulation.scenario.frames_per_lap
+    frames = {index: simulation.frame(index) for index in range(0, lap, 2)}
+    warm_up(simulation.rig, Settings())
+    pipeline, log, before = Pipeline(simulation.rig, Settings()), PoseLog(), (0, 0.0)
+    closer, marks = pipeline.loop_closer, {round(len(stamps_ns) * part / 60) - 1 for part in (1, 5, 15, 30, 45, 60)}
+    assert closer is not None
+    for index, samples in zip(range(len(stamps_ns)), simulation.imu_batches(), strict=False):
+        steps: list[Step] = pipeline.add(samples)
+        if index % 2 == 0:
+            steps += pipeline.add(replace(frames[index % lap], stamp_ns=stamps_ns[index]))
+        for step in steps:
+            if step.state and step.keyframe:
+                log.add_state(step.state)
+                log.add_keyframe(step.keyframe)
+        if index in marks:
+            log.add_correction(closer.correction())
+            errors_mm = [
+                1e3 * score_trajectory(poses, simulation.truth).ate_m for poses in (log.odometry(), log.trajectory())
+            ]
+            cpu_ms = 1e3 * (pipeline.cpu_s["loops"] - before[1]) / (len(log) - before[0])
+            sizes = residents(closer), len(closer.map_bytes()) / 1e6, megabytes(closer), memory_mb("self", "VmRSS")
+            yield [(index + 1) * minutes / len(stamps_ns), len(log), *sizes, cpu_ms, *errors_mm]
+            before = len(log), pipeline.cpu_s["loops"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=DEFAULT_DATA, help="holds euroc_motion (default: %(default)s)")
+    parser.add_argument("--circle", type=float, metavar="MINUTES", help="circle one rendered room for this long")
+    args = parser.parse_args()
+    if args.circle:
+        header = ["minutes", "keyframes", "views", "file MB", "map MB", "process MB", "ms a keyframe"]
+        print(markdown([*header, "odometry mm", "trajectory mm"], by_time(args.circle)), end="")
+    else:
+        header = ["views", f"found of {_QUERIES}", "comparisons a look", "index ms", "query ms", "memory MB", "file MB"]
+        print(markdown(header, by_space(args.data)), end="")
+
+
+if __name__ == "__main__":
+    run_main(main)
