@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.rig import GRAVITY
+from plumb_vio.cli import simulate as command
 from plumb_vio.errors import InputError
 from plumb_vio.evaluation.interpolation import poses_at
 from plumb_vio.evaluation.surfaces import read_surfaces
@@ -16,7 +17,7 @@ from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.recordings.writers import write_asl
 from plumb_vio.records import Frame
-from plumb_vio.simulation import command, storage
+from plumb_vio.simulation import storage
 from plumb_vio.simulation.features import FeatureStream, TrackModel
 from plumb_vio.simulation.paths import TWIN_SPACING_M
 from plumb_vio.simulation.scenario import MOTIONS, Scenario
@@ -160,7 +161,7 @@ def test_features_are_as_noisy_as_their_weights_say():
 def simulate(*arguments):
     parser = argparse.ArgumentParser()
     command.add_arguments(parser)
-    command.simulate(parser.parse_args([str(argument) for argument in arguments]))
+    command.main(parser.parse_args([str(argument) for argument in arguments]))
 
 
 def test_laps_are_rendered_once_and_read_back_from_folder_and_bag(tmp_path, monkeypatch):

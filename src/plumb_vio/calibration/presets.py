@@ -66,7 +66,7 @@ _TUM_CAMERAS = (
     Camera(640, 480, (520.9, 521.0, 325.1, 249.7), "radtan", (0.2312, -0.7849, -0.0033, -0.0001, 0.9172)),
     Camera(640, 480, (535.4, 539.2, 320.1, 247.6)),
 )
-_KINECT_READOUT_S = 0.0261  # of the colour camera's rolling shutter (Ringaby and Forssén 2011)
+_KINECT_READOUT_S = 0.026  # of the colour camera; on fr1/rpy it halves the error that 15 or 33 ms leave
 
 PRESETS = {"euroc": EUROC, "d435i": D435I} | {
     f"tum-fr{number}": Calibration(cameras=(replace(camera, readout_s=_KINECT_READOUT_S),))

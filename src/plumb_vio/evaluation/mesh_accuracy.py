@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from plumb_vio.evaluation.surfaces import SEEN_SPACING_M, Surfaces
+from plumb_vio.geometry.transforms import moved
 from plumb_vio.records import Array
 
 _NEAR_M = 0.1  # a mesh this near covers a surface, and two sheets this near are layers of one
@@ -39,7 +40,7 @@ class PlaneAccuracy:
 
 def score_mesh(vertices: Array, triangles: Array, surfaces: Surfaces, truth_T_estimate: Array) -> MeshAccuracy:
     """Score (v, 3) vertices and (t, 3) indices, after moving them by the trajectory's alignment."""
-    corners = _moved(truth_T_estimate, vertices)[triangles.astype(int)].reshape(-1, 3, 3)
+    corners = moved(truth_T_estimate, vertices.reshape(-1, 3))[triangles.astype(int)].reshape(-1, 3, 3)
     areas = 0.5 * np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
     corners, areas = corners[areas > 1e-10], areas[areas > 1e-10]
     if len(areas) == 0:
@@ -62,7 +63,7 @@ def score_mesh(vertices: Array, triangles: Array, surfaces: Surfaces, truth_T_es
 def score_planes(normals: Array, centres: Array, surfaces: Surfaces, truth_T_estimate: Array) -> PlaneAccuracy:
     """Score planes given by (p, 3) unit normals and centres. Offsets are compared at those centres."""
     normals = normals.reshape(-1, 3) @ truth_T_estimate[:3, :3].T
-    centres = _moved(truth_T_estimate, centres)
+    centres = moved(truth_T_estimate, centres.reshape(-1, 3))
     count = len(surfaces.rectangles)
     offsets = np.einsum("prj,rj->pr", centres[:, None] - surfaces.rectangles[:, 0], surfaces.normals)
     matches = (
@@ -92,10 +93,6 @@ def _sheets(corners: Array, points: Array, owners: Array) -> Array:
         close = abs(np.sum(spokes[:, 0] * normals[near], axis=1)) <= _NEAR_M * abs(normals[near] @ probe)
         counts[row] = max(np.sum(inside & close), 1)
     return counts
-
-
-def _moved(a_T_b: Array, points: Array) -> Array:
-    return points.reshape(-1, 3) @ a_T_b[:3, :3].T + a_T_b[:3, 3]
 
 
 def _share(flags: Array) -> float:

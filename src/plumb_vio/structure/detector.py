@@ -7,9 +7,10 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
+from plumb_vio.geometry.transforms import moved, scale_of, turned
 from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.settings import Settings
-from plumb_vio.structure.drift import Drift, moved, scale_of, turned
+from plumb_vio.structure.drift import Drift
 from plumb_vio.structure.flatten import flattened
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import LandmarkMap

@@ -9,20 +9,6 @@ import numpy as np
 from plumb_vio.records import Array, Correction
 
 
-def moved(transforms: Array, points: Array) -> Array:
-    """(..., 3) points after one (4, 4) transform, or one each."""
-    return np.einsum("...ij,...j->...i", transforms[..., :3, :3], points) + transforms[..., :3, 3]
-
-
-def scale_of(transforms: Array) -> Array:
-    return np.linalg.norm(transforms[..., :3, 0], axis=-1)
-
-
-def turned(transforms: Array, directions: Array) -> Array:
-    """As `moved`, for unit vectors."""
-    return np.einsum("...ij,...j->...i", transforms[..., :3, :3], directions) / scale_of(transforms)[..., None]
-
-
 def middle_ns(stamps_ns: Array) -> Array:
     """The median as an array of one, or of none if there are no stamps."""
     return np.sort(stamps_ns)[len(stamps_ns) // 2 :][:1]

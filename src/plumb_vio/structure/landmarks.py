@@ -3,8 +3,8 @@
 import numpy as np
 
 from plumb_vio.compiled import kernel
+from plumb_vio.geometry.transforms import moved
 from plumb_vio.records import Array, Correction, Keyframe
-from plumb_vio.structure.drift import moved
 from plumb_vio.structure.grid import cell_keys, matches
 from plumb_vio.structure.shapes import Landmarks
 

@@ -5,8 +5,9 @@ from itertools import chain
 
 import numpy as np
 
+from plumb_vio.geometry.transforms import moved, turned
 from plumb_vio.records import Array, Correction, Keyframe, Planes
-from plumb_vio.structure.drift import middle_ns, moved, turned
+from plumb_vio.structure.drift import middle_ns
 from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.members import NO_MEMBERS
 from plumb_vio.structure.plane_fit import Patch, axes_of, is_flat, lying_on, refit

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plumb_vio.geometry.transforms import moved
 from plumb_vio.records import Array, Correction, Keyframe
 from plumb_vio.settings.structure import MeshSettings
-from plumb_vio.structure.drift import moved
 from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.folds import EXTENT, cameras_before, jostled
 from plumb_vio.structure.grid import matches

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from plumb_vio.compiled import kernel
+from plumb_vio.geometry.transforms import moved, scale_of, turned
 from plumb_vio.records import Array, Correction, Keyframe
-from plumb_vio.structure.drift import middle_ns, moved, scale_of, turned
+from plumb_vio.structure.drift import middle_ns
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import trusted
 

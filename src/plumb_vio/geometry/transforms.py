@@ -1,0 +1,19 @@
+"""Points and directions under 4x4 transforms, whose rotation blocks may carry a scale."""
+
+import numpy as np
+
+from plumb_vio.geometry.rotations import Array
+
+
+def moved(transforms: Array, points: Array) -> Array:
+    """(..., 3) points after one (4, 4) transform, or one each."""
+    return np.einsum("...ij,...j->...i", transforms[..., :3, :3], points) + transforms[..., :3, 3]
+
+
+def scale_of(transforms: Array) -> Array:
+    return np.linalg.norm(transforms[..., :3, 0], axis=-1)
+
+
+def turned(transforms: Array, directions: Array) -> Array:
+    """As `moved`, for unit vectors."""
+    return np.einsum("...ij,...j->...i", transforms[..., :3, :3], directions) / scale_of(transforms)[..., None]
