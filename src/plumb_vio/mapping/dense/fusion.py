@@ -97,7 +97,8 @@ def _compare(
             normal, sigma_m = to_world(camera_T_clouds, cloud, get(table, i, NORMAL)), np.float64(table[i, SIGMA])
             x, y = int(u + 0.5), int(v + 0.5)
             is_inside = 0 <= x < width and 0 <= y < height
-            label, match, match_behind_m = labels[y, x] if is_inside else -1, -1, 0.0
+            label = labels[y, x] if is_inside else -1
+            match, match_behind_m = int(np.int64(-1)), 0.0  # for a literal, numba would compile _average twice
             for row in range(max(y // CELL - 1, 0), min(y // CELL + 2, rows)):
                 for s in range(row * columns + max(x // CELL - 1, 0), row * columns + min(x // CELL + 2, columns)):
                     is_close = (u - centres[s, 0]) ** 2 + (v - centres[s, 1]) ** 2 < (COVER * CELL) ** 2
