@@ -1,7 +1,7 @@
 """How the map's cost grows: with the space seen, or with `--circle`, with time in one room.
 
-Space is the rendered flights, one room after another. Each is entered four times with its grey levels changed
-differently, which to the map makes four rooms. The queries are later keyframes of the first flight.
+Space is the rendered flights, one room after another. Each is entered six times with its grey levels changed
+differently, which to the map makes six rooms. The queries are later keyframes of the first flight.
 """
 
 import argparse
@@ -38,7 +38,7 @@ Taken = tuple[Frame, Features, Keyframe]
 SIZES = (500, 5000)
 _QUERIES = 50
 _GREYS = np.arange(256)
-_DISGUISES = np.array([_GREYS, 255 - _GREYS, 2 * abs(_GREYS % 256 - 100), 3 * abs(_GREYS % 160 - 80)]).clip(0, 255)
+_DISGUISES = np.array([_GREYS, 2 * abs(_GREYS - 100), 3 * abs(_GREYS % 160 - 80)]).clip(0, 255).astype(np.uint8)
 _LAP_S = 20.0
 
 
@@ -86,7 +86,7 @@ def by_space(data: Path) -> Iterator[list]:
         if closer is None:
             warm_up(rig, Settings())
             closer, taken, queries = LoopCloser(rig, Settings()), taken[:-_QUERIES], taken[-_QUERIES:]
-        for greys in _DISGUISES.astype(np.uint8):
+        for greys in (*_DISGUISES, *~_DISGUISES):
             for frame, features, keyframe in taken:
                 closer.add(Frame(frame.stamp_ns, greys[frame.left]), features, replace(keyframe, resets=rooms))
                 if residents(closer) == sizes[0]:

@@ -11,7 +11,7 @@ from plumb_vio.files import atomic_write
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.mapping import adjustment, map_file, pose_graph, pruning, snapshot
 from plumb_vio.mapping.atlas import Atlas, split_scale
-from plumb_vio.mapping.judge import Belief, Fix, Judge
+from plumb_vio.mapping.judge import NEAR, Belief, Fix, Judge
 from plumb_vio.mapping.places import Location, Places, unlikeness
 from plumb_vio.mapping.snapshot import Snapshot
 from plumb_vio.mapping.surveyor import Surveyor
@@ -45,6 +45,7 @@ class LoopCloser:
         self._is_tied = False  # the last resident has a loop, so the map keeps its shape when the guests go
         self._doubt = np.zeros(2)  # how far the present visit has moved things, in angle and position
         self._told = np.eye(4)
+        self._bent = np.zeros(3)  # how far blending has moved the camera since the last solve, as a share of the depth
         self._is_strained = self._is_adjusted = False
 
     def add(self, frame: Frame, features: Features, keyframe: Keyframe) -> Correction | None:
@@ -85,7 +86,11 @@ class LoopCloser:
         return self._tell()
 
     def map_bytes(self) -> bytes:
-        return self._loaded.data if self._loaded and not self._settings.extend else map_file.encode(self.atlas)
+        """A run that was never located is a piece of its own, unless it lacks the map's scale or gravity."""
+        is_lesser = self._rig.is_metric < self.atlas.is_metric or self._rig.has_imu < self.atlas.has_gravity
+        if self._loaded and (not self._settings.extend or (is_lesser and not self.is_located)):
+            return self._loaded.data
+        return map_file.encode(self.atlas)
 
     def save(self, path: Path) -> None:
         atomic_write(path, self.map_bytes())
@@ -141,6 +146,9 @@ class LoopCloser:
         map_T_world = belief.blended(fix) if fix and visit and fix.is_near else belief.map_T_world
         view = self._surveyor.add_view(tracked, belief.keyframe, map_T_world, is_guest)
         self._trail.add(belief.keyframe.stamp_ns, view)
+        shift = (map_T_world - belief.map_T_world) @ belief.keyframe.world_T_camera[:, 3]
+        self._bent += shift[:3] / self.atlas.views["depth"][view]
+        self._is_strained |= bool(np.linalg.norm(self._bent) > NEAR[1])
         self._guests, self._is_adjusted = self._guests + is_guest, False
         self._is_tied = self._is_tied if is_guest else visit > 0
         if fix is not None:
@@ -197,6 +205,7 @@ class LoopCloser:
     def _solve(self) -> None:
         pose_graph.optimize(self.atlas, not self._rig.is_metric)
         self._is_strained, self._next_solve = False, self._keyframes + 3 + len(self.atlas.views) // 100
+        self._bent = np.zeros(3)
 
     def _adjust(self) -> None:
         if self._visits and not self._is_adjusted:

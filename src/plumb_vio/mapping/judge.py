@@ -1,7 +1,7 @@
 """Whether a place that looks right can be right: by gravity, by the odometry's slack, and by being seen twice."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,11 +31,12 @@ class Belief:
     depth: float  # of the scene
 
     def blended(self, fix: "Fix") -> Array:
-        """The map_T_world between this and a fix near it. Fixes share their errors, so each counts for little."""
+        """The map_T_world between this and a fix near it. Fixes share their errors, so only a wide gap counts much."""
         camera, location = self.keyframe.world_T_camera, fix.location
         pose, scale = split_scale(self.map_T_world @ camera)
-        prior = np.diag(np.repeat(sigmas_of(self.slack, self.depth)[:2] * [1.0, scale], 3) ** 2)
         gap = differences(pose[None], location.pose[None])[0]
+        sigmas = sigmas_of(self.slack, self.depth)[:2] * [1.0, scale]
+        prior = np.diag(np.repeat(sigmas**2 + 0.1 * (gap.reshape(2, 3) ** 2).sum(axis=1), 3))
         step = prior @ np.linalg.solve(prior + 25.0 * location.covariance, gap)
         return with_scale(levelled(pose @ steps(step[None])[0], self.up), scale**0.7 * fix.scale**0.3) @ invert(camera)
 
@@ -48,8 +49,8 @@ class Fix:
     scale: float
     map_T_world: Array  # level, where gravity is known
     piece: int
-    gaps: Array  # from the belief, in angle and position
-    is_near: bool
+    gaps: Array = field(default_factory=lambda: np.zeros(2))  # from the belief, in angle and position
+    is_near: bool = False
 
 
 class Judge:
@@ -68,12 +69,7 @@ class Judge:
                 near = fix if near is None or location.view < near.location.view else near
             elif location.is_convincing and self._is_within_slack(belief, fix):
                 before, self.surprise, self._waited = self.surprise, fix, 0
-                is_alike = before is not None and before.piece == fix.piece
-                if (
-                    before
-                    and is_alike
-                    and self._gaps(belief.keyframe, before.map_T_world, fix.map_T_world, location, 2.0)[1]
-                ):
+                if before and before.piece == fix.piece and self._gaps(belief, before.map_T_world, fix)[1] < 2.0:
                     return fix
                 break
         return near
@@ -92,20 +88,17 @@ class Judge:
         if scale is None:
             return None
         map_T_world = with_scale(levelled(location.pose, belief.up), scale) @ invert(belief.keyframe.world_T_camera)
-        gaps, is_near = self._gaps(belief.keyframe, belief.map_T_world, map_T_world, location, 1.0)
-        return Fix(location, scale, map_T_world, piece, gaps, is_near and piece == belief.piece)
+        fix = Fix(location, scale, map_T_world, piece)
+        gaps, excess = self._gaps(belief, belief.map_T_world, fix)
+        return replace(fix, gaps=gaps, is_near=excess < 1.0 and piece == belief.piece)
 
-    def _gaps(
-        self, keyframe: Keyframe, one: Array, other: Array, location: Location, leeway: float
-    ) -> tuple[Array, bool]:
-        """The angle and distance between the keyframe's poses by two map_T_world, and whether they count as one."""
-        poses, scales = split_scale(np.array([one, other]) @ keyframe.world_T_camera)
-        motion = invert(poses[0]) @ poses[1]
-        gaps = np.array(
-            [np.linalg.norm(log(motion)), np.linalg.norm(motion[:3, 3]), abs(np.log(scales[1] / scales[0]))]
-        )
-        limits = leeway * NEAR * [1.0, self._atlas.views["depth"][location.view], 1.0] + 3.0 * location.sigmas
-        return gaps[:2], bool((gaps < limits).all())
+    def _gaps(self, belief: Belief, map_T_world: Array, fix: Fix) -> tuple[Array, float]:
+        """The angle and distance from where a map_T_world puts the keyframe to a fix, and the worst gap over NEAR."""
+        poses, scales = split_scale(np.array([map_T_world, fix.map_T_world]) @ belief.keyframe.world_T_camera)
+        motion, growth = invert(poses[0]) @ poses[1], np.log(scales[1] / scales[0])
+        gaps = np.array([np.linalg.norm(log(motion)), np.linalg.norm(motion[:3, 3]), abs(growth)])
+        near = NEAR * [1.0, self._atlas.views["depth"][fix.location.view], 1.0]
+        return gaps[:2], float(((gaps - 3.0 * fix.location.sigmas) / near).max())
 
     def _is_within_slack(self, belief: Belief, fix: Fix) -> bool:
         if fix.piece != belief.piece:

@@ -11,6 +11,9 @@ from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.records import Array
 
 TILT_SIGMA_RAD = 3e-4
+PLIANCY = (
+    2.0  # factor on the odometry's standard deviations: its errors persist, but the graph takes them for independent
+)
 HUBER = 1.5  # standard deviations
 WRONG = 4.0  # a loop that is further than this many standard deviations from the others' consensus is dropped
 
@@ -61,7 +64,7 @@ def _solve(atlas: Atlas, motions: Array, used: Array) -> Array:
         models.Isotropic.Sigma(2, TILT_SIGMA_RAD),
         gtsam.Unit3(np.eye(3)[2]),
     )
-    sigmas = np.repeat(links["sigmas"][:, :2], 3, axis=1)
+    sigmas = np.repeat(links["sigmas"][:, :2] * np.where(links["is_loop"], 1.0, PLIANCY)[:, None], 3, axis=1)
     for views, motion, sigma, is_loop in zip(links["views"], motions[used], sigmas, links["is_loop"], strict=True):
         model = models.Diagonal.Sigmas(sigma)
         graph.add(

@@ -74,7 +74,9 @@ class Surveyor:
         pose, scale = split_scale(map_T_world @ keyframe.world_T_camera)
         if self.has_views:
             slack = self.slack * [1.0, scale, 1.0]
-            atlas.links.append(1, views=(view - 1, view), sigmas=sigmas_of(slack, scale * self.depth), slack=slack[:2])
+            atlas.links.append(
+                1, views=(view - 1, view), sigmas=sigmas_of(slack, float(scale * self.depth)), slack=slack[:2]
+            )
         odometry = {"odometry": keyframe.world_T_camera, "up": self.up(keyframe), "stamp_ns": keyframe.stamp_ns}
         atlas.views.append(
             1, pose=pose, scale=scale, depth=scale * self.depth, piece=self.piece, is_guest=is_guest, **odometry

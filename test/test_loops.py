@@ -1,0 +1,183 @@
+"""The loop closer, on the keyframes of one rendered walk through twin rooms, spoilt in various ways."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from plumb_vio.geometry.rotations import pose
+from plumb_vio.mapping import closer as closing
+from plumb_vio.mapping import map_file
+from plumb_vio.mapping.atlas import split_scale
+from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.pipeline import Pipeline
+from plumb_vio.records import Frame
+from plumb_vio.settings import Settings
+from plumb_vio.simulation.scenario import Scenario
+from plumb_vio.simulation.world import Simulation
+
+SIMULATION = Simulation(Scenario("twins", duration_s=39.0))
+RIG = SIMULATION.rig
+FIRST_ROOM, TWIN, BACK = (0.0, 11.0), (11.0, 27.0), (32.0, 39.0)  # seconds
+
+
+def moved(yaw, shift, scale=1.0):
+    return pose(scale * Rotation.from_euler("z", yaw).as_matrix(), shift)
+
+
+ELSEWHERE = moved(2.0, [5.0, -9.0, 1.0])
+
+
+@pytest.fixture(scope="module")
+def walk():
+    """Frames, features and keyframes, from every third image. The odometry is right to a few millimetres."""
+    pipeline, steps = Pipeline(RIG, Settings(loops={"enabled": False})), []
+    for index, samples in zip(range(len(SIMULATION.frame_stamps_ns)), SIMULATION.imu_batches(), strict=False):
+        steps += pipeline.add(samples) + (pipeline.add(SIMULATION.frame(index)) if index % 3 == 0 else [])
+    return [(step.frame, step.features, step.keyframe) for step in steps if step.keyframe]
+
+
+def seconds(keyframe):
+    return (keyframe.stamp_ns - SIMULATION.frame_stamps_ns[0]) * 1e-9
+
+
+def part(walk, span):
+    return [taken for taken in walk if span[0] <= seconds(taken[2]) < span[1]]
+
+
+def spoilt(walk, error, later_s=0, **fields):
+    """As a smoother would give it whose world is wrong by the similarity `error(seconds)`."""
+    out = []
+    for frame, features, keyframe in walk:
+        wrong, stamp_ns = error(seconds(keyframe)), keyframe.stamp_ns + later_s * 10**9
+        camera, scale = split_scale(wrong @ keyframe.world_T_camera)
+        changes = {name: getattr(keyframe, name) @ wrong[:3, :3].T + wrong[:3, 3] for name in ("points", "lines")}
+        changes["points"][np.isnan(keyframe.point_rays[:, 0])] = np.nan  # those seen earlier had another error
+        changes["lines"][np.isnan(keyframe.line_rays[:, 0, 0])] = np.nan
+        changes |= {"revised_stamps_ns": np.array([stamp_ns]), "revised_world_T_body": camera[None]}
+        changes |= {"point_sigmas_m": scale * keyframe.point_sigmas_m, "body_T_camera": np.eye(4), **fields}
+        out.append((frame, features, replace(keyframe, stamp_ns=stamp_ns, world_T_camera=camera, **changes)))
+    return out
+
+
+def fed(walk, rig=RIG, **map_settings):
+    closer = LoopCloser(rig, Settings(map=map_settings))
+    for taken in walk:
+        closer.add(*taken)
+    return closer
+
+
+def positions(walk, correction=None):
+    poses = np.array([keyframe.world_T_camera for _, _, keyframe in walk])
+    stamps_ns = np.array([keyframe.stamp_ns for _, _, keyframe in walk])
+    return (poses if correction is None else correction.at(stamps_ns) @ poses)[:, :3, 3]
+
+
+def errors_m(given, correction, right):
+    return np.linalg.norm(positions(given, correction) - positions(right), axis=1)
+
+
+def test_a_twin_room_closes_no_loop_although_it_is_recognized(walk):
+    first, twin = part(walk, FIRST_ROOM), part(walk, TWIN)
+    closer = fed(first + twin)
+    earlier, later = closer.atlas.views["pose"][closer.atlas.links["views"].T, :3, 3]
+    assert np.linalg.norm(earlier - later, axis=1).max() < 4.0, "the rooms are 7 m apart"
+    assert errors_m(first + twin, closer.finish(), first + twin).max() < 0.02
+
+    lost = first + spoilt(twin[15:], lambda _: np.eye(4), resets=1)  # with no odometry, nothing tells them apart
+    assert errors_m(lost, fed(lost).finish(), first + twin[15:])[-1] == pytest.approx(7.0, abs=0.1)
+
+
+def test_a_true_return_takes_out_the_drift_and_leaves_gravity_alone(walk):
+    drifting = spoilt(walk, lambda s: moved(0.0008 * s, np.array([0.006, -0.005, 0.003]) * s))
+    closer = fed(drifting)
+    online, before = closer.correction(), errors_m(drifting, None, walk)
+    assert online.loops >= 1 and before[-1] > 0.25
+    assert errors_m(drifting, online, walk)[-1] < 0.04
+    assert np.abs(online.map_T_world[:, 2, :2]).max() < 1e-3
+    assert errors_m(drifting, closer.finish(), walk).mean() < 0.2 * before.mean()
+
+
+def test_one_camera_without_an_imu_has_its_scale_put_right(walk):
+    path = positions(walk)
+    scales = np.exp(0.25 * np.linspace(0.0, 1.0, len(walk)))
+    drifted = np.cumsum(np.diff(path, axis=0, prepend=path[:1]) * scales[:, None], axis=0) + path[0]
+    wrongs = {
+        seconds(k): moved(0.0, d - s * p, s) for (_, _, k), d, s, p in zip(walk, drifted, scales, path, strict=True)
+    }
+    drifting = spoilt(walk, wrongs.get)
+    correction = fed(drifting, RIG.mono().without_imu()).finish()
+    assert split_scale(correction.map_T_world[-1])[1] * scales[-1] == pytest.approx(1.0, abs=0.05)
+    assert errors_m(drifting, correction, walk)[-1] < 0.05 < 0.5 < errors_m(drifting, None, walk).max()
+
+
+def test_a_wrong_loop_is_dropped_with_the_landmarks_that_it_merged(walk):
+    closer = fed(walk)
+    links, marks = closer.atlas.links, closer.atlas.marks
+    twins = np.flatnonzero(marks["twin"] != np.arange(len(marks)))
+    wrong = np.bincount(marks["loop"][twins]).argmax()
+    links["motion"][wrong, :3, 3] += [1.0, 0.0, 0.5]
+    assert errors_m(walk, closer.finish(), walk).max() < 0.02
+    assert np.flatnonzero(links["is_dropped"]).tolist() == [wrong]
+    assert ((closer.atlas.originals(twins) == twins) == (marks["loop"][twins] == wrong)).all()
+
+
+@pytest.mark.parametrize(("tilt", "is_found"), [(0.0, True), (0.2, False)])
+def test_a_rig_that_was_carried_off_is_found_unless_gravity_disagrees(walk, tilt, is_found):
+    first, back = part(walk, FIRST_ROOM), part(walk, BACK)
+    wrong = ELSEWHERE @ pose(Rotation.from_euler("x", tilt).as_matrix(), np.zeros(3))
+    carried = first + spoilt(back, lambda _: wrong, resets=1)
+    error_m = errors_m(carried, fed(carried).correction(), first + back).max()
+    assert error_m < 0.03 if is_found else error_m > 5.0
+
+
+@pytest.fixture(scope="module")
+def saved(walk, tmp_path_factory):
+    fed(part(walk, (0.0, 4.0))).save(path := tmp_path_factory.mktemp("maps") / "map.plumb")
+    return path
+
+
+def test_a_second_run_is_located_at_once_and_all_of_it_ends_in_the_maps_frame(walk, saved):
+    back = part(walk, BACK)
+    second = spoilt(back, lambda _: ELSEWHERE)
+    dark = [(Frame(frame.stamp_ns, 0 * frame.left), *rest) for frame, *rest in second[:4]]
+    assert not fed(dark, load=str(saved)).is_located
+    assert fed(dark + second[4:9], load=str(saved)).is_located, "within 2 s of seeing"
+    closer = fed(dark + second[4:], load=str(saved))
+    assert errors_m(second, closer.correction(), back).max() < 0.05
+    assert errors_m(second, closer.finish(), back).max() < 0.02
+    assert not closer.faults.drain()
+
+
+def test_a_loaded_map_is_extended_without_moving_or_else_left_as_it_is(walk, saved, tmp_path):
+    second = spoilt(part(walk, BACK), lambda _: ELSEWHERE)
+    for extend in (True, False):
+        (closer := fed(second, load=str(saved), extend=extend)).finish()
+        closer.save(tmp_path / str(extend))
+    assert (tmp_path / "False").read_bytes() == saved.read_bytes()
+    before, after = (map_file.read(path).tables[b"VIEW"] for path in (saved, tmp_path / "True"))
+    assert len(after) > len(before) and not after["piece"].any()
+    assert np.array_equal(after["position"][: len(before)], before["position"])
+
+
+def test_a_run_elsewhere_says_so_and_loses_neither_map(walk, saved, tmp_path):
+    negative = [(Frame(frame.stamp_ns, ~frame.left), *rest) for frame, *rest in part(walk, BACK)]
+    closer = fed(negative, load=str(saved))
+    assert errors_m(negative, closer.finish(), negative).max() < 0.02 and not closer.is_located
+    assert [fault.code for fault in closer.faults.drain()] == ["map_not_located"]
+    closer.save(both := tmp_path / "both.plumb")
+    assert fed(negative[:5], load=str(both)).is_located and fed(part(walk, BACK)[4:9], load=str(both)).is_located
+
+
+def test_circling_one_room_levels_off(walk, monkeypatch):
+    monkeypatch.setattr(closing, "MOST_GUESTS", 40)
+    lap, closer, sizes, laps = part(walk, (0.0, 8.0)), fed([]), [], []
+    for number in range(12):
+        laps += spoilt(lap, lambda s, number=number: moved(0.0, [0.002 * (8 * number + s), 0.0, 0.0]), 8 * number)
+        for taken in laps[-len(lap) :]:
+            closer.add(*taken)
+        sizes.append((len(closer.map_bytes()), len(closer.atlas.sights), len(closer.atlas.marks)))
+    assert (np.max(sizes[8:], axis=0) < 1.1 * np.max(sizes[3:8], axis=0)).all()
+    assert len(closer.atlas.views) < 0.5 * len(laps)
+    assert errors_m(laps, closer.finish(), 12 * lap).max() < 0.03 < 0.15 < errors_m(laps, None, 12 * lap).max()
