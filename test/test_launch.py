@@ -12,26 +12,32 @@ import numpy as np
 import pytest
 import yaml
 
+from feeding import Feeder
 from ros_graph import DEADLINE_S, Process, d435i_walk, is_alive, matrix, outsider, trajectory_of, triangle_count
 
 for package in ("launch_ros", "ros2launch", "colcon_ros", "tf2_msgs", "sensor_msgs_py"):
     pytest.importorskip(package, reason="needs a whole ROS 2 with colcon")
 
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import OccupancyGrid, Odometry
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import PointCloud2
 from sensor_msgs_py.point_cloud2 import read_points
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
+from plumb_vio import cli
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.geometry.rotations import pose
+from plumb_vio.mapping import map_file
 from plumb_vio.nodes.channels import latched
+from plumb_vio.nodes.dense_displays import Octomap
 from plumb_vio.nodes.graph import NODES
 from plumb_vio.nodes.runtime import stamp_of
-from plumb_vio.nodes.stand_in import static_transform
+from plumb_vio.nodes.stand_in import StandIn, static_transform
 from plumb_vio.recordings import open_recording
+from plumb_vio.recordings.trajectory import read_trajectory
 
 ROOT = Path(__file__).parents[1]
 RATE = 0.3  # slow enough for a busy machine
@@ -72,7 +78,8 @@ def links(messages):
 
 def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(workspace):
     base_T_link = pose(Rotation.from_euler("y", 0.3).as_matrix(), np.array([0.2, 0.0, 0.5]))
-    with outsider() as user, launch(workspace, "d435i.launch.py", "rviz:=true") as launched:
+    arguments = "rviz:=true", "dense:=true", "save_map:=room.plumb"
+    with outsider() as user, launch(workspace, "d435i.launch.py", *arguments) as launched:
         poses, tf = user.heard["/plumb/visual_odometry"], user.heard["/tf"]
         for kind, topic in (Odometry, "/plumb/visual_odometry"), (Odometry, "/plumb/odometry"), (TFMessage, "/tf"):
             user.listen(kind, topic)
@@ -105,12 +112,44 @@ def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(w
         count = len(poses)
         user.wait(lambda: len(poses) > count + 20 and user.values("smoother")["state"] == "tracking")
 
+        user.listen(OccupancyGrid, "occupancy", latched(1))
+        user.wait(lambda: any(100 in grid.data for grid in user.heard["occupancy"]))
+        if Octomap is not None:
+            user.listen(Octomap, "octomap")
+            user.wait(lambda: any(tree.binary and len(tree.data) > 1000 for tree in user.heard["octomap"]))
+
         children = launched.children()
         assert launched.interrupt() == 0
     assert not any(map(is_alive, children)) and "Traceback" not in launched.output
     (given,) = (node["ros__parameters"] for node in yaml.safe_load((workspace / "driver.yaml").read_text()).values())
     assert (given["depth_module.emitter_enabled"], given["unite_imu_method"], given["enable_infra2"]) == (0, 2, True)
-    assert Path((workspace / "rviz.txt").read_text().split()[1]).is_file()
+    assert given["enable_depth"] and Path((workspace / "rviz.txt").read_text().split()[1]).is_file()
+    map_file.read(workspace / "room.plumb")
+
+
+def test_vio_locates_a_depth_camera_without_an_imu_in_a_map_that_it_leaves_as_it_is(workspace):
+    earlier = ["run", d435i_walk(), "--start", 3, "--duration", 4, "--no-imu", "--out", workspace / "earlier"]
+    assert cli.main(list(map(str, earlier))) == 0
+    arguments = ["cameras:=rgbd", "use_imu:=false", "dense:=false", "save_map:=again.plumb"]
+    arguments += ["load_map:=earlier/map.plumb", "extend_map:=false"]
+    with outsider() as user, launch(workspace, "vio.launch.py", *arguments) as launched:
+        rig, tf = Feeder(user, open_recording(d435i_walk(), use_imu=False)), user.heard["/tf"]
+        rig.driver = StandIn(user.node, rig.recording.rig)
+        user.listen(TFMessage, "/tf")
+        user.listen(Odometry, "odometry")
+        rig.feed_until(lambda: ("map", "odom") in links(tf[-1:]))
+        assert links(tf[:1]) == {("odom", "camera_link")}  # with no place in the map yet
+        count = len(tf)
+        rig.feed_until(lambda: len(tf) > count + 240)
+        assert launched.interrupt() == 0
+    stamps_ns = trajectory_of(user.heard["odometry"]).stamps_ns
+    assert np.median(np.diff(stamps_ns)) == pytest.approx(1e9 / 30, rel=0.01)
+    located = [
+        [matrix(each.transform.translation, each.transform.rotation) for each in m.transforms] for m in tf[count:]
+    ]
+    tree = KDTree([(map_T_odom @ odom_T_link)[:3, 3] for odom_T_link, map_T_odom in located])
+    assert tree.query(read_trajectory(workspace / "earlier/trajectory.tum").world_T_body[:, :3, 3])[0].max() < 0.1
+    assert (workspace / "again.plumb").read_bytes() == (workspace / "earlier/map.plumb").read_bytes()
 
 
 def test_euroc_plays_a_recording_into_the_nodes(workspace, short_flight):
@@ -149,6 +188,7 @@ def test_vio_takes_a_namespace_a_calibration_and_some_of_the_nodes(workspace, sh
     [
         (("vio.launch.py", "calibration:=nowhere.yaml"), "nowhere.yaml"),
         (("vio.launch.py", "nodes:=smother"), "There is no node 'smother'"),
+        (("vio.launch.py", "load_map:=nowhere.plumb"), "nowhere.plumb"),
         (("euroc.launch.py", "bag:=nowhere.bag"), "nowhere.bag"),
     ],
 )

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from rclpy.serialization import deserialize_message
 
+from plumb_vio.diagnosis.depth import RangeCheck
 from plumb_vio.errors import Fault, InputError, fault_of
 from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.nodes import channels
@@ -23,6 +24,7 @@ class DenseNode(MappingNode):
     def open(self) -> None:
         self._time_jumps = self._stamp_ns = 0
         self._refusal: Fault | None = None
+        self._range = RangeCheck()
 
     def start(self, setup: Setup) -> None:
         self._setup_used, self._mapper = setup, DenseMapper(setup.rig, self.settings)
@@ -74,7 +76,11 @@ class DenseNode(MappingNode):
             for data, topic in ((parcel.left, setup.topics.images[0]), (parcel.depth, setup.topics.depth))
         )
         try:
-            return frame_of(setup, left, depth=depth)
+            frame = frame_of(setup, left, depth=depth)
         except InputError as error:
             self._refusal = fault_of(error, "image")
             return None
+        if setup.rig.is_stereo and frame.depth is not None:  # otherwise the tracker has looked at it
+            self._range.inspect(frame.stamp_ns, frame.depth)
+            self.health.add_faults(filter(None, (self._range.fault, self._range.remark)))
+        return frame
