@@ -1,6 +1,6 @@
-"""The four nodes on a rendered D435i: 848x480 stereo at 30 Hz and a 200 Hz IMU, from the stand-in driver.
+"""The nodes on a rendered D435i: 848x480 stereo at 30 Hz and a 200 Hz IMU, from the stand-in driver.
 
-usage: python -m benchmarks.nodes [--minutes M] [--motion drive] [--viewer] [--every N] [--rate R]
+usage: python -m benchmarks.nodes [--minutes M] [--motion drive] [--dense] [--viewer] [--every N] [--rate R]
 
 One closed path is repeated for as long as asked. CPU is each process's own, DDS threads included. Latency runs from
 just before the driver publishes an image until an outside subscriber has its pose. Run it on a quiet machine.
@@ -24,7 +24,7 @@ from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes import channels
-from plumb_vio.nodes.graph import NAMESPACE, NODES
+from plumb_vio.nodes.graph import DENSE, NAMESPACE, NODES
 from plumb_vio.nodes.player import Pace
 from plumb_vio.nodes.processes import Children, running_nodes
 from plumb_vio.nodes.runtime import ros_node, spin_for, stamp_of
@@ -42,6 +42,7 @@ SAME_FRAME_NS = 16_000_000  # a pose's stamp follows the estimated time offset
 DISPLAYS = {
     **dict.fromkeys(("mesh", "planes", "lines"), MarkerArray),
     **{"path": nav.Path, "points": PointCloud2, "tracks_image": Image},
+    **{"dense_map": PointCloud2, "occupancy": nav.OccupancyGrid},
 }
 
 
@@ -140,9 +141,9 @@ def repeated(simulation: Simulation, every: int) -> Iterator[ImuSamples | Frame]
 
 
 def measure(simulation: Simulation, seconds: float, periods: int, args: argparse.Namespace) -> None:
-    stream = repeated(simulation, args.every)
+    stream, names = repeated(simulation, args.every), [name for name in NODES if args.dense or name != DENSE.name]
     with (
-        running_nodes({}, flags=["--replayed"]) as children,
+        running_nodes({}, names, ["--replayed"]) as children,
         ros_node("benchmark", is_bulky=True, namespace=NAMESPACE) as node,
     ):
         driver, watcher, pace = StandIn(node, simulation.rig), Watcher(node, children, args.viewer), Pace(args.rate)
@@ -163,8 +164,8 @@ def measure(simulation: Simulation, seconds: float, periods: int, args: argparse
         while not watcher.poses:
             play(0.1)
         play(SETTLE_S)
-        print("Ready after: " + ", ".join(f"{name} {watcher.ready_s.get(name, math.nan):.1f} s" for name in NODES))
-        print(f"\nCores and memory are of {', '.join(NODES)}.\n")
+        print("Ready after: " + ", ".join(f"{name} {watcher.ready_s.get(name, math.nan):.1f} s" for name in names))
+        print(f"\nCores and memory are of {', '.join(names)}.\n")
         print("| minute | frames | latency 50 / 95 / 99%, ms | IMU odometry 95%, ms | cores | memory, MB |")
         print("|---|---|---|---|---|---|")
         watcher.faults.clear()
@@ -191,6 +192,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=1.0, help="how long to measure (default: 1)")
     parser.add_argument("--motion", choices=("walk", "drive"), default="walk")
     parser.add_argument("--lap", type=float, default=20.0, help="seconds that the closed path takes (default: 20)")
+    parser.add_argument("--dense", action="store_true", help="add depth and the dense mapper")
     parser.add_argument("--viewer", action="store_true", help="subscribe to all that RViz shows")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="send every Nth frame; 2 is USB 2's 15 Hz")
     parser.add_argument("--rate", type=float, default=1.0, help="recorded seconds a second (default: 1)")
@@ -198,7 +200,7 @@ def main() -> None:
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     seconds = 60.0 * args.minutes
     laps = math.ceil((seconds + SPARE_S) / args.lap)
-    scenario = Scenario(args.motion, rig="d435i", duration_s=args.lap, laps=laps, time_shift_s=0.01)
+    scenario = Scenario(args.motion, rig="d435i", duration_s=args.lap, laps=laps, time_shift_s=0.01, depth=args.dense)
     measure(Simulation(scenario), seconds, int(np.clip(round(args.minutes), 1, 12)), args)
 
 

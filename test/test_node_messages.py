@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
-from ros_graph import matrix, outsider, shown, vector
+from ros_graph import matrix, shown, vector
 
 # isort: split
 from nav_msgs.msg import OccupancyGrid
@@ -25,7 +25,7 @@ from plumb_vio.errors import Fault, InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.mapping.dense.occupancy import Grid
 from plumb_vio.mapping.dense.surfels import Surfels
-from plumb_vio.nodes import channels, markers
+from plumb_vio.nodes import markers
 from plumb_vio.nodes.channels import DepthParcel, Estimate, Report, Request, Setup
 from plumb_vio.nodes.codec import decode, encode
 from plumb_vio.nodes.corrections import rigid_at
@@ -35,7 +35,6 @@ from plumb_vio.nodes.images import image_message, labels_of
 from plumb_vio.nodes.odometry import OdometryWriter
 from plumb_vio.nodes.player import Sample, timeline
 from plumb_vio.nodes.queues import Backlog, Companions, Depths, Patience, Waiting
-from plumb_vio.nodes.runtime import side_node
 from plumb_vio.recordings.topics import IMAGE, Topics
 from plumb_vio.records import Features, Frame, ImuSamples, State, Status
 from plumb_vio.structure.tiles import Tile
@@ -233,23 +232,14 @@ def test_a_backlog_sheds_its_oldest_and_is_bounded_whatever_the_stamps():
 
 
 def test_a_courier_packs_only_what_is_asked_for_and_counts_what_it_sheds():
-    channel, packed, parcels = channels.DEPTH_IMAGES, [], []
-
-    def offer(number):
-        courier.offer(lambda shed: packed.append(number) or DepthParcel(number, shed, b"", None))
-        courier.deliver()
-
-    with outsider() as user, side_node(user.node) as side:
-        courier = Courier(user.node, side, channel, held=2, wake=lambda: courier.deliver())
-        ask = channel.requests.sender(user.node)
-        channel.listen(user.node, parcels.append)
-        for numbers, request in (range(5), Request(is_first=True)), (range(5, 9), Request()):
-            count = len(parcels)
-            for number in numbers:
-                offer(number)
-            ask(request)
-            user.wait(lambda count=count: len(parcels) > count)
-    assert packed == [3, 7] and [(each.number, each.shed) for each in parcels] == [(3, 0), (7, 3)]
+    packed, sent = [], []
+    courier = Courier(sent.append, held=2, is_cautious=False, wake=lambda: courier.deliver())
+    for numbers, request in (range(5), Request(is_first=True)), (range(5, 9), Request()):
+        for number in numbers:
+            courier.offer(lambda shed, number=number: packed.append(number) or (number, shed))
+            courier.deliver()
+        courier.on_request(request)
+    assert packed == [3, 7] and sent == [(3, 0), (7, 3)]
 
 
 def test_a_frame_is_played_after_the_samples_that_precede_it():

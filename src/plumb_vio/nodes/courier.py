@@ -5,6 +5,8 @@ Parcels leave through a DDS participant of their own, from its own thread. So ne
 shared memory holds up the features.
 """
 
+import math
+import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -13,20 +15,24 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.serialization import serialize_message
 
-from plumb_vio.nodes.channels import Channel, DepthParcel, Request, Setup
+from plumb_vio.nodes.channels import DepthParcel, Request, Setup
 from plumb_vio.nodes.inputs import Input
 from plumb_vio.nodes.queues import MOST_WAITING, Backlog, Depths, Patience, Waiting
 from plumb_vio.nodes.runtime import stamp_of
 
+CAUTION, LONGEST_PAUSE_S = 1.25, 5.0
 DEPTH_INTERVAL_NS = 90_000_000  # on live input. More frames than this add little to a dense map but its cost
 
 
 class Courier:
-    def __init__(self, node: Node, side_node: Node, channel: Channel[Any], held: int, wake: Callable[[], None]) -> None:
-        self._send, self.wake = channel.sender(side_node, node), wake
+    """If it is cautious, it pauses after a request for longer than the last parcel took. On a slow link DDS is still
+    repeating parts of that one, and would block the next.
+    """
+
+    def __init__(self, send: Callable[[Any], None], held: int, is_cautious: bool, wake: Callable[[], None]) -> None:
+        self._send, self._is_cautious, self.wake = send, is_cautious, wake
         self._outbox: deque[Callable[[int], Any]] = deque(maxlen=held)
-        self._is_asked, self._shed = False, 0
-        channel.requests.listen(node, self._on_request)
+        self._due_s, self._sent_s, self._shed = math.inf, math.inf, 0
 
     def offer(self, pack: Callable[[int], Any]) -> None:
         """`pack` makes the parcel, if it comes to that, and is told how many were shed before it."""
@@ -34,14 +40,16 @@ class Courier:
         self._outbox.append(pack)
 
     def deliver(self) -> None:
-        if self._is_asked and self._outbox:
+        if self._outbox and (now_s := time.monotonic()) >= self._due_s:
             self._send(self._outbox.popleft()(self._shed))
-            self._is_asked, self._shed = False, 0
+            self._due_s, self._sent_s, self._shed = math.inf, now_s, 0
 
-    def _on_request(self, request: Request) -> None:
-        self._is_asked = True
+    def on_request(self, request: Request) -> None:
+        self._due_s = time.monotonic()
         if request.is_first:
             self._shed = 0
+        elif self._is_cautious:
+            self._due_s += min(CAUTION * max(self._due_s - self._sent_s, 0.0), LONGEST_PAUSE_S)
         self.wake()
 
 

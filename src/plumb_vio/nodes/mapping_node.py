@@ -12,7 +12,7 @@ from plumb_vio.nodes.channels import Channel, Estimate, Request, Setup
 from plumb_vio.nodes.queues import Backlog, Waiting
 
 NICENESS = 5  # on live input, so that where cores are scarce the odometry gets them
-PATIENCE_S = 2.0  # on live input, of an estimate for its parcel and of a parcel for its estimate
+PATIENCE_S = 5.0  # on live input, of an estimate for its parcel and of a parcel for its estimate
 MOST_ESTIMATES = 600
 
 

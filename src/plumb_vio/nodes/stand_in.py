@@ -61,8 +61,6 @@ class StandIn:
             node.create_publisher(TFMessage, "/tf_static", latched(1)).publish(TFMessage(transforms=_tree(rig)))
 
     def send(self, item: Sample | Frame) -> None:
-        if isinstance(item, Frame) and item.depth is not None:
-            item = replace(item, depth=millimetres(item.depth))
         self.sensors.send(item)
         if isinstance(item, Frame):
             for publisher, info in self._infos:
@@ -72,10 +70,12 @@ class StandIn:
 
 
 def as_driver(stream: Iterable[ImuSamples | Frame], shift_ns: int) -> Iterator[tuple[int, Sample | Frame]]:
-    """Each message with its stamp shifted, and when the driver would send it."""
+    """Each message with its stamp shifted and its depth in millimetres, and when the driver would send it."""
     for due_ns, item in timeline(stream, IMAGE_DELAY_NS):
         if isinstance(item, Sample):
             due_ns += -due_ns % BURST_NS
+        elif item.depth is not None:
+            item = replace(item, depth=millimetres(item.depth))
         yield due_ns + shift_ns, replace(item, stamp_ns=item.stamp_ns + shift_ns)
 
 

@@ -97,7 +97,10 @@ class TrackerNode(StageNode):
         return self._cameras.inputs + (self._relay.inputs if self._relay else [])
 
     def _courier(self, channel: Channel[Any], held: int) -> Courier:
-        return Courier(self.node, self._side_node, channel, MOST_WAITING if self.is_lossless else held, self.wake)
+        send = channel.sender(self._side_node, named_by=self.node)
+        courier = Courier(send, MOST_WAITING if self.is_lossless else held, not self.is_lossless, self.wake)
+        channel.requests.listen(self.node, courier.on_request)
+        return courier
 
     def _on_increments(self, increments: Increments) -> None:
         self._tracker.add_increments(increments)
