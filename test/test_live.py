@@ -119,7 +119,7 @@ def test_it_is_located_in_a_saved_map_and_all_but_the_odometry_moves_there(rig, 
         return np.median(KDTree(points).query(yesterday.surfels.positions)[0])
 
     user.wait(lambda: all(user.heard[topic] for topic in ("dense_map", "points", "occupancy")))
-    user.wait(lambda: max(error_m(each, each.pose) for each in user.heard["/plumb/path"][-1].poses) < 0.2)
+    rig.feed_until(lambda: max(error_m(each, each.pose) for each in user.heard["/plumb/path"][-1].poses) < 0.2)
     user.wait(lambda: (gap_m("dense_map", 4) < 0.06 and gap_m("points", 3) < 0.25) or rig.feed(15))
     assert set(user.heard["occupancy"][-1].data) == {-1, 0, 100}
     assert {user.heard[topic][-1].header.frame_id for topic in ("dense_map", "occupancy")} == {"map"}

@@ -125,7 +125,7 @@ def test_real_depth_without_an_imu_gives_the_files_of_run_and_odometry_at_each_i
 
 @pytest.mark.parametrize(
     ("ending", "options"),
-    [("interrupted", []), ("killed", ["--set=loops.enabled=false"]), ("node killed", ["--no-imu"])],
+    [("interrupted", []), ("killed", ["--set=loops.enabled=false", "--rate=1"]), ("node killed", ["--no-imu"])],
 )
 def test_no_process_is_left_however_it_ends(tmp_path, ending, options):
     command = [*PLUMB, "replay", d435i_walk(), "--out", tmp_path, "--set=dense.enabled=false", *options]

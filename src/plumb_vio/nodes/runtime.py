@@ -51,7 +51,7 @@ def side_node(node: Node) -> Iterator[Node]:
     context.init(args=[], initialize_logging=False)
     os.environ[_PUBLICATION_MODE] = "ASYNCHRONOUS"
     quiet: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}
-    side = rclpy.create_node(f"_{node.get_name()}", context=context, namespace=node.get_namespace(), **quiet)
+    side = rclpy.create_node("_courier", context=context, namespace=node.get_namespace(), **quiet)
     os.environ[_PUBLICATION_MODE] = usual or ""
     try:
         yield side
