@@ -50,7 +50,7 @@ def spoilt(walk, error, later_s=0, **fields):
     """As a smoother would give it whose world is wrong by the similarity `error(seconds)`."""
     out = []
     for frame, features, keyframe in walk:
-        wrong, stamp_ns = error(seconds(keyframe)), keyframe.stamp_ns + later_s * 10**9
+        wrong, stamp_ns = error(seconds(keyframe)), keyframe.stamp_ns + round(later_s * 1e9)
         camera, scale = split_scale(wrong @ keyframe.world_T_camera)
         changes = {name: getattr(keyframe, name) @ wrong[:3, :3].T + wrong[:3, 3] for name in ("points", "lines")}
         changes["points"][np.isnan(keyframe.point_rays[:, 0])] = np.nan  # those seen earlier had another error
@@ -130,6 +130,16 @@ def test_a_rig_that_was_carried_off_is_found_unless_gravity_disagrees(walk, tilt
     carried = first + spoilt(back, lambda _: wrong, resets=1)
     error_m = errors_m(carried, fed(carried).correction(), first + back).max()
     assert error_m < 0.03 if is_found else error_m > 5.0
+
+
+def test_a_cut_to_another_place_is_noticed_without_a_restart(walk):
+    first, back = part(walk, FIRST_ROOM), part(walk, BACK)
+    last, later = first[-1][2], back[0][2]
+    yaws = [np.arctan2(*keyframe.world_T_camera[1::-1, 2]) for keyframe in (last, later)]
+    wrong = moved(yaws[0] - yaws[1], np.zeros(3))  # the smoother has felt neither a turn nor a move
+    wrong[:3, 3] = (last.world_T_camera - wrong @ later.world_T_camera)[:3, 3]
+    cut = first + spoilt(back, lambda _: wrong, seconds(last) - seconds(later) + 0.1)
+    assert errors_m(cut, fed(cut).correction(), first + back).max() < 0.03 < 1.0 < errors_m(cut, None, first + back)[-1]
 
 
 @pytest.fixture(scope="module")

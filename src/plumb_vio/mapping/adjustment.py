@@ -16,8 +16,7 @@ from plumb_vio.records import Array
 
 # Wide at first, to draw the visits together; then narrow, since two visits often take a corner at different spots.
 LOSS_SCALES = (6.0, 2.0, 1.0, 0.7, 0.5, 0.5, 0.5)  # of the Cauchy loss in each step
-MOST_ITERATIONS = 40
-TOLERANCE = 1e-2
+MOST_ITERATIONS, TOLERANCE = 40, 1e-2  # of the conjugate gradients
 TILT_SIGMA_RAD = 0.01
 
 
@@ -31,13 +30,11 @@ def adjust(atlas: Atlas) -> None:
         jacobian, errors = _ties(atlas, links, motions, poses)
         view_steps = _solve(pairs, linear, jacobian, errors, is_free)
         point_steps = bundle.forces(pairs, linear, view_steps, True)[1]
+        cost = linear.cost + 0.5 * errors @ errors
         for share in (1.0, 0.3):
             tried = _moved(poses, share * view_steps), points + share * point_steps
             left = _ties(atlas, links, motions, tried[0])[1]
-            if (
-                bundle.linearize(pairs, *tried, loss_scale).cost + 0.5 * left @ left
-                < linear.cost + 0.5 * errors @ errors
-            ):
+            if bundle.linearize(pairs, *tried, loss_scale).cost + 0.5 * left @ left < cost:
                 poses, points = tried
                 break
     _store(atlas, poses, points, marks, ends)
@@ -102,7 +99,6 @@ def _store(atlas: Atlas, poses: Array, points: Array, marks: Array, ends: Array)
     for piece, first in zip(*np.unique(pieces, return_index=True), strict=True):
         if first >= atlas.loaded:
             up = poses[first, 2, :3] * atlas.views["up"][first].any()
-            poses[pieces == piece] = (
-                levelled(atlas.views["pose"][first], up) @ np.linalg.inv(poses[first]) @ poses[pieces == piece]
-            )
+            back = levelled(atlas.views["pose"][first], up) @ np.linalg.inv(poses[first])
+            poses[pieces == piece] = back @ poses[pieces == piece]
     atlas.views["pose"][:] = poses

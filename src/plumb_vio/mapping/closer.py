@@ -96,7 +96,7 @@ class LoopCloser:
         atomic_write(path, self.map_bytes())
 
     def _advance(self, features: Features, keyframe: Keyframe) -> None:
-        if not self._surveyor.continues(keyframe):  # the smoother has started again, and could be anywhere
+        if not self._surveyor.continues(features, keyframe):  # the rig could be anywhere
             self._trail.forget_from(keyframe.stamp_ns)
             self._surveyor, self._judge.surprise = Surveyor(self._rig, self.atlas), None
             self._is_lost, self._visit_ns = True, 0

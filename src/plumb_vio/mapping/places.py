@@ -16,11 +16,10 @@ from plumb_vio.records import Array
 SIGMA_RAD = 0.45 * PITCH_RAD  # of a corner or line that is found again; about a pixel
 WIDE_RAD, NARROW_RAD = 0.03, 0.01  # how far a landmark is sought from an expected pose, and from a fitted one
 NEIGHBOURS = 8  # views whose landmarks are sought
-CANDIDATES = 3
-GRID = 5
-MOST_ROUNDS = 4
-LEAST_COVER = 0.65
-LEAST_VOTES = 2.0
+CANDIDATES = 3  # places that one search verifies
+LEAST_VOTES = 2.0  # a look that is far nearer to one landmark than to any other gives a whole vote
+MOST_ROUNDS = 4  # of matching and fitting in turn
+GRID, LEAST_COVER = 5, 0.65  # the image has this many parts a side, and this share of them must have matches
 LEAST_AGREEING = 6  # of the matches by looks alone
 LEAST_FOLLOWED, LEAST_RECOGNIZED = 12, 18  # matches that fit the final pose
 MOST_SIGMA = 0.02  # of the position, as a share of the scene's depth
@@ -75,7 +74,7 @@ class Places:
         owners, weights = [], []
         for tree, chosen in zip(self._atlas.trees, (~snapshot.is_line, snapshot.is_line), strict=True):
             found, bits, _ = tree.nearest(snapshot.looks[chosen])
-            lead = (np.minimum(bits[:, -1:] + 4, MOST_BITS) - bits) / 16.0
+            lead = (np.minimum(bits[:, -1:] + 4, MOST_BITS) - bits) / 16.0  # the last neighbour stands for chance
             owners.append(found[lead > 0])
             weights.append(np.minimum(lead[lead > 0], 1.0) ** 2)
         hosts, weight = self._atlas.marks["host"][np.concatenate(owners)], np.concatenate(weights)
@@ -174,7 +173,7 @@ def _cover(snapshot: Snapshot, patch: Patch, pose: Array, found: Array) -> float
         np.bincount(some, minlength=(GRID + 2) ** 2)
         for some in (cells[: len(local)], cells[len(local) :], cells[found])
     )
-    chances = np.minimum(np.minimum(mapped, seen), 8) / 8.0
+    chances = np.minimum(np.minimum(mapped, seen), 8) / 8.0  # a part with few features may well have no match
     return float(np.minimum(matched, chances).sum() / max(chances.sum(), 1.0))
 
 

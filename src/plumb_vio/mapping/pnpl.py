@@ -38,11 +38,12 @@ def ransac(ends: Array, planes: Array, start: Array) -> tuple[Array, int]:
 
 
 @kernel
-def _step(ends: Array, planes: Array, chosen: Array, is_robust: bool, pose: Array, normal: Array, work: Array) -> float:
+def _step(ends: Array, planes: Array, chosen: Array, pose: Array, normal: Array, work: Array) -> float:
     """One Gauss-Newton step of `pose`, in its own axes. Leaves the covariance in `normal`, and returns the step's size.
 
-    A robust step is on errors in the image. A plain one is on distances in space, which converge from further off.
+    It is robust and on errors in the image, but for a minimal set: distances in space converge from further off.
     """
+    is_robust = len(chosen) > 3
     for i in range(6):
         work[1, i] = 0.0
         for j in range(6):
@@ -104,7 +105,7 @@ def refine(ends: Array, planes: Array, start: Array) -> tuple[Array, Array, Arra
     """The map_T_camera near `start` that fits best; its (6, 6) covariance in its own axes; and which matches agree."""
     pose, normal, work, chosen = start.copy(), np.empty((6, 6)), np.empty((2, 6)), np.arange(len(ends))
     for _ in range(10):
-        if not _step(ends, planes, chosen, len(ends) >= 0, pose, normal, work) > 1e-4:
+        if not _step(ends, planes, chosen, pose, normal, work) > 1e-4:
             break
     agree = np.empty(len(ends), np.bool_)
     for n in range(len(ends)):
@@ -123,7 +124,7 @@ def _ransac(ends: Array, planes: Array, start: Array, draws: Array) -> tuple[Arr
             continue
         pose = start.copy()
         for _ in range(6):
-            if not 1e-2 < _step(ends, planes, chosen, len(ends) < 0, pose, normal, work) < 1e2:
+            if not 1e-2 < _step(ends, planes, chosen, pose, normal, work) < 1e2:
                 break
         count = 0
         for n in range(len(ends)):

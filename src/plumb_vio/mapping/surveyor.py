@@ -11,6 +11,7 @@ from plumb_vio.mapping.table import NONE, Table, are_among
 from plumb_vio.records import Array, Features, Keyframe
 
 RECENT_NS = 3_000_000_000  # views younger than this are the smoother's business
+CUT_NS, CUT_TURN_RAD, FULL_VIEW = 400_000_000, 0.3, 60  # the most time and turn, and the fewest features, of a cut
 
 # How a view's camera follows from a revised body: by its twist, over the time shift that its stamp does not include.
 _EXPOSURE = np.dtype([("view", np.int64), ("lag", np.float64, (4, 4)), ("twist", np.float64, 6), ("shift_s", float)])
@@ -29,9 +30,18 @@ class Surveyor:
         self.slack = np.zeros(3)  # since the last view
         self.depth = USUAL_DEPTH_M  # of the scene, in the smoother's units
 
-    def continues(self, keyframe: Keyframe) -> bool:
-        last = self._last and self._last[0]
-        return last is None or (keyframe.resets == last.resets and keyframe.stamp_ns > last.stamp_ns)
+    def continues(self, features: Features, keyframe: Keyframe) -> bool:
+        """Not after a restart, nor after a cut: one full view giving way to another at once, with no turn."""
+        if self._last is None:
+            return True
+        last, last_seen = self._last
+        elapsed_ns = keyframe.stamp_ns - last.stamp_ns
+        if keyframe.resets != last.resets or elapsed_ns <= 0:
+            return False
+        if elapsed_ns > CUT_NS or min(features.count, len(last_seen)) < FULL_VIEW:
+            return True
+        shared = are_among(track_numbers(features.point_ids, features.line_ids), last_seen).sum()
+        return bool(shared >= 3 or last.world_T_camera[:3, 2] @ keyframe.world_T_camera[:3, 2] < np.cos(CUT_TURN_RAD))
 
     @property
     def has_views(self) -> bool:
@@ -58,10 +68,8 @@ class Surveyor:
         if self._last is not None:
             last, last_seen = self._last
             motion = invert(last.world_T_camera) @ keyframe.world_T_camera
-            shared = int(are_among(seen, last_seen).sum())
-            self.slack += slack_of_step(
-                self._rig, motion, (keyframe.stamp_ns - last.stamp_ns) * 1e-9, shared, self.depth
-            )
+            seconds, shared = (keyframe.stamp_ns - last.stamp_ns) * 1e-9, int(are_among(seen, last_seen).sum())
+            self.slack += slack_of_step(self._rig, motion, seconds, shared, self.depth)
         self._last = keyframe, seen
 
     def marks_of(self, snapshot: Snapshot) -> Array:
