@@ -1,4 +1,4 @@
-"""Graphs beyond one host with a RealSense: compressed images with a Kalibr file, and mapping on a second host."""
+"""Other graphs than the usual one: compressed images with a Kalibr file, depth without an IMU, and a second host."""
 
 import os
 import shutil
@@ -15,7 +15,8 @@ from feeding import Feeder
 from ros_graph import DEADLINE_S, PLUMB, Outsider, Process, d435i_walk, outsider, own_domain, triangle_count
 
 # isort: split
-from nav_msgs.msg import OccupancyGrid
+from nav_msgs.msg import OccupancyGrid, Odometry
+from nav_msgs.msg import Path as PathMessage
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage
 from visualization_msgs.msg import MarkerArray
@@ -23,7 +24,7 @@ from visualization_msgs.msg import MarkerArray
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.mapping import map_file
 from plumb_vio.nodes.player import SensorPublishers
-from plumb_vio.nodes.runtime import ros_node, ros_time
+from plumb_vio.nodes.runtime import ros_node, ros_time, stamp_of
 from plumb_vio.nodes.stand_in import StandIn
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.messages import Layout
@@ -57,6 +58,23 @@ def test_compressed_best_effort_images_with_a_kalibr_file_and_then_a_wrong_clock
         assert rig.error_since(count) < 0.03
         rig.feed_until(lambda: "[clock_offset]" in user.values("feature_tracker"), lambda f: send(f, 10**12), 0.05)
         assert "s ahead of the IMU" in user.values("feature_tracker")["[clock_offset]"]
+
+
+def test_a_realsense_s_colour_and_depth_without_an_imu_and_then_a_jump_of_the_clock(tmp_path):
+    recording = open_recording(d435i_walk(), cameras="rgbd", use_imu=False)
+    with outsider() as user, Process([*PLUMB, "live", "--no-imu", *ONLY_ODOMETRY], tmp_path / "log") as live:
+        rig, paths = Feeder(user, recording), user.heard["path"]
+        rig.driver = StandIn(user.node, recording.rig)
+        user.listen(Odometry, "odometry")
+        user.listen(PathMessage, "path")
+        rig.feed_until_tracking()
+        count = len(rig.poses)
+        rig.feed_until(lambda: len(rig.poses) > count + 30 and paths and paths[-1].poses)
+        assert rig.error_since(count) < 0.03 and "aligned_depth_to_color" in live.output
+        rig.feed_until(lambda: len(set(map(stamp_of, user.heard["odometry"])) & set(map(stamp_of, rig.poses))) > 30)
+        before_ns, rig.shift_ns = stamp_of(paths[-1].poses[0]), rig.shift_ns - 10**12
+        rig.rewind()
+        rig.feed_until(lambda: paths[-1].poses and max(map(stamp_of, paths[-1].poses)) < before_ns)
 
 
 def until(condition):

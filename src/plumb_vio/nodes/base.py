@@ -42,6 +42,8 @@ class StageNode(ABC):
     so it can see how far behind it is. A lossless node sheds nothing: its player waits for its reports instead.
     """
 
+    cure = "free a core, or lower the frame rate or tracker.max_points"  # for being behind
+
     def __init__(self, node: Node, kind: NodeKind, parameters: Parameters, terms: Terms) -> None:
         self.node, self.parameters, self.settings = node, parameters, parameters.settings
         self.is_lossless, self.is_replayed, self.handover = terms.is_lossless, terms.is_replayed, terms.handover
@@ -185,11 +187,9 @@ class StageNode(ABC):
         shed, taken = self.shed - self._shed_before[0], self.taken - self._shed_before[1]
         self._shed_before = self.shed, self.taken
         if shed > 0.1 * taken:
-            message = (
-                f"{self._kind.name} is behind and dropped {shed / max(taken, shed):.0%} of its input in the last "
-                "second; free a core, or lower the frame rate or tracker.max_points"
-            )
-            self.health.add_faults([Fault("lag", message)])
+            share = shed / max(taken, shed)
+            message = f"{self._kind.name} is behind and dropped {share:.0%} of its input in the last second"
+            self.health.add_faults([Fault("lag", f"{message}; {self.cure}")])
 
     def _is_ready(self) -> bool:
         return self.has_started and self.is_connected()

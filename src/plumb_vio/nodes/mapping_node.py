@@ -20,6 +20,7 @@ class MappingNode(StageNode):
     """Estimates are dealt with in order, each with its parcel or, if the tracker has shed that, without."""
 
     parcels: Channel[Any]
+    cure = "the odometry is not affected, but for a fuller map free a core, or use a faster link to this host"
 
     @abstractmethod
     def needs_parcel(self, estimate: Estimate) -> bool: ...

@@ -10,7 +10,8 @@ from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
 from plumb_vio.errors import Fault
-from plumb_vio.inertial.order import JUMP_NS
+from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.channels import Anchor, Estimate, Setup, Tracked
@@ -34,7 +35,7 @@ class SmootherNode(StageNode):
         self._preview: Tracked | None = None
         self._published_ns: int | None = None  # the last frame whose pose went out
         self._clock_ns: int | None = None  # the last stamp of the IMU or, without one, of the images
-        self._doubts_clock = False
+        self._order = FrameOrder(IncrementBuffer())
         self._resume_ns: int | None = None
         self._time_jumps = self._resets = 0
         self._latencies_ms: deque[float] = deque(maxlen=100)
@@ -88,20 +89,10 @@ class SmootherNode(StageNode):
         return self._status.name.lower(), self._status == Status.TRACKING, values
 
     def _watch_clock(self, stamp_ns: int) -> None:
-        """Without an IMU the images show a jump: by two in a row that are far from the last, as the smoother has it."""
-        before_ns = stamp_ns if self._clock_ns is None else self._clock_ns
-        self._doubts_clock = is_time_jump(before_ns - JUMP_NS, stamp_ns) and not self._doubts_clock
-        if self._doubts_clock:
-            return
-        self._clock_ns = stamp_ns
-        if is_time_jump(before_ns - JUMP_NS, stamp_ns):
-            self._time_jumps += 1
-            message = (
-                f"the images' stamps jumped by {(stamp_ns - before_ns) / 1e9:.1f} s, so the estimator starts again; "
-                "unless a bag was looped, check the driver and the clock"
-            )
-            self._smoother.reset()
-            self.health.add_faults([Fault("time_jump", message)])
+        """Without an IMU, a jump shows in those images that the smoother accepts."""
+        if self._order.accepts(stamp_ns):
+            self._time_jumps += self._clock_ns is not None and is_time_jump(self._clock_ns, stamp_ns)
+            self._clock_ns = stamp_ns
 
     def _show_preview(self) -> None:
         """Fitting a keyframe takes about a frame's time, so its pose goes out first."""
