@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings import open_recording
 from plumb_vio.records import Frame
+from plumb_vio.settings import Settings
 from test_tracker import ate, run
 
 
@@ -28,6 +30,16 @@ def test_it_follows_the_truth_without_an_imu(real, name, most_m):
     steps = run(recording.rig, recording.stream())
     assert first_pose_s(recording, steps) <= 1.0
     assert ate(steps, recording.truth, recording.rig.is_metric) <= most_m
+
+
+def test_one_camera_alone_meshes_a_hall_after_starting_close_above_its_floor(real):
+    recording = open_recording(real("mh05_mono"), duration_s=10, use_imu=False)
+    pipeline = Pipeline(recording.rig, Settings())
+    last = [step for frame in recording.stream() for step in pipeline.add(frame) if step.keyframe][-1].keyframe
+    mesh = pipeline.mesh_detector.mesh()
+    assert len(mesh.triangles) > 300
+    reaches = [np.median(np.linalg.norm(points, axis=1)) for points in (mesh.vertices, last.points)]
+    assert reaches[0] == pytest.approx(reaches[1], rel=0.5) and reaches[1] > 50  # in the smoother's lengths
 
 
 @pytest.mark.parametrize("cameras", ["stereo", "mono"])

@@ -16,6 +16,7 @@ from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import LandmarkMap
 from plumb_vio.structure.mesher import Mesher
 from plumb_vio.structure.shapes import NO_PLANE, Landmarks, Mesh
+from plumb_vio.structure.yardstick import Yardstick
 
 _UNNOTICED_M = 0.005  # moves are saved up until one is larger
 
@@ -32,15 +33,21 @@ class MeshDetector:
         self._mapped = Mesher(rig, settings)
         self._unbent = self._mapped if settings.planes.enabled else None
         self._landmarks = LandmarkMap(settings.mesh.max_sigma_m)
-        self._drift = Drift()
+        self._drift, self._correction = Drift(), Correction()
+        self._yardstick = None if rig.is_metric else Yardstick()
         self._stamp_ns = 0
 
     def add(self, keyframe: Keyframe, labels: Array | None = None) -> Planes | None:
-        """Take in a keyframe and return the planes for the smoother, or None if they are switched off.
+        """Take in a keyframe and return the planes for the smoother, or None if it gets none.
 
         `labels` is an integer image of the left camera, at any size, with one positive value for each plane.
         """
         last_ns, self._stamp_ns = self._stamp_ns, keyframe.stamp_ns
+        if self._yardstick and self._yardstick.adapt(keyframe):
+            self._unbent = None  # the smoother's tolerances for planes no longer fit its lengths either
+            self.correct(self._correction)
+        if self._yardstick and self._yardstick.has_changed:
+            keyframe = self._yardstick.scaled(keyframe)
         self._landmarks.add(keyframe)
         if (self._drift.correction.stamps_ns[-1:] > last_ns).any():  # the loop closer was ahead
             self._follow_loops()
@@ -53,7 +60,8 @@ class MeshDetector:
 
     def correct(self, correction: Correction) -> None:
         """Move what is kept with the keyframes that made it. What then proves to have been seen twice is kept once."""
-        self._drift.correction = correction
+        self._correction = correction
+        self._drift.correction = self._yardstick.composed(correction) if self._yardstick else correction
         self._follow_loops()
 
     def mesh(self) -> Mesh:
