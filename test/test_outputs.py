@@ -161,6 +161,7 @@ def test_maps_of_an_earlier_run_do_not_pass_for_this_ones(tmp_path):
     with pytest.raises(NoPoseError), collecting(tmp_path, RIG, Settings()) as collector:
         collector.add_saved_map(b"empty")
     assert (tmp_path / "map.plumb").read_bytes() == b"first"
+    assert (tmp_path / "trajectory.tum").read_text() and (tmp_path / "occupancy.bt").read_bytes() == b"tree"
     with collecting(tmp_path, RIG, Settings()) as collector:
         fill(collector)
     assert not {"dense.ply", "occupancy.bt", "map.plumb"} & {path.name for path in tmp_path.iterdir()}

@@ -195,6 +195,16 @@ def test_without_an_imu_a_jump_of_the_clock_is_said_and_a_pause_is_not(depth_wal
         assert [fault.code for fault in tracker.faults.drain()] == codes
 
 
+def test_depth_that_stops_is_said(depth_walk):
+    frames = [item for item in depth_walk[1] if isinstance(item, Frame)][:25]
+    for has_depth in True, False:
+        tracker = Tracker(depth_walk[0].rig.without_imu(), load_settings(None, []))
+        for index, frame in enumerate(frames):
+            depth = frame.depth if has_depth or index < 3 else None
+            tracker.track(replace(frame, stamp_ns=frames[0].stamp_ns + index * 190_000_000, depth=depth))
+        assert ("unpaired" in {fault.code for fault in tracker.faults.drain()}) != has_depth
+
+
 def test_matching_finds_a_turn_too_sudden_for_the_flow(depth_walk):
     simulation, stream = depth_walk
     frame, camera = next(item for item in stream if isinstance(item, Frame)), simulation.rig.cameras[0]

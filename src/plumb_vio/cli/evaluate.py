@@ -69,8 +69,9 @@ def _turns_far_more_alike(estimate: Trajectory, truth: Trajectory, other: Trajec
 
 
 def _in_words(score: Accuracy) -> str:
+    relative = f"RPE {score.rpe_m:.4f} m, {score.rpe_deg:.2f} deg over {RPE_INTERVAL_S:g} s"
     return (
         f"ATE {score.ate_m:.4f} m, {score.ate_deg:.2f} deg; "
-        f"RPE {score.rpe_m:.4f} m, {score.rpe_deg:.2f} deg over {RPE_INTERVAL_S:g} s; "
+        f"{relative if score.rpe_m >= 0.0 else 'too short for an RPE'}; "
         f"scale {score.scale:.4f}; {len(score.truth.stamps_ns)} poses, {score.length_m:.1f} m"
     )

@@ -76,8 +76,8 @@ def check_maps(settings: Settings, rig: Rig | None = None) -> None:
 
 
 def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:
-    part = args.start, args.duration
-    return open_recording(args.recording, args.calibration, args.cameras, *part, settings.topics, args.use_imu)
+    chosen = args.calibration, args.cameras, args.start, args.duration
+    return open_recording(args.recording, *chosen, settings.topics, args.use_imu, wants_dense=settings.dense.enabled)
 
 
 def inputs_of(args: argparse.Namespace) -> tuple[Recording, Settings]:
@@ -85,7 +85,7 @@ def inputs_of(args: argparse.Namespace) -> tuple[Recording, Settings]:
     settings = settings_of(args)
     recording = recording_of(args, settings)
     check_maps(settings, recording.rig)
-    if args.use_imu and not recording.rig.has_imu:
+    if args.use_imu and not (recording.rig.has_imu or any(fault.code == "no_imu" for fault in recording.faults)):
         print(f"{recording.name} has no IMU, so the poses will be the camera's.", flush=True)
     return recording, settings
 

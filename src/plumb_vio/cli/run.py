@@ -1,6 +1,7 @@
 """`plumb-vio run`: every stage in this process."""
 
 import argparse
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -55,6 +56,8 @@ def estimate(recording: Recording, settings: Settings, collector: Collector) -> 
                     raise KeyboardInterrupt
         except (InputError, KeyboardInterrupt) as error:
             ending = error
+        if interrupted.is_set():
+            print("Finishing the maps. Another Ctrl-C gives them up, and keeps the poses.", file=sys.stderr)
         collect(pipeline.finish())
         _collect_maps(pipeline, collector)
         if pipeline.loop_closer and settings.map.save and collector.has_poses:

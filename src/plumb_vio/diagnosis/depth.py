@@ -12,7 +12,7 @@ from plumb_vio.errors import Fault
 from plumb_vio.records import Array
 
 NEAREST_M, FARTHEST_M = 0.03, 60.0  # no depth camera has most of its view outside these
-EMPTY_NS = 2_500_000_000
+FIRST_EMPTY_NS, EMPTY_NS = 800_000_000, 2_500_000_000  # before there has been any depth, and after
 
 WIDTH = 160  # px at which outlines are compared
 REACH = 16  # of those pixels, that are searched to each side
@@ -36,15 +36,16 @@ class RangeCheck:
         self.fault: Fault | None = None
         self.remark: Fault | None = None  # there has been no depth for a while
         self._empty_ns: int | None = None  # since when
+        self._patience_ns = FIRST_EMPTY_NS
 
     def inspect(self, stamp_ns: int, depth: Array) -> None:
         sample = depth[8::16, 8::16]
         found = sample[sample > 0.0]
         if len(found) <= 0.02 * sample.size + 1:
             self._empty_ns = stamp_ns if self._empty_ns is None else self._empty_ns
-            self.remark = _EMPTY if abs(stamp_ns - self._empty_ns) > EMPTY_NS else None
+            self.remark = _EMPTY if abs(stamp_ns - self._empty_ns) > self._patience_ns else None
             return
-        self._empty_ns, self.remark, self.fault = None, None, _out_of_range(found)
+        self._empty_ns, self.remark, self.fault, self._patience_ns = None, None, _out_of_range(found), EMPTY_NS
 
 
 def _out_of_range(found: Array) -> Fault | None:

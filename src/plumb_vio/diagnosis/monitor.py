@@ -5,7 +5,7 @@ from plumb_vio.diagnosis.depth import AlignmentCheck, RangeCheck
 from plumb_vio.diagnosis.dots import DotCheck
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
 from plumb_vio.diagnosis.stereo import StereoCheck
-from plumb_vio.diagnosis.streams import ClockCheck
+from plumb_vio.diagnosis.streams import ClockCheck, PairingCheck
 from plumb_vio.diagnosis.travel import TravelCheck
 from plumb_vio.diagnosis.turning import TurnCheck
 from plumb_vio.diagnosis.views import View
@@ -36,6 +36,7 @@ class Monitor:
         self._gravity, self._signal = GravityCheck(), SignalCheck(rig.imu)
         self._range, self._alignment = RangeCheck(), AlignmentCheck(rig.cameras[0])
         self._dots, self._stereo, self._turns = DotCheck(), StereoCheck(rig), TurnCheck(rig, increments)
+        self._pairing = PairingCheck(rig.mode)
         self._travel = TravelCheck(rig, increments)
         self._mode, self._has_imu = rig.mode, rig.has_imu
         self._before: View | None = None
@@ -63,12 +64,13 @@ class Monitor:
     def inspect(self, frame: Frame, features: Features | None) -> None:
         """Without features, the frame's pictures are not to be believed."""
         self._clock.inspect(frame.stamp_ns)
+        self._pairing.inspect(frame)
         if self._has_imu:
             self._inspect_imu(frame.stamp_ns + self._shift_ns)
         if features is not None:
             self._inspect_pictures(frame, features)
         remarks = (
-            self._clock.rate_fault or self._signal.fault or self._stereo.remark,
+            self._clock.rate_fault or self._signal.fault or self._pairing.remark or self._stereo.remark,
             self._range.fault or self._range.remark or self._alignment.remark,
         )
         for fault in filter(None, remarks if self.is_trusted else self.causes):

@@ -5,10 +5,12 @@ from itertools import pairwise
 
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.records import Frame
 
 APART_NS = 1_000_000_000
 LASTING = 20  # frames in a row, after which a mismatch is no accident
 SPARSE_NS = 400_000_000
+UNPAIRED_NS = 3_500_000_000
 
 
 class ClockCheck:
@@ -55,3 +57,24 @@ def clock_offset(error_s: float, shift_s: float, digits: int) -> Fault:
         f"IMU's; stamp both from one clock, or set timeshift_cam_imu to {shift_s + error_s:.{digits}f} in the "
         "calibration",
     )
+
+
+class PairingCheck:
+    """Notices that the right or depth images, on which the odometry counts, have stopped."""
+
+    def __init__(self, mode: str) -> None:
+        self.remark: Fault | None = None
+        self._partner = {"stereo": "right", "rgbd": "depth"}.get(mode)
+        self._alone_ns: int | None = None  # since when
+
+    def inspect(self, frame: Frame) -> None:
+        if self._partner is None or getattr(frame, self._partner) is not None:
+            self.remark = self._alone_ns = None
+        elif self._alone_ns is None:
+            self._alone_ns = frame.stamp_ns
+        elif abs(frame.stamp_ns - self._alone_ns) > UNPAIRED_NS:
+            self.remark = Fault(
+                "unpaired",
+                f"the images come without their {self._partner} images, so distances are no longer measured; "
+                "check that stream and its stamps, or use --cameras mono",
+            )

@@ -28,8 +28,9 @@ from plumb_vio.recordings.trajectory import Trajectory, write_tum
 from plumb_vio.records import Array, Correction, Keyframe, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.structure.shapes import Landmarks, Mesh
+from plumb_vio.warm_up import stages_of
 
-_NO_CAUSE = ("no_imu", "truth_unreadable", "up_to_scale")  # of there being no pose
+_NO_CAUSE = ("map_not_located", "no_imu", "truth_unreadable", "up_to_scale")  # of there being no pose
 
 
 class Collector:
@@ -117,15 +118,8 @@ class Collector:
     def write(self) -> dict[str, Any]:
         """Writes every file, the poses first, and returns the summary."""
         out, poses = self._out, {"odometry": self._poses.odometry(), "trajectory": self._poses.trajectory()}
-        for name, trajectory in poses.items():
-            write_tum(out / f"{name}.tum", trajectory)
-        if self.has_poses:  # a run that came to nothing must not cost a map
-            self._write_saved_map()
-        self._write_dense()
-        atomic_write(out / "mesh.ply", mesh_ply(self._mesh))
-        atomic_write(out / "landmarks.ply", landmarks_ply(self._landmarks))
-        atomic_write(out / "planes.json", json.dumps(plane_entries(self._planes), indent=1) + "\n")
-        atomic_write(out / "calibration.yaml", kalibr_text(self._refined_rig()))
+        if self.has_poses:  # a run that came to nothing must not cost an earlier one its results
+            self._write_results(poses)
         scores = self._scores(poses)
         summary = self._summary(poses["odometry"], scores)
         atomic_write(out / "summary.json", json.dumps(summary, indent=1) + "\n")
@@ -138,6 +132,18 @@ class Collector:
         faults = [f"[{each['code']}] {each['message']}" for each in causes_first if each["code"] not in _NO_CAUSE]
         reason = faults[0] if faults else "It needs a second of sharp, textured images, and with one camera, motion."
         return NoPoseError(f"No pose could be estimated from {self._frames} frames. {reason}")
+
+    def _write_results(self, poses: dict[str, Trajectory]) -> None:
+        out = self._out
+        for name, trajectory in poses.items():
+            write_tum(out / f"{name}.tum", trajectory)
+        self._write_saved_map()
+        self._write_dense()
+        if self._planes is not None or not (out / "mesh.ply").exists():  # an interruption may have come first
+            atomic_write(out / "mesh.ply", mesh_ply(self._mesh))
+            atomic_write(out / "landmarks.ply", landmarks_ply(self._landmarks))
+            atomic_write(out / "planes.json", json.dumps(plane_entries(self._planes), indent=1) + "\n")
+        atomic_write(out / "calibration.yaml", kalibr_text(self._refined_rig()))
 
     def _write_saved_map(self) -> None:
         """A map that an earlier run left is in another frame, but too dear to remove: it is set aside."""
@@ -156,8 +162,8 @@ class Collector:
         for name, content in contents.items():
             if content:
                 atomic_write(self._out / name, content)
-            elif (self._out / name).is_file():  # of an earlier run
-                (self._out / name).unlink()
+            elif "dense" not in stages_of(self._rig, self._settings):  # an earlier run's would mislead
+                (self._out / name).unlink(missing_ok=True)
 
     def _refined_rig(self) -> Rig:
         last = self._keyframe
@@ -210,7 +216,7 @@ def _is_same_file(path: Path, name: str) -> bool:
 
 @contextmanager
 def collecting(out: Path, rig: Rig, settings: Settings, recording: Recording | None = None) -> Iterator[Collector]:
-    """Writes the files however the block ends. One that fails before any pose leaves earlier files as they are."""
+    """Writes the files however the block ends. One without a pose leaves an earlier run's results as they are."""
     collector = Collector(out, rig, settings, recording)
     try:
         yield collector

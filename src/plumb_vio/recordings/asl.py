@@ -28,7 +28,7 @@ def open_asl(root: Source, name: str, selection: Selection) -> Recording:
     known = len(calibration.cameras or ())
     if known < (1 if cameras in ("mono", "rgbd") else 2) and not selection.calibrations:
         raise InputError(f"{root / f'cam{known}' / 'sensor.yaml'} is missing. Copy it again, or give --calibration.")
-    rig = calibration.rig(cameras, has_imu, has_depth)
+    rig = selection.needed(calibration.rig(cameras, has_imu, has_depth))
     sensors = Sensors(
         left=_images(root / "cam0"),
         right=_images(root / "cam1") if rig.is_stereo else None,

@@ -47,7 +47,7 @@ def open_bag(path: Path, selection: Selection) -> Recording:
         carried = beside
     calibration = load_calibration(selection.calibrations, carried)
     try:
-        rig = calibration.rig(cameras, has_imu, bool(topics.depth))
+        rig = selection.needed(calibration.rig(cameras, has_imu, bool(topics.depth)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     topics = topics.of(rig)

@@ -26,9 +26,10 @@ def open_recording(
     duration_s: float | None = None,
     topics: TopicSettings | None = None,
     use_imu: bool = True,
+    wants_dense: bool = True,
 ) -> Recording:
     sources = tuple(map(str, calibrations))
-    selection = Selection(sources, cameras, start_s, duration_s, topics or TopicSettings(), use_imu)
+    selection = Selection(sources, cameras, start_s, duration_s, topics or TopicSettings(), use_imu, wants_dense)
     path = _existing(path)
     if bag := _find_bag(path):
         return open_bag(bag, selection)

@@ -47,6 +47,7 @@ class Selection:
     duration_s: float | None = None
     topics: TopicSettings = field(default_factory=TopicSettings)
     use_imu: bool = True
+    wants_dense: bool = True  # otherwise depth beside a stereo pair is not read
 
     def __post_init__(self) -> None:
         if not 0.0 <= self.start_s < 1e9:
@@ -67,6 +68,9 @@ class Selection:
         return InputError(
             f"{origin} has no images at --start {self.start_s:g}: they span {length_ns / 1e9:.1f} s. Start earlier."
         )
+
+    def needed(self, rig: Rig) -> Rig:
+        return replace(rig, has_depth=False) if rig.is_stereo and not self.wants_dense else rig
 
     def cameras_of(self, origin: object, has_right: bool, has_depth: bool) -> str | None:
         """None leaves it to the calibration whether there is a pair."""

@@ -32,7 +32,7 @@ class Health:
             self._faults.report(
                 stamp_ns,
                 "up_to_scale",
-                "one camera without an IMU knows distances only up to a common factor, so they are not metres; "
+                "one camera without an IMU knows distances only up to a factor, so its odometry is not in metres; "
                 "add the IMU, the second camera or depth to get metres",
             )
         self.status, self._since_ns = Status.TRACKING, {}
@@ -46,13 +46,13 @@ class Health:
             if landmarks >= PLENTY and not self._rig.is_metric:
                 cause = "one camera without an IMU must move before it can tell depths; move it sideways, not round"
             elif landmarks >= PLENTY and not self._rig.has_imu:
-                cause = "nothing in view has a depth; keep something near in view of both cameras, or of the depth's"
+                cause = "nothing in view has a depth; keep something textured within the camera's range"
             self._faults.report(stamp_ns, "not_started", f"no pose yet: {cause}")
 
     def review(self, scene: Scene, state: State, scale_sigma: float, is_matched: bool) -> None:
         """Set the status after a keyframe. If it `is_matched`, its motion is known although its tracks were lost."""
         for name, limit in LIMITS.items():
-            if not np.abs(getattr(state, name)).max() < limit:
+            if not np.abs(getattr(state, name)).max() < limit * scene.metre:
                 raise SolveError(f"its {name.replace('_', ' ')} is implausible")
         stamp_ns, is_blind = state.stamp_ns, scene.followed() < FEWEST_LANDMARKS
         blind_s = self._lasting("blind", is_blind, scene.views[-2].stamp_ns, stamp_ns)
@@ -92,8 +92,8 @@ class Health:
                 "distances are poorly known: one camera learns depth and scale only while it changes its speed or "
                 "course; move it to and fro, or use stereo"
                 if scene.is_mono
-                else "depth and scale are poorly known: the scene is too far for the stereo baseline, or the right "
-                "camera sees too little of it; keep something near in view of both",
+                else "depth and scale are poorly known: the scene is too far for the stereo baseline or the depth "
+                "camera, or too little of it has a depth; keep something near in view",
             )
 
     def _lasting(self, name: str, holds: bool, since_ns: int, now_ns: int | None = None) -> float:

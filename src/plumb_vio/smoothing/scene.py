@@ -140,7 +140,7 @@ class Scene:
         marks = self.points.marks[self.points.last_views == newest]
         known = marks["params"][marks["sigma"] < 0.3 * self.inverse_depth, 2]
         if len(known) >= 5 and not self.assumes_depth(stage.cameras):
-            self.inverse_depth = max(float(np.median(known)), 0.02 if self._is_metric else 0.002)
+            self.inverse_depth = max(float(np.median(known)), 0.02 if self._is_metric else 0.0005)
         if len(marks):
             self.depth_error = float(np.sort(marks["sigma"] / marks["params"][:, 2])[len(marks) // 4])
         if newest > 0:

@@ -23,14 +23,14 @@ class Rescue:
     twist: Array | None  # where there is depth: angular and linear velocity, in the old camera's axes
 
 
-def rescue(camera: Camera, old: Frame, new: Frame, mask: Array) -> Rescue | None:
+def rescue(camera: Camera, old: Frame, new: Frame, mask: Array, uses_depth: bool) -> Rescue | None:
     before, after = _matches(old.left, new.left, mask)
     then, now = camera.rays(before), camera.rays(after)
     usable = np.isfinite(then + now).all(axis=1)
     if usable.sum() < FEWEST_MATCHES:
         return None
     twist = None
-    if old.depth is not None:
+    if uses_depth and old.depth is not None:
         depths = old.depth[tuple(before[usable, ::-1].round().astype(np.intp).T)]
         step = _located(then[usable], depths, now[usable], RANSAC_PX / camera.focal_px)
         twist = None if step is None else step / ((new.stamp_ns - old.stamp_ns) * 1e-9)

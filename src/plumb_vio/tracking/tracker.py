@@ -45,7 +45,7 @@ class Tracker:
         self._lines = LineTracker(rig, settings, mask) if settings.lines.enabled else None
         if self._lines is not None and self._lines.fault is not None:
             self.faults.report(0, self._lines.fault.code, self._lines.fault.message)
-        self._turns = GyroTurns(rig, self._increments) if rig.has_imu else ImageTurns(rig.cameras[0], mask)
+        self._turns = GyroTurns(rig, self._increments) if rig.has_imu else ImageTurns(rig, mask)
         self._last: Sight | None = None
         self._flow = np.zeros((0, 2, 2))
         patience_ns = round(self._interval_s * 1e9) if rig.has_imu else self._turns.longest_gap_ns

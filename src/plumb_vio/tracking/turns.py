@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import exp, log, pose
 from plumb_vio.inertial.buffer import IncrementBuffer
@@ -53,8 +52,8 @@ class ImageTurns:
 
     longest_gap_ns = 1_700_000_000
 
-    def __init__(self, camera: Camera, mask: Array) -> None:
-        self._camera, self._mask = camera, mask
+    def __init__(self, rig: Rig, mask: Array) -> None:
+        self._camera, self._mask, self._uses_depth = rig.cameras[0], mask, rig.mode == "rgbd"
         self._rate = np.zeros(3)  # rad/s, of new_R_old
 
     def follow(self, points: PointTracks, old: Sight, new: Sight) -> Moved:
@@ -63,7 +62,7 @@ class ImageTurns:
 
         def match() -> Array | None:
             nonlocal rescued
-            rescued = rescue(self._camera, old.frame, new.frame, self._mask)
+            rescued = rescue(self._camera, old.frame, new.frame, self._mask, self._uses_depth)
             return pose(rescued.new_R_old, np.zeros(3)) if rescued else None
 
         pixels = points.follow(old.pyramid, new.pyramid, pose(exp(self._rate * min(dt, STEADY_S)), np.zeros(3)), match)
