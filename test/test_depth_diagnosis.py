@@ -57,6 +57,7 @@ MISTAKES = {
     "shifted": (["depth_unaligned"], lambda depth: warped(depth, 1.0, 35.0)),
     "of a wider camera": (["depth_unaligned"], lambda depth: warped(depth, 0.69, 8.0)),
     "empty": (["depth_empty"], np.zeros_like),
+    "frozen": (["depth_empty"], lambda depth: np.where(HOLES, 1.5, 1.51).astype(np.float32)),
 }
 WRONG_UNITS = {
     "floats in millimetres": lambda depth: 1000 * depth,

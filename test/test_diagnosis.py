@@ -17,8 +17,9 @@ from plumb_vio.diagnosis.epipolar import rotation_between
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.order import MOST_WAITING
 from plumb_vio.inertial.preintegrator import Preintegrator
-from plumb_vio.pipeline import MOST_WAITING, Pipeline
+from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings import read_truth
 from plumb_vio.recordings.asl import read_imu
 from plumb_vio.recordings.trajectory import Trajectory

@@ -1,18 +1,16 @@
 """Examines the sensors ahead of a run: the preintegrator and the tracker with its monitor, but no estimate."""
 
-from collections import deque
-
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault
+from plumb_vio.inertial.order import FrameQueue
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.records import Array, Frame, ImuSamples
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.tracker import Tracker
 
-MOST_WAITING = 30  # frames; beyond this one goes ahead without the IMU
 ENOUGH_FAULTY = 100  # frames under a fault that voids the estimate, after which there is no more to learn
 FEWEST_FEATURES = 8
 
@@ -21,7 +19,7 @@ class Checkup:
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self._rig = rig
         self._preintegrator, self._tracker = Preintegrator(rig, settings), Tracker(rig, settings)
-        self._waiting: deque[Frame] = deque()
+        self._waiting = FrameQueue()
         self._faults: dict[str, Fault] = {}
         self._frames_ns: list[int] = []
         self._samples_ns: list[int] = []
@@ -43,16 +41,16 @@ class Checkup:
         else:
             self._samples_ns += message.stamps_ns.tolist()
             self._tracker.add_increments(self._preintegrator.add(message))
-        while self._waiting and (len(self._waiting) > MOST_WAITING or self._tracker.ready(self._waiting[0].stamp_ns)):
-            self._look(self._waiting.popleft())
+        for frame in self._waiting.due(self._tracker.ready):
+            self._look(frame)
 
     def note(self, fault: Fault) -> None:
         self._faults.setdefault(fault.code, fault)
 
     def finish(self) -> list[Fault]:
         """Each fault once, those that void the estimate first."""
-        while self._waiting:
-            self._look(self._waiting.popleft())
+        for frame in self._waiting.due():
+            self._look(frame)
         if self._features and not self._faults and (usual := np.median(self._features)) < FEWEST_FEATURES:
             message = (
                 f"most images show only {usual:.0f} corners and lines; check the light, the exposure, the lens cap "

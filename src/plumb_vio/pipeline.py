@@ -13,13 +13,13 @@ Stereo, RGB-D and one camera, with an IMU or without, all take this path. The ri
 """
 
 import time
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
+from plumb_vio.inertial.order import FrameQueue
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.mapping.closer import LoopCloser
 from plumb_vio.mapping.dense.mapper import DenseMapper
@@ -29,8 +29,6 @@ from plumb_vio.smoothing.smoother import Smoother
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.tracking.tracker import Tracker
 from plumb_vio.warm_up import stages_of
-
-MOST_WAITING = 30  # frames; beyond this one goes ahead without the IMU
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Pipeline:
         self.cpu_s = dict.fromkeys(stages_of(rig, settings), 0.0)
         self.loop_closer = LoopCloser(rig, settings) if "loops" in self.cpu_s else None
         self.dense_mapper = DenseMapper(rig, settings) if "dense" in self.cpu_s else None
-        self._waiting: deque[Frame] = deque()
+        self._waiting = FrameQueue()
 
     def add(self, message: ImuSamples | Frame) -> list[Step]:
         """Take the sensors' next message, and process every frame that the IMU has caught up with."""
@@ -62,14 +60,11 @@ class Pipeline:
                 increments = self.preintegrator.add(message)
                 self.tracker.add_increments(increments)
                 self.smoother.add_increments(increments)
-        steps = []
-        while self._waiting and (len(self._waiting) > MOST_WAITING or self._ready(self._waiting[0].stamp_ns)):
-            steps.append(self._step(self._waiting.popleft()))
-        return steps
+        return [self._step(frame) for frame in self._waiting.due(self._ready)]
 
     def finish(self) -> list[Step]:
         """Process the frames that still wait, and adjust the whole map."""
-        steps = [self._step(self._waiting.popleft()) for _ in range(len(self._waiting))]
+        steps = [self._step(frame) for frame in self._waiting.due()]
         if self.loop_closer:
             with self._timed("loops"):
                 correction = self.loop_closer.finish()

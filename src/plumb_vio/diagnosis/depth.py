@@ -13,6 +13,7 @@ from plumb_vio.records import Array
 
 NEAREST_M, FARTHEST_M = 0.03, 60.0  # no depth camera has most of its view outside these
 FIRST_EMPTY_NS, EMPTY_NS = 800_000_000, 2_500_000_000  # before there has been any depth, and after
+MOVING = 0.001  # rad a frame
 
 WIDTH = 160  # px at which outlines are compared
 REACH = 16  # of those pixels, that are searched to each side
@@ -27,7 +28,8 @@ SOONEST_NS, SELDOMEST_NS = 300_000_000, 5_000_000_000
 
 _EMPTY = Fault(
     "depth_empty",
-    "the depth images hold next to nothing; keep the scene within the camera's range, and check their unit",
+    "the depth images hold next to nothing, or stand still while the camera moves; keep the scene within the "
+    "camera's range, and check their unit and the driver",
 )
 
 
@@ -38,14 +40,22 @@ class RangeCheck:
         self._empty_ns: int | None = None  # since when
         self._patience_ns = FIRST_EMPTY_NS
 
-    def inspect(self, stamp_ns: int, depth: Array) -> None:
+    def inspect(self, stamp_ns: int, depth: Array, is_stuck: bool = False) -> None:
         sample = depth[8::16, 8::16]
         found = sample[sample > 0.0]
-        if len(found) <= 0.02 * sample.size + 1:
+        if len(found) <= 0.02 * sample.size + 1 or is_stuck:
             self._empty_ns = stamp_ns if self._empty_ns is None else self._empty_ns
             self.remark = _EMPTY if abs(stamp_ns - self._empty_ns) > self._patience_ns else None
             return
         self._empty_ns, self.remark, self.fault, self._patience_ns = None, None, _out_of_range(found), EMPTY_NS
+
+
+def depth_is_stuck(before: View, view: View) -> bool:
+    old, new = before.frame.depth, view.frame.depth
+    if old is None or new is None or not np.array_equal(old[8::16, 8::16], new[8::16, 8::16]):
+        return False
+    then, now = common_rays(before, view)
+    return len(then) > 0 and bool(np.median(np.abs(now - then).max(axis=1)) > MOVING)
 
 
 def _out_of_range(found: Array) -> Fault | None:

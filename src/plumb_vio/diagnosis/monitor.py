@@ -1,7 +1,7 @@
 """Runs the checks on what the tracker sees, and reports the one likeliest cause."""
 
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.diagnosis.depth import AlignmentCheck, RangeCheck
+from plumb_vio.diagnosis.depth import AlignmentCheck, RangeCheck, depth_is_stuck
 from plumb_vio.diagnosis.dots import DotCheck
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
 from plumb_vio.diagnosis.stereo import StereoCheck
@@ -81,7 +81,7 @@ class Monitor:
         self._before = view
         self._dots.inspect(frame)
         if frame.depth is not None:
-            self._range.inspect(frame.stamp_ns, frame.depth)
+            self._range.inspect(frame.stamp_ns, frame.depth, before is not None and depth_is_stuck(before, view))
             if before is not None and not self._range.fault:
                 self._alignment.inspect(before, view, frame.depth)
         if self._mode == "stereo":

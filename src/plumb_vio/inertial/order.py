@@ -1,9 +1,22 @@
 """Keeps the frames in the order of the IMU's clock."""
 
+from collections import deque
+from collections.abc import Callable, Iterator
+
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.records import Frame
 
 JUMP_NS = 1_000_000_000
 LONGEST_PAUSE_NS = 30_000_000_000  # where there is no IMU to tell a pause in the images from a jump of the clock
+MOST_WAITING = 30  # frames; beyond this one goes ahead without the IMU
+
+
+class FrameQueue(deque[Frame]):
+    """Frames that wait for the IMU."""
+
+    def due(self, is_ready: Callable[[int], bool] = lambda stamp_ns: True) -> Iterator[Frame]:
+        while self and (len(self) > MOST_WAITING or is_ready(self[0].stamp_ns)):
+            yield self.popleft()
 
 
 class FrameOrder:
