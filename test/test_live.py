@@ -201,6 +201,7 @@ def test_the_reset_service_works_in_motion_without_a_jump(rig):
 def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, nodes):
     pids, count = [rig.live.pid_of(node) for node in nodes], len(rig.poses)
     rig.user.drain()  # Fast DDS can spin for ever on the shared memory of a process that died in mid-message
+    resets = int(rig.user.values("smoother")["resets"])
     for pid in pids:
         os.kill(pid, signal.SIGKILL)
     rig.feed(5, patience_s=0.1)
@@ -210,6 +211,7 @@ def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, nodes):
     rig.user.wait(lambda: all(map(rig.user.values, nodes)))
     rig.feed_until_tracking()
     rig.feed_until(lambda: all(float(rig.user.values(node)["output_hz"]) > 0.0 for node in nodes))
+    rig.feed_until(lambda: int(rig.user.values("smoother")["resets"]) >= resets + ("smoother" in nodes))
     recovered = len(rig.poses)
     rig.feed(15)
     assert rig.error_since(recovered) < 0.03

@@ -66,6 +66,7 @@ class Anchor:
     child_frame: str
     body_T_child: Array
     state: State | None
+    resets: int  # so far, as the last keyframe had them
 
 
 @dataclass(frozen=True)

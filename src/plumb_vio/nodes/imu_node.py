@@ -43,6 +43,7 @@ class ImuNode(StageNode):
         self._body_frame = ""
         self._map_T_odom = None if self.settings.map.load else np.eye(4)
         self._state: State | None = None
+        self._resets = 0
         self._input: Input | None = None
 
     def start(self, setup: Setup) -> None:
@@ -98,6 +99,8 @@ class ImuNode(StageNode):
         self.wake()
 
     def _on_estimate(self, estimate: Estimate) -> None:
+        if estimate.keyframe is not None:
+            self._resets = estimate.keyframe.resets
         if estimate.state is not None and not self._rig.has_imu:
             self.taken += 1
             self._publish(estimate.state)
@@ -134,7 +137,7 @@ class ImuNode(StageNode):
                 "" if child_frame == frames.base else f", since TF does not link {frames.base} to {self._body_frame}"
             )
             self.node.get_logger().info(f"Odometry is for {child_frame}{reason}.")
-        self._send_anchor(Anchor(child_frame, body_T_child, self._state))
+        self._send_anchor(Anchor(child_frame, body_T_child, self._state, self._resets))
 
 
 def samples_of(messages: deque[Imu]) -> ImuSamples:

@@ -37,7 +37,7 @@ class SmootherNode(StageNode):
         self._clock_ns: int | None = None  # the last stamp of the IMU or, without one, of the images
         self._order = FrameOrder(IncrementBuffer())
         self._resume_ns: int | None = None
-        self._time_jumps = self._resets = 0
+        self._time_jumps = self._resets = self._earlier_resets = 0
         self._latencies_ms: deque[float] = deque(maxlen=100)
 
     def start(self, setup: Setup) -> None:
@@ -72,9 +72,10 @@ class SmootherNode(StageNode):
         if state is not None:
             self._status = state.status
             self._publish(state, tracked)
-        self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         if keyframe is not None:
-            self._resets = keyframe.resets
+            self._resets = self._earlier_resets + keyframe.resets
+            keyframe = replace(keyframe, resets=self._resets)
+        self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         self.taken, self.given = self.taken + 1, self.given + 1
         self._wake_if_due()
 
@@ -143,7 +144,7 @@ class SmootherNode(StageNode):
     def _on_anchor(self, anchor: Anchor) -> None:
         if self._status == Status.STARTING and anchor.state is not None:  # this node has been restarted
             self._smoother.reset(anchor.state)
-            self._status = Status.LOST
+            self._status, self._earlier_resets = Status.LOST, anchor.resets + 1  # which tells the maps to look again
             self._resume_ns = anchor.state.stamp_ns - self._shift_ns
         self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._rig)
 
