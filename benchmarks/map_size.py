@@ -1,7 +1,8 @@
 """How the map's cost grows: with the space seen, or with `--circle`, with time in one room.
 
 Space is the rendered flights, one room after another. Each is entered six times with its grey levels changed
-differently, which to the map makes six rooms. The queries are later keyframes of the first flight.
+differently. Every keyframe becomes a view and no landmarks are merged, which is the worst case. The queries are later
+keyframes of the first flight.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from benchmarks.cases import DEFAULT_DATA, FLIGHTS, Case, recording_named
@@ -20,9 +22,11 @@ from benchmarks.runs import memory_mb
 from benchmarks.tables import markdown
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.evaluation.accuracy import score_trajectory
-from plumb_vio.mapping import snapshot
+from plumb_vio.mapping import map_file, snapshot
+from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.mapping.closer import LoopCloser
 from plumb_vio.mapping.places import Places
+from plumb_vio.mapping.surveyor import Surveyor
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import open_recording
@@ -49,9 +53,9 @@ def keyframes_of(folder: Path) -> tuple[Rig, list[Taken]]:
     return recording.rig, [(step.frame, step.features, step.keyframe) for step in steps if step.keyframe]
 
 
-def megabytes(closer: LoopCloser) -> float:
+def megabytes(holder: Atlas | LoopCloser) -> float:
     tracemalloc.start()
-    copy = deepcopy(closer)
+    copy = deepcopy(holder)
     size = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     del copy
@@ -62,17 +66,17 @@ def residents(closer: LoopCloser) -> int:
     return int((~closer.atlas.views["is_guest"]).sum())
 
 
-def query_figures(rig: Rig, closer: LoopCloser, queries: list[Taken]) -> list[float]:
+def query_figures(rig: Rig, atlas: Atlas, queries: list[Taken]) -> list[float]:
     """How many are found in the right room; comparisons a look; and milliseconds in the index and in all."""
-    places, figures = Places(closer.atlas, len(closer.atlas.views), np.zeros(0, np.int64)), []
+    places, figures = Places(atlas, len(atlas.views), np.zeros(0, np.int64)), []
     for frame, features, _ in queries:
         tracked = snapshot.of_tracks(rig, levels := snapshot.pyramid(frame.left), features)
         full = tracked + snapshot.of_other_corners(rig.cameras[0], levels, tracked, None)
         started = time.thread_time()
         location = next(places.recognize(full), None)
         located = time.thread_time()
-        comparisons = closer.atlas.trees[0].nearest(full.looks)[2] / len(full)
-        is_right = location is not None and closer.atlas.views["piece"][location.view] == 0
+        comparisons = atlas.trees[0].nearest(full.looks)[2] / len(full)
+        is_right = location is not None and atlas.views["piece"][location.view] < 2 * len(_DISGUISES)
         figures.append(
             (is_right * len(queries), comparisons, 1e3 * (time.thread_time() - located), 1e3 * (located - started))
         )
@@ -80,21 +84,23 @@ def query_figures(rig: Rig, closer: LoopCloser, queries: list[Taken]) -> list[fl
 
 
 def by_space(data: Path) -> Iterator[list]:
-    closer, rooms, sizes, queries = None, 0, list(SIZES), list[Taken]()
+    atlas, sizes, queries = Atlas(is_metric=True, has_gravity=True), list(SIZES), list[Taken]()
     for source in FLIGHTS:
         rig, taken = keyframes_of(Case(source, recording_named(source, data)).folder())
-        if closer is None:
+        if not queries:
             warm_up(rig, Settings())
-            closer, taken, queries = LoopCloser(rig, Settings()), taken[:-_QUERIES], taken[-_QUERIES:]
+            taken, queries = taken[:-_QUERIES], taken[-_QUERIES:]
         for greys in (*_DISGUISES, *~_DISGUISES):
+            surveyor = Surveyor(rig, atlas)
             for frame, features, keyframe in taken:
-                closer.add(Frame(frame.stamp_ns, greys[frame.left]), features, replace(keyframe, resets=rooms))
-                if residents(closer) == sizes[0]:
-                    found = query_figures(rig, closer, queries)
-                    yield [sizes.pop(0), round(found[0]), *found[1:], megabytes(closer), len(closer.map_bytes()) / 1e6]
+                surveyor.advance(features, keyframe)
+                tracked = snapshot.of_tracks(rig, snapshot.pyramid(cv2.LUT(frame.left, greys)), features)
+                surveyor.add_view(tracked, keyframe, np.eye(4), is_guest=False)
+                if len(atlas.views) == sizes[0]:
+                    found, *costs = query_figures(rig, atlas, queries)
+                    yield [sizes.pop(0), round(found), *costs, megabytes(atlas), len(map_file.encode(atlas)) / 1e6]
                     if not sizes:
                         return
-            rooms += 1
 
 
 def by_time(minutes: float) -> Iterator[list]:
