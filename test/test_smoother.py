@@ -115,6 +115,14 @@ def test_a_rest_that_outlasts_every_track_does_not_drift():
     assert np.linalg.norm(seconds - seconds[0], axis=1).max() < 0.015
 
 
+def test_the_prior_stays_positive_through_a_rest_on_the_same_tracks():
+    model = TrackModel(points=30, sigma_px=0.3, mean_life_frames=1e9, keyframe_interval=6)
+    simulation, stream = simulate(model=model, motion="rest", duration_s=150)
+    hessian = run((simulation, stream)).window.marginalizer.prior.quadratic.hessian
+    scale = hessian.diagonal() ** -0.5
+    assert np.linalg.eigvalsh(hessian * scale * scale[:, None])[0] > -1e-5  # unaided, round-off grows with time^4
+
+
 def test_slow_creep_is_not_taken_for_rest():
     result = run(simulate(along_x(lambda times: 0.01 * times), duration_s=15))
     assert np.linalg.norm(result.positions[-1]) == pytest.approx(0.01 * np.ptp(result.times_s), rel=0.1)

@@ -31,7 +31,7 @@ class Images:
     folder: Source
 
     def read(self, row: int) -> tuple[Array, Source]:
-        path = self.folder / re.split(r"[/\\]", self.table.cells[row][0])[-1]  # never outside that folder
+        path = self.folder / re.split(r"[/\\]", self.table.rows[row])[-1]  # never outside that folder
         return decoded(read_bytes(path, MAX_IMAGE_BYTES), path), path
 
 

@@ -23,17 +23,17 @@ class Table:
     source: Source
     line_numbers: list[int]
     stamps_ns: Array
-    cells: list[list[str]]  # the columns after the stamp
+    rows: list[str]  # the cells after the stamp, a line each: an hour of IMU has millions, too many for lists
     in_seconds: bool  # how the stamps were written
     by_name: bool  # whether the headings said which column is which
     cut_off: InputError | None  # if the file ends inside a row, which was left out
 
     def numbers(self) -> Array:
         """The cells as (n, columns) numbers. A comma inside a cell is a decimal comma."""
-        numbers = np.empty((len(self.cells), len(self.cells[0])))
-        for index, row in enumerate(self.cells):
+        numbers = np.empty((len(self.rows), self.rows[0].count("\n") + 1))
+        for index, row in enumerate(self.rows):
             try:
-                numbers[index] = [float(cell.replace(",", ".")) for cell in row]
+                numbers[index] = [float(cell) for cell in row.replace(",", ".").split("\n")]
             except ValueError as error:
                 line = self.line_numbers[index]
                 raise InputError(f"{self.source}, line {line}: {one_line(error)}. Mend or remove that row.") from error
@@ -47,22 +47,23 @@ def read_table(source: Source, columns: int, names: Sequence[str] = ()) -> Table
     """
     heading, body = _heading_and_body(source)
     delimiter = next((mark for mark in ";\t|," if mark in body[0][1].strip()), " ")
-    line_numbers, rows = [number for number, _ in body], [_split(line, delimiter) for _, line in body]
-    margin = min(next((index for index, cell in enumerate(row) if cell), 0) for row in rows[:10])
+    first = [_split(line, delimiter) for _, line in body[:10]]
+    margin = min(next((index for index, cell in enumerate(row) if cell), 0) for row in first)
     headings = _split(heading.replace("#", ""), delimiter)
-    named = _named_columns(headings, names) if len(headings) == len(rows[0]) else None
+    named = _named_columns(headings, names) if len(headings) == len(first[0]) else None
     picked = named or range(margin, margin + columns + 1)
     needed, cut_off = max(picked) + 1, None
-    width = max(len(rows[0]), needed)
-    if len(rows) > 1 and len(rows[-1]) < width:
-        cut_off = InputError(f"{source} is cut off in line {line_numbers.pop()}. Copy it again, or remove that row.")
-        rows.pop()
-    for number, row in zip(line_numbers, rows, strict=True):
-        if not needed <= len(row) <= width:
+    width = max(len(first[0]), needed)
+    if len(body) > 1 and len(_split(body[-1][1], delimiter)) < width:
+        cut_off = InputError(f"{source} is cut off in line {body.pop()[0]}. Copy it again, or remove that row.")
+    line_numbers, stamps, rows = [number for number, _ in body], [], []
+    for number, line in body:
+        if not needed <= len(row := _split(line, delimiter)) <= width:
             raise InputError(f"{source}, line {number}: {len(row)} columns, not {width}. Mend or remove that row.")
-    stamps_ns, in_seconds = _stamps(source, zip(line_numbers, (row[picked[0]] for row in rows), strict=True))
-    cells = [[row[index] for index in picked[1:]] for row in rows]
-    return Table(source, line_numbers, stamps_ns, cells, in_seconds, bool(named), cut_off)
+        stamps.append(row[picked[0]])
+        rows.append("\n".join([row[index] for index in picked[1:]]))
+    stamps_ns, in_seconds = _stamps(source, zip(line_numbers, stamps, strict=True))
+    return Table(source, line_numbers, stamps_ns, rows, in_seconds, bool(named), cut_off)
 
 
 def _heading_and_body(source: Source) -> tuple[str, list[tuple[int, str]]]:

@@ -41,7 +41,7 @@ def read_tum_truth(root: Source) -> Trajectory | None:
 def _images(root: Source, kind: str) -> Images:
     """They may lie in any folder beside their list."""
     table = read_table(root / f"{kind}.txt", 1, ["file"])
-    listed = re.fullmatch(r"(?:\./)?(\w[\w.-]*)[/\\][^/\\]+", table.cells[0][0])
+    listed = re.fullmatch(r"(?:\./)?(\w[\w.-]*)[/\\][^/\\]+", table.rows[0])
     return Images(table, root / (listed[1] if listed else kind))
 
 

@@ -27,6 +27,7 @@ CONVERGED = 30.0  # a step that gains less cost than this needs no second one
 LARGEST_TILT = 0.2  # rad in one step
 STILL_IMAGE = (1e-4, 1.5e-3)  # rad between keyframes: the least that can be seen, and the most that counts as still
 ABOUT_AT_REST = 0.1  # m/s
+LONG_REST_NS = 10_000_000_000
 FEELING_NS = 2_500_000_000  # for which an acceleration counts as recent
 TURN_SPAN_NS, FORCE_SPAN_NS = 5_000_000, 90_000_000  # either side of a stamp
 
@@ -164,13 +165,21 @@ class Window:
         views = self.scene.views
         while len(moving := [view for view in views if (MOTION, view.number) in self.values]) > RECENT:
             gone: list[Key] = [(MOTION, moving[0].number)]
-            leaving: list[Factor] = []
+            leaving = self._rest_prior(moving[0])
             if (index := self._spare_view(views.index(moving[0]))) is not None:
                 gone.append(views[index].pose)
                 if (factor := self.scene.remove(index, self.values)) is not None:
                     leaving.append(factor)
             self._eliminate(gone, leaving)
         self.marginalizer.rebuild_if_stale(self.values)
+
+    def _rest_prior(self, view: View) -> list[Factor]:
+        """Resting views leave without their observations. Minutes of dead reckoning between the last view that moved
+        and the present would then be too weak for floating point, so each leaves a trace of its velocity."""
+        if any(other.has_moved and view.stamp_ns - other.stamp_ns < LONG_REST_NS for other in self.scene.views):
+            return []
+        key = (MOTION, view.number)
+        return [VectorPrior((key,), self.values[key], np.array([ABOUT_AT_REST] * 3 + [np.inf] * 6))]
 
     def _spare_view(self, settled: int) -> int | None:
         """Which view should leave, given the newest that is not recent."""
