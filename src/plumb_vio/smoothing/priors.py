@@ -18,6 +18,7 @@ RIGHT = np.array([0.0005, 0.001, 0.0004, 0.0005])
 WRONG = np.array([0.05, 0.05, 0.03, 0.007])
 DOUBT = np.array([12.0, 12.0, 6.0, 2.0])  # log odds that the data must overcome before a given value counts as wrong
 _PARTS = np.repeat(np.arange(4), [3, 3, 1, 18])
+_GYRO_TURN = 16 + np.array([1, 2, 5])  # above the diagonal of its matrix
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,10 @@ class CalibrationPrior:
     def __init__(self, given: Values, refine: bool) -> None:
         self._given = given
         wrong = np.array(list(product((False, True), repeat=4)) if refine else [(False,) * 4])
-        self._information = np.where(wrong, WRONG, RIGHT if refine else 1e-4 * RIGHT)[:, _PARTS] ** -2.0
+        sigmas = np.where(wrong, WRONG, RIGHT if refine else 1e-4 * RIGHT)[:, _PARTS]
+        # A turn of the gyro's axes is to the camera what a turn of its own is, so only one of them may be free.
+        sigmas[np.ix_(wrong[:, 0], _GYRO_TURN)] = RIGHT[3]
+        self._information = sigmas**-2.0
         self._log_odds = 0.5 * np.log(self._information).sum(axis=1) - wrong @ DOUBT
 
     def choose(self, marginal: Quadratic, values: Values) -> Quadratic:
