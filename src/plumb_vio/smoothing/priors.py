@@ -14,7 +14,7 @@ GAUGE_SIGMA = 1e-4  # rad and m
 
 # Standard deviations of rotation (rad), translation (m), time offset (s), and the IMU's relative errors of scale and
 # axis: if the given value is right, and if not.
-RIGHT = np.array([0.0005, 0.001, 0.0004, 0.0005])
+RIGHT = np.array([0.0005, 0.001, 0.0004, 0.0001])
 WRONG = np.array([0.05, 0.05, 0.03, 0.007])
 DOUBT = np.array([12.0, 12.0, 6.0, 2.0])  # log odds that the data must overcome before a given value counts as wrong
 _PARTS = np.repeat(np.arange(4), [3, 3, 1, 18])
