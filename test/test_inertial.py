@@ -95,7 +95,7 @@ def test_dead_reckoning_follows_the_truth_with_gtsams_covariance(perfect):
 
 
 def test_odometry_comes_with_each_sample_and_spreads_a_correction(perfect):
-    preintegrator, odometry, states = Preintegrator(RIG, SETTINGS), ImuOdometry(RIG, SETTINGS), []
+    preintegrator, odometry, states = Preintegrator(RIG, SETTINGS), ImuOdometry(RIG), []
     for index, stamp_ns in enumerate(perfect.imu.stamps_ns):
         states += odometry.advance(preintegrator.add(part(perfect.imu, [index])))
         if index in (20, 60):  # the smoother's state comes late, and the second is 10 cm from the first
@@ -117,7 +117,7 @@ def test_odometry_comes_with_each_sample_and_spreads_a_correction(perfect):
 def test_odometry_does_not_fly_away_or_jump_when_the_smoother_falls_silent():
     stamps_ns = np.arange(6000) * 10**7
     samples = ImuSamples(stamps_ns, np.zeros((6000, 3)), np.tile([0.05, 0, GRAVITY], (6000, 1)))
-    preintegrator, odometry = Preintegrator(RIG, SETTINGS), ImuOdometry(RIG, SETTINGS)
+    preintegrator, odometry = Preintegrator(RIG, SETTINGS), ImuOdometry(RIG)
     at_origin = State(0, np.eye(4), *np.zeros((4, 3)), np.diag(np.repeat([0, 0, 0, 0.05, 0], 3) ** 2))
     states = []
     for index, stamp_ns in (slice(2), 0), (slice(2, 5900), stamps_ns[5899]), (slice(5900, None), stamps_ns[-1]):
@@ -129,7 +129,7 @@ def test_odometry_does_not_fly_away_or_jump_when_the_smoother_falls_silent():
 
 
 def test_a_state_from_before_a_jump_of_the_clock_is_ignored(perfect):
-    odometry, increments = ImuOdometry(RIG, SETTINGS), increments_of(perfect.imu)
+    odometry, increments = ImuOdometry(RIG), increments_of(perfect.imu)
     odometry.advance(increments_of(part(perfect.imu, slice(10))))
     odometry.correct(State(0, np.eye(4), *np.zeros((4, 3)), np.eye(15)))
     assert odometry.advance(replace(increments, **{name: value[9:] for name, value in vars(increments).items()})) == []

@@ -45,7 +45,7 @@ def warm_up(rig: Rig, settings: Settings, stages: Iterable[str] = STAGES) -> Non
 
 
 def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
-    odometry, zero = ImuOdometry(rig, settings), np.zeros(3)
+    odometry, zero = ImuOdometry(rig), np.zeros(3)
     odometry.advance(increments)
     for tick in range(2):
         odometry.correct(State(tick * _TICK_NS, np.eye(4), zero, zero, zero, zero, np.eye(15)))

@@ -14,6 +14,21 @@ def scale_of(transforms: Array) -> Array:
     return np.linalg.norm(transforms[..., :3, 0], axis=-1)
 
 
+def with_scale(poses: Array, scales: Array | float) -> Array:
+    """Similarities that scale first and then move."""
+    out = poses.copy()
+    out[..., :3, :3] *= np.asarray(scales)[..., None, None]
+    return out
+
+
+def split_scale(similarities: Array) -> tuple[Array, Array]:
+    """Their poses, rid of rounding errors, and their scales."""
+    poses, scales = similarities.copy(), scale_of(similarities)
+    turns = poses[..., :3, :3] / scales[..., None, None]
+    poses[..., :3, :3] = 1.5 * turns - 0.5 * turns @ turns.swapaxes(-1, -2) @ turns
+    return poses, scales
+
+
 def turned(transforms: Array, directions: Array) -> Array:
     """As `moved`, for unit vectors."""
     return np.einsum("...ij,...j->...i", transforms[..., :3, :3], directions) / scale_of(transforms)[..., None]

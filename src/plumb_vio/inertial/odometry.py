@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.errors import FaultLog
 from plumb_vio.geometry.rotations import exp, log
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.propagation import coast, propagate
 from plumb_vio.records import Increments, State, Status
-from plumb_vio.settings import Settings
 
 BLEND_S = 0.1  # time constant over which a correction appears
 FASTEST_BLEND = 1.0  # m/s
@@ -21,8 +19,7 @@ STALE_NS = 2_000_000_000  # without word from the smoother for this long, the st
 class ImuOdometry:
     """Each correction is spread over a moment, so that a controller sees no step."""
 
-    def __init__(self, rig: Rig, settings: Settings) -> None:
-        self.faults = FaultLog()
+    def __init__(self, rig: Rig) -> None:
         self._noise = rig.imu
         self._increments = IncrementBuffer()
         self._state: State | None = None

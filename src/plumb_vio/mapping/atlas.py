@@ -4,6 +4,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp
+from plumb_vio.geometry.transforms import split_scale, with_scale
 from plumb_vio.mapping.looks import BITS, WORDS, distance
 from plumb_vio.mapping.snapshot import Snapshot
 from plumb_vio.mapping.table import NONE, Table, distinct, spans
@@ -163,21 +164,6 @@ class Atlas:
         motions = np.where(links["is_loop"][:, None, None], links["motion"], odometry)
         motions[:, :3, 3] *= self.views["scale"][earlier, None]
         return motions
-
-
-def with_scale(poses: Array, scales: Array | float) -> Array:
-    """Similarities that scale first and then move."""
-    out = poses.copy()
-    out[..., :3, :3] *= np.asarray(scales)[..., None, None]
-    return out
-
-
-def split_scale(similarities: Array) -> tuple[Array, Array]:
-    """Their poses, rid of rounding errors, and their scales."""
-    poses, scales = similarities.copy(), np.sqrt((similarities[..., :3, 0] ** 2).sum(axis=-1))
-    turns = poses[..., :3, :3] / scales[..., None, None]
-    poses[..., :3, :3] = 1.5 * turns - 0.5 * turns @ turns.swapaxes(-1, -2) @ turns
-    return poses, scales
 
 
 def levelled(pose: Array, up: Array) -> Array:

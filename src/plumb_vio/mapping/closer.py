@@ -9,8 +9,9 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.files import atomic_write
 from plumb_vio.geometry.rotations import invert
+from plumb_vio.geometry.transforms import split_scale
 from plumb_vio.mapping import adjustment, map_file, pose_graph, pruning, snapshot
-from plumb_vio.mapping.atlas import Atlas, split_scale
+from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.mapping.judge import NEAR, Belief, Fix, Judge
 from plumb_vio.mapping.places import Location, Places, unlikeness
 from plumb_vio.mapping.snapshot import Snapshot

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from plumb_vio.geometry.rotations import differences, invert, log, steps
-from plumb_vio.mapping.atlas import Atlas, levelled, split_scale, with_scale
+from plumb_vio.geometry.transforms import split_scale, with_scale
+from plumb_vio.mapping.atlas import Atlas, levelled
 from plumb_vio.mapping.drift import sigmas_of
 from plumb_vio.mapping.places import Location
 from plumb_vio.mapping.pose_graph import slack_between

@@ -49,7 +49,7 @@ class ImuNode(StageNode):
     def start(self, setup: Setup) -> None:
         self._rig, self._body_frame = setup.rig, setup.camera_frame
         self._preintegrator = Preintegrator(setup.rig, self.settings)
-        self._odometry = ImuOdometry(setup.rig, self.settings)
+        self._odometry = ImuOdometry(setup.rig)
         self._writer = OdometryWriter(self.settings.frames.odom, self.settings.frames.base, np.eye(4), self._rig)
         self._anchor()
         if self._input is not None:
@@ -80,7 +80,7 @@ class ImuNode(StageNode):
             self._unsent.append(increments)
             if abs(increments.end_ns[-1] - self._unsent[0].start_ns[0]) >= BATCH_NS:
                 self._flush()
-        with self.in_stage(self._odometry.faults):
+        with self.in_stage(self._preintegrator.faults):
             states = self._odometry.advance(increments)
         for state in states:
             self._publish(state)
@@ -105,7 +105,7 @@ class ImuNode(StageNode):
             self.taken += 1
             self._publish(estimate.state)
         elif estimate.state is not None:
-            with self.in_stage(self._odometry.faults):
+            with self.in_stage(self._preintegrator.faults):
                 self._odometry.correct(estimate.state)
 
     def _on_offset(self, offset: MapOffset) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from plumb_vio.evaluation.interpolation import blend, spans
-from plumb_vio.mapping.atlas import split_scale
+from plumb_vio.geometry.transforms import split_scale
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Correction, Keyframe, State
 
