@@ -3,6 +3,8 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 OUT ?= out/demo
+# The tests of one file share their runs and nodes, so a file stays with one worker.
+WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # The first Python that the ROS 2 wheels support. Give PYTHON=... to choose.
 SUPPORTED := import sys; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))
@@ -27,7 +29,7 @@ demo: install
 	$(BIN)/plumb-vio replay $(OUT)/flight --out $(OUT)
 
 test: lint
-	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest $(WORKERS) $(PYTEST_FLAGS)
 	$(if $(PYTEST_FLAGS),,@$(MAKE) --no-print-directory test-jazzy)
 
 # The nodes again on Jazzy's wheels, with its Python and NumPy.

@@ -70,6 +70,7 @@ setup(
             "plyfile",
             "pyoctomap; platform_machine == 'x86_64'",  # OctoMap's own library, to check our files against
             "pytest",
+            "pytest-xdist",
             "ruff~=0.17.8",
             "types-PyYAML",
             "types-tqdm",

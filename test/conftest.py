@@ -1,5 +1,6 @@
 """Fixtures that all tests share."""
 
+import fcntl
 import os
 import subprocess
 import sys
@@ -27,8 +28,12 @@ def real(shared):
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "plumb-vio" / "real"
 
     def unpacked(name):
-        if not (cache / name).is_dir():
-            subprocess.run([sys.executable, shared / "data" / "unpack", cache, name], check=True, capture_output=True)
+        cache.mkdir(parents=True, exist_ok=True)
+        with (cache / f".{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)  # another worker may be unpacking it
+            if not (cache / name).is_dir():
+                command = [sys.executable, shared / "data" / "unpack", cache, name]
+                subprocess.run(command, check=True, capture_output=True)
         return cache / name
 
     return unpacked
