@@ -219,11 +219,11 @@ def triangle_count(arrays):
     return sum(len(marker.points) for marker in shown(arrays).values()) // 3
 
 
-def d435i_walk():
+def d435i_walk(stereo=True):
     """Four minutes of a D435i carried round one closed path, with depth, and with images stamped 10 ms early."""
     from plumb_vio.simulation.scenario import Scenario
     from plumb_vio.simulation.storage import cached_recording
 
     return cached_recording(
-        Scenario(rig="d435i", motion="walk", duration_s=8.0, laps=30, time_shift_s=0.01, depth=True)
+        Scenario(rig="d435i", motion="walk", duration_s=8.0, laps=30, time_shift_s=0.01, depth=True, stereo=stereo)
     )

@@ -49,7 +49,7 @@ def workspace(tmp_path_factory):
     folder = tmp_path_factory.mktemp("workspace")
     build = [sys.executable, "-m", "colcon", "build", "--symlink-install", "--paths", ROOT]
     subprocess.run(build, cwd=folder, check=True)
-    driver = f"{sys.executable} -m plumb_vio.nodes.stand_in {d435i_walk()} --rate {RATE}"
+    driver = f'{sys.executable} -m plumb_vio.nodes.stand_in "${{STAND_IN_PLAYS:-{d435i_walk()}}}" --rate {RATE}'
     for package, program, command in (
         ("realsense2_camera", "realsense2_camera_node", f'cat "${{@: -1}}" > {folder}/driver.yaml; exec {driver} "$@"'),
         ("rviz2", "rviz2", f'echo "$@" > {folder}/rviz.txt'),
@@ -125,6 +125,22 @@ def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(w
     assert (given["depth_module.emitter_enabled"], given["unite_imu_method"], given["enable_infra2"]) == (0, 2, True)
     assert given["enable_depth"] and Path((workspace / "rviz.txt").read_text().split()[1]).is_file()
     map_file.read(workspace / "room.plumb")
+
+
+def test_d435i_tracks_with_colour_and_depth_and_lights_the_projector(workspace, monkeypatch):
+    monkeypatch.setenv("STAND_IN_PLAYS", str(d435i_walk(stereo=False)))
+    with outsider() as user, launch(workspace, "d435i.launch.py", "cameras:=rgbd", "dense:=true") as launched:
+        poses = user.heard["visual_odometry"]
+        user.listen(Odometry, "visual_odometry")
+        user.listen(OccupancyGrid, "occupancy", latched(1))
+        user.wait(lambda: len(poses) > 120 and any(100 in grid.data for grid in user.heard["occupancy"]))
+        assert launched.interrupt() == 0
+    assert "aligned_depth_to_color" in launched.output and "Traceback" not in launched.output
+    truth = open_recording(d435i_walk(stereo=False)).truth.world_T_body[:, :3, 3]
+    path = trajectory_of(poses).world_T_body[:, :3, 3]
+    assert 0.5 < np.linalg.norm(path - path[0], axis=1).max() < np.linalg.norm(np.ptp(truth, axis=0))
+    (given,) = (node["ros__parameters"] for node in yaml.safe_load((workspace / "driver.yaml").read_text()).values())
+    assert given["depth_module.emitter_enabled"] == 1 and given["align_depth.enable"] and not given["enable_infra2"]
 
 
 def test_vio_locates_a_depth_camera_without_an_imu_in_a_map_that_it_leaves_as_it_is(workspace):
