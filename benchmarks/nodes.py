@@ -37,7 +37,7 @@ from plumb_vio.simulation.storage import cached_recording
 from plumb_vio.simulation.world import Simulation
 
 SPARE_S = 300.0  # of input, for the nodes to start on
-SETTLE_S = 2.0  # after the first pose, before measuring
+SETTLE_S = 2.0  # after the first pose and the last node's start, before measuring
 SAME_FRAME_NS = 16_000_000  # a pose's stamp follows the estimated time offset
 DISPLAYS = {
     **dict.fromkeys(("mesh", "planes", "lines"), MarkerArray),
@@ -161,10 +161,10 @@ def measure(simulation: Simulation, seconds: float, periods: int, args: argparse
                 upcoming = next(messages)
             children.check()
 
-        while not watcher.poses:
+        while not watcher.poses or set(names) - set(watcher.ready_s):
             play(0.1)
         play(SETTLE_S)
-        print("Ready after: " + ", ".join(f"{name} {watcher.ready_s.get(name, math.nan):.1f} s" for name in names))
+        print("Ready after: " + ", ".join(f"{name} {watcher.ready_s[name]:.1f} s" for name in names))
         print(f"\nCores and memory are of {', '.join(names)}.\n")
         print("| minute | frames | latency 50 / 95 / 99%, ms | IMU odometry 95%, ms | cores | memory, MB |")
         print("|---|---|---|---|---|---|")
