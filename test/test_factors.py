@@ -259,4 +259,5 @@ def test_the_inertial_factor_has_the_derivatives_of_its_cost_and_integrates_agai
         after = retract(factor.keys, values, step)
         return np.array([factor.linearize(after, after).cost])
 
-    np.testing.assert_allclose(here.gradient, numerical(stepped, 48)[0], rtol=1e-4)
+    # The cost is about 2e8, so over the usual step its rounding alone can exceed the tolerance.
+    np.testing.assert_allclose(here.gradient, numerical(stepped, 48, h=1e-4)[0], rtol=1e-4)
