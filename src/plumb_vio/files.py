@@ -57,6 +57,17 @@ def read_bytes(source: Source, limit: int) -> bytes:
     return b"".join(blocks)
 
 
+def file_head(source: Source, size: int) -> bytes:
+    """The first bytes of a file, by which its kind is told. There are none if it is missing or cannot be read."""
+    try:
+        if not source.is_file():
+            return b""
+        with source.open("rb") as file:
+            return file.read(size)
+    except (OSError, *ZIP_ERRORS):
+        return b""
+
+
 def read_text(source: Source, limit: int) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or a legacy code page, with plain spaces, signs and line ends."""
     data = read_bytes(source, limit)

@@ -10,8 +10,8 @@ from numba.core import event
 from plumb_vio.calibration.presets import PRESETS
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
-from plumb_vio.files import check_writable
 from plumb_vio.mapping import map_file
+from plumb_vio.outputs.saved_map import check_map_path
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.settings import Settings
 from plumb_vio.settings.loading import flatten, from_flat, load_settings
@@ -69,10 +69,7 @@ def check_maps(settings: Settings, rig: Rig | None = None) -> None:
     if settings.map.load:
         map_file.read(Path(settings.map.load), rig)
     if settings.map.save:
-        path = Path(settings.map.save).expanduser()
-        if path.is_dir():
-            raise InputError(f"Setting map.save is the folder {path}. Name a file, such as {path / 'map.plumb'}.")
-        check_writable(path.parent)
+        check_map_path(Path(settings.map.save).expanduser())
 
 
 def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:
