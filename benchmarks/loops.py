@@ -18,7 +18,7 @@ from benchmarks.entry import run_main
 from benchmarks.staged import in_parallel
 from benchmarks.tables import markdown
 from plumb_vio.evaluation.accuracy import score_trajectory
-from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import Recording, open_recording

@@ -22,11 +22,12 @@ from benchmarks.runs import memory_mb
 from benchmarks.tables import markdown
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.evaluation.accuracy import score_trajectory
-from plumb_vio.mapping import map_file, snapshot
+from plumb_vio.mapping import map_file
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.closer import LoopCloser
-from plumb_vio.mapping.places import Places
-from plumb_vio.mapping.surveyor import Surveyor
+from plumb_vio.mapping.builder import Surveyor
+from plumb_vio.mapping.loop_closer import LoopCloser
+from plumb_vio.mapping.places import query as snapshot
+from plumb_vio.mapping.places.recognition import Places
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import open_recording

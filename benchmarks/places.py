@@ -16,10 +16,11 @@ from benchmarks.entry import run_main
 from benchmarks.real_room import keyframe_of
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
-from plumb_vio.mapping import map_file, snapshot
+from plumb_vio.mapping import map_file
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.places import Places
-from plumb_vio.mapping.surveyor import Surveyor
+from plumb_vio.mapping.builder import Surveyor
+from plumb_vio.mapping.places import query as snapshot
+from plumb_vio.mapping.places.recognition import Places
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.records import Array, Features, Frame
 from plumb_vio.settings import Settings

@@ -37,7 +37,7 @@ from plumb_vio.nodes.player import Sample, timeline
 from plumb_vio.nodes.queues import Backlog, Companions, Depths, Patience, Waiting
 from plumb_vio.recordings.topics import IMAGE, Topics
 from plumb_vio.records import Features, Frame, ImuSamples, State, Status
-from plumb_vio.structure.tiles import Tile
+from plumb_vio.structure.mesh.tiles import Tile
 
 ROOT = Path(__file__).parents[1]
 STAMP_NS = 1_403_636_579_763_555_584

@@ -21,8 +21,8 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.order import FrameQueue
 from plumb_vio.inertial.preintegrator import Preintegrator
-from plumb_vio.mapping.closer import LoopCloser
 from plumb_vio.mapping.dense.mapper import DenseMapper
+from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.records import Correction, Features, Frame, ImuSamples, Keyframe, State
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.smoother import Smoother

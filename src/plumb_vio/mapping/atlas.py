@@ -5,10 +5,10 @@ import numpy as np
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp
 from plumb_vio.geometry.transforms import split_scale, with_scale
-from plumb_vio.mapping.looks import BITS, WORDS, distance
-from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.mapping.places.descriptors import BITS, WORDS, distance
+from plumb_vio.mapping.places.index import WordTree
+from plumb_vio.mapping.places.query import Snapshot
 from plumb_vio.mapping.table import NONE, Table, distinct, spans
-from plumb_vio.mapping.word_tree import WordTree
 from plumb_vio.records import Array, Keyframe
 
 LOOKS = 4  # most that a landmark has

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.records import Features, Frame, Keyframe
 from plumb_vio.settings import Settings
 

@@ -19,7 +19,7 @@ from plumb_vio.nodes.odometry import fill_pose
 from plumb_vio.nodes.runtime import ros_time
 from plumb_vio.records import Array, Correction, Keyframe
 from plumb_vio.structure.detector import MeshDetector
-from plumb_vio.structure.tiles import MeshTiles
+from plumb_vio.structure.mesh.tiles import MeshTiles
 
 MOST_POSES = 1000
 MOST_POINTS = 100_000

@@ -10,7 +10,7 @@ from std_srvs.srv import Trigger
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.files import check_writable
 from plumb_vio.mapping import map_file
-from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.nodes import channels
 from plumb_vio.nodes.channels import Estimate, KeyframeParcel, MapOffset, Setup
 from plumb_vio.nodes.graph import LOOPS, PACKAGE

@@ -16,8 +16,8 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from plumb_vio.records import Array
+from plumb_vio.structure.mesh.tiles import Tile
 from plumb_vio.structure.shapes import plane_colours
-from plumb_vio.structure.tiles import Tile
 
 try:
     from sensor_msgs_py.point_cloud2 import create_cloud_xyz32

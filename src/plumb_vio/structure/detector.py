@@ -11,12 +11,12 @@ from plumb_vio.geometry.transforms import moved, scale_of, turned
 from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.settings import Settings
 from plumb_vio.structure.drift import Drift
-from plumb_vio.structure.flatten import flattened
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import LandmarkMap
+from plumb_vio.structure.mesh.flatten import flattened
 from plumb_vio.structure.mesher import Mesher
+from plumb_vio.structure.scene_scale import Yardstick
 from plumb_vio.structure.shapes import NO_PLANE, Landmarks, Mesh
-from plumb_vio.structure.yardstick import Yardstick
 
 _UNNOTICED_M = 0.005  # moves are saved up until one is larger
 

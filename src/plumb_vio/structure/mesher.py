@@ -8,10 +8,10 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.settings import Settings
 from plumb_vio.structure.grid import matches
-from plumb_vio.structure.members import NO_MEMBERS, members
-from plumb_vio.structure.plane_map import PlaneMap
+from plumb_vio.structure.mesh.surface import Surface, View
+from plumb_vio.structure.planes.members import NO_MEMBERS, members
+from plumb_vio.structure.planes.plane_map import PlaneMap
 from plumb_vio.structure.shapes import NO_PLANE
-from plumb_vio.structure.surface import Surface, View
 
 _KEYFRAMES_A_VIEW = 2
 _KEPT_SHARE = 0.5

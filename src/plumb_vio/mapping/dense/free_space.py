@@ -12,7 +12,7 @@ import numpy as np
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.mapping.dense.anchors import Anchors, shifts_m
-from plumb_vio.mapping.dense.bricks import SIDE, key_of, packed
+from plumb_vio.mapping.dense.blocks import SIDE, key_of, packed
 from plumb_vio.mapping.dense.samples import CELL, FOCAL, Samples, in_view
 from plumb_vio.records import Array
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
-from plumb_vio.mapping.dense.bricks import SIDE
+from plumb_vio.mapping.dense.blocks import SIDE
 from plumb_vio.mapping.dense.clouds import Clouds
+from plumb_vio.mapping.dense.deduplication import weld
 from plumb_vio.mapping.dense.floor import floor_levels, upward
 from plumb_vio.mapping.dense.free_space import FreeSpace
 from plumb_vio.mapping.dense.fusion import fuse
@@ -13,7 +14,6 @@ from plumb_vio.mapping.dense.occupancy import Occupancy, voxels_of
 from plumb_vio.mapping.dense.samples import Sampler
 from plumb_vio.mapping.dense.superpixels import superpixels
 from plumb_vio.mapping.dense.surfels import Surfels
-from plumb_vio.mapping.dense.welding import weld
 from plumb_vio.records import Array, Correction, Frame, Keyframe, State, Status
 from plumb_vio.settings import Settings
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.vectors import blend, cross, dot, scaled
-from plumb_vio.mapping.dense.bricks import SIDE, coordinates_of, key_of, packed, unpacked
+from plumb_vio.mapping.dense.blocks import SIDE, coordinates_of, key_of, packed, unpacked
 from plumb_vio.mapping.dense.clouds import get
 from plumb_vio.mapping.dense.octomap import bt_file, tree
 from plumb_vio.mapping.dense.surfels import Surfels

@@ -6,7 +6,7 @@ Here a node is two bytes, with its children's first bits and their second.
 
 import numpy as np
 
-from plumb_vio.mapping.dense.bricks import SIDE
+from plumb_vio.mapping.dense.blocks import SIDE
 from plumb_vio.records import Array
 
 _LEVELS, _BRICK_LEVELS = 16, 3

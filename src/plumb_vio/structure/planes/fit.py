@@ -8,7 +8,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.structure.vertices import SIGHT, SIGMA
+from plumb_vio.structure.mesh.vertices import SIGHT, SIGMA
 
 _ROUGHNESS_M = 0.005  # of real walls, and of the path between the views that saw them
 _SIDEWAYS = 0.15  # a vertex's standard deviation across its line of sight, over that along it

@@ -13,7 +13,7 @@ from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.presets import D435I
 from plumb_vio.errors import InputError
 from plumb_vio.geometry.rotations import exp, pose
-from plumb_vio.mapping.dense.bricks import packed, unpacked
+from plumb_vio.mapping.dense.blocks import packed, unpacked
 from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.mapping.dense.octomap import bt_file
 from plumb_vio.mapping.dense.surfels import dense_ply

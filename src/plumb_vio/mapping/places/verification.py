@@ -8,10 +8,10 @@ import numpy as np
 from plumb_vio.geometry.rotations import differences, invert, log, steps
 from plumb_vio.geometry.transforms import split_scale, with_scale
 from plumb_vio.mapping.atlas import Atlas, levelled
-from plumb_vio.mapping.drift import sigmas_of
-from plumb_vio.mapping.places import Location
-from plumb_vio.mapping.pose_graph import slack_between
-from plumb_vio.mapping.snapshot import UNTRACKED, Snapshot
+from plumb_vio.mapping.graph.drift import sigmas_of
+from plumb_vio.mapping.graph.pose_graph import slack_between
+from plumb_vio.mapping.places.query import UNTRACKED, Snapshot
+from plumb_vio.mapping.places.recognition import Location
 from plumb_vio.records import Array, Keyframe
 
 MOST_TILT_RAD = 0.06

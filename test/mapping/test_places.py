@@ -5,8 +5,9 @@ import pytest
 from benchmarks import places
 
 from plumb_vio.geometry.rotations import differences, steps
-from plumb_vio.mapping import bundle, pnpl
-from plumb_vio.mapping.word_tree import WordTree
+from plumb_vio.mapping.graph import schur as bundle
+from plumb_vio.mapping.places import pnpl
+from plumb_vio.mapping.places.index import WordTree
 from plumb_vio.recordings import open_recording
 
 

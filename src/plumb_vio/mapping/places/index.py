@@ -3,7 +3,7 @@
 import numpy as np
 
 from plumb_vio.compiled import kernel
-from plumb_vio.mapping.looks import BITS, WORDS, distance
+from plumb_vio.mapping.places.descriptors import BITS, WORDS, distance
 from plumb_vio.records import Array
 
 BRANCHES = 8

@@ -9,9 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from plumb_vio.geometry.rotations import logs, skews, steps
-from plumb_vio.mapping import bundle, sights
 from plumb_vio.mapping.atlas import Atlas, levelled
-from plumb_vio.mapping.bundle import HELD, Pairs
+from plumb_vio.mapping.graph import observations as sights
+from plumb_vio.mapping.graph import schur as bundle
+from plumb_vio.mapping.graph.schur import HELD, Pairs
 from plumb_vio.records import Array
 
 # Wide at first, to draw the visits together; then narrow, since two visits often take a corner at different spots.

@@ -13,10 +13,10 @@ import numpy as np
 from plumb_vio.geometry.transforms import moved
 from plumb_vio.records import Array, Correction, Keyframe
 from plumb_vio.settings.structure import MeshSettings
-from plumb_vio.structure.facets import Facets
-from plumb_vio.structure.folds import EXTENT, cameras_before, jostled
 from plumb_vio.structure.grid import matches
-from plumb_vio.structure.overlap import (
+from plumb_vio.structure.mesh.facets import Facets
+from plumb_vio.structure.mesh.folds import EXTENT, cameras_before, jostled
+from plumb_vio.structure.mesh.overlap import (
     SAME_SURFACE_M,
     SAME_SURFACE_PER_M,
     Overlaps,
@@ -24,9 +24,9 @@ from plumb_vio.structure.overlap import (
     overlaps,
     within_view,
 )
+from plumb_vio.structure.mesh.triangulation import border_edges, outside_borders, triangulate
+from plumb_vio.structure.mesh.vertices import NEAR_M, SHIFT, SIGMA, Sighting, Vertices
 from plumb_vio.structure.shapes import NO_PLANE
-from plumb_vio.structure.triangulation import border_edges, outside_borders, triangulate
-from plumb_vio.structure.vertices import NEAR_M, SHIFT, SIGMA, Sighting, Vertices
 
 _PLANE_EDGE_GAIN = 4.0
 _MIN_FACING = 0.45  # a cosine

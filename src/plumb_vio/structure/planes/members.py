@@ -3,11 +3,11 @@
 import numpy as np
 
 from plumb_vio.records import Array
-from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.grid import matches
-from plumb_vio.structure.plane_fit import deviations
+from plumb_vio.structure.mesh.facets import Facets
+from plumb_vio.structure.mesh.vertices import Sighting, Vertices
+from plumb_vio.structure.planes.fit import deviations
 from plumb_vio.structure.shapes import NO_PLANE
-from plumb_vio.structure.vertices import Sighting, Vertices
 
 NO_MEMBERS = np.zeros((0, 2), np.int64)
 

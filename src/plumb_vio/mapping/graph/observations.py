@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plumb_vio.mapping import bundle, pnpl
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.bundle import HELD, Pairs
+from plumb_vio.mapping.graph import schur as bundle
+from plumb_vio.mapping.graph.schur import HELD, Pairs
+from plumb_vio.mapping.places import pnpl
 from plumb_vio.mapping.table import NONE
 from plumb_vio.records import Array
 

@@ -8,12 +8,12 @@ import numpy as np
 from plumb_vio.geometry.transforms import moved, turned
 from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.structure.drift import middle_ns
-from plumb_vio.structure.facets import Facets
-from plumb_vio.structure.members import NO_MEMBERS
-from plumb_vio.structure.plane_fit import Patch, axes_of, is_flat, lying_on, refit
-from plumb_vio.structure.plane_search import MIN_SUPPORT, PlaneSearch, support
+from plumb_vio.structure.mesh.facets import Facets
+from plumb_vio.structure.mesh.surface import Surface, View
+from plumb_vio.structure.planes.fit import Patch, axes_of, is_flat, lying_on, refit
+from plumb_vio.structure.planes.members import NO_MEMBERS
+from plumb_vio.structure.planes.search import MIN_SUPPORT, PlaneSearch, support
 from plumb_vio.structure.shapes import NO_PLANE
-from plumb_vio.structure.surface import Surface, View
 
 _PARALLEL_COSINE = np.cos(np.radians(6.0))
 _SAME_BESIDE_M = 0.03  # planes side by side are one if they are this close

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.geometry.transforms import split_scale
-from plumb_vio.mapping import closer as closing
+from plumb_vio.mapping import loop_closer as closing
 from plumb_vio.mapping import map_file
-from plumb_vio.mapping.closer import LoopCloser
+from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plumb_vio.mapping import pnpl
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.looks import PITCH_RAD
-from plumb_vio.mapping.matching import MOST_BITS, Patch, by_looks, by_pose, patch_of
-from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.mapping.places import pnpl
+from plumb_vio.mapping.places.descriptors import PITCH_RAD
+from plumb_vio.mapping.places.matching import MOST_BITS, Patch, by_looks, by_pose, patch_of
+from plumb_vio.mapping.places.query import Snapshot
 from plumb_vio.mapping.table import NONE, are_among, distinct
 from plumb_vio.records import Array
 

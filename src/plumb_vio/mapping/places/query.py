@@ -7,7 +7,7 @@ import numpy as np
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.mapping import looks
+from plumb_vio.mapping.places import descriptors as looks
 from plumb_vio.records import Array, Features
 from plumb_vio.tracking import corners
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.mapping.atlas import Atlas, least_distance
-from plumb_vio.mapping.looks import BITS, WORDS
-from plumb_vio.mapping.snapshot import Snapshot
+from plumb_vio.mapping.places.descriptors import BITS, WORDS
+from plumb_vio.mapping.places.query import Snapshot
 from plumb_vio.mapping.table import NONE
 from plumb_vio.records import Array
 

@@ -4,11 +4,11 @@ import cv2
 import numpy as np
 import pytest
 
-from plumb_vio.structure.flatten import flattened
-from plumb_vio.structure.overlap import contradicted, overlaps
+from plumb_vio.structure.mesh.flatten import flattened
+from plumb_vio.structure.mesh.overlap import contradicted, overlaps
+from plumb_vio.structure.mesh.tiles import MeshTiles
+from plumb_vio.structure.mesh.triangulation import border_edges, components, triangulate
 from plumb_vio.structure.shapes import Mesh, plane_colours
-from plumb_vio.structure.tiles import MeshTiles
-from plumb_vio.structure.triangulation import border_edges, components, triangulate
 
 NO_EDGES = np.zeros((0, 2), np.int64)
 

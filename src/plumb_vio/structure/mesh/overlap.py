@@ -6,7 +6,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.structure.vertices import NEAR_M
+from plumb_vio.structure.mesh.vertices import NEAR_M
 
 # Depths along one ray that differ by less are taken for one surface.
 SAME_SURFACE_M, SAME_SURFACE_PER_M = 0.15, 0.05

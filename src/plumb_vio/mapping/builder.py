@@ -6,8 +6,8 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, steps
 from plumb_vio.geometry.transforms import split_scale
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.drift import USUAL_DEPTH_M, sigmas_of, slack_of_step
-from plumb_vio.mapping.snapshot import Snapshot, track_numbers
+from plumb_vio.mapping.graph.drift import USUAL_DEPTH_M, sigmas_of, slack_of_step
+from plumb_vio.mapping.places.query import Snapshot, track_numbers
 from plumb_vio.mapping.table import NONE, Table, are_among
 from plumb_vio.records import Array, Features, Keyframe
 

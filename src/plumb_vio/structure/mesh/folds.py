@@ -6,10 +6,10 @@ import numpy as np
 
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
-from plumb_vio.structure.facets import Facets
 from plumb_vio.structure.grid import cell_keys
-from plumb_vio.structure.plane_fit import axes_of
-from plumb_vio.structure.vertices import SHIFT
+from plumb_vio.structure.mesh.facets import Facets
+from plumb_vio.structure.mesh.vertices import SHIFT
+from plumb_vio.structure.planes.fit import axes_of
 
 _CELL_M = 2.0
 _GRID_OFFSET_M = 0.74  # keeps a floor at height zero off the cells' borders

@@ -6,7 +6,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.structure.vertices import SIGMA
+from plumb_vio.structure.mesh.vertices import SIGMA
 
 
 @dataclass(frozen=True)

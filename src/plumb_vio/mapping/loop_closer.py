@@ -10,13 +10,17 @@ from plumb_vio.errors import FaultLog
 from plumb_vio.files import atomic_write
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.geometry.transforms import split_scale
-from plumb_vio.mapping import adjustment, map_file, pose_graph, pruning, snapshot
+from plumb_vio.mapping import culling as pruning
+from plumb_vio.mapping import map_file
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.judge import NEAR, Belief, Fix, Judge
-from plumb_vio.mapping.places import Location, Places, unlikeness
-from plumb_vio.mapping.snapshot import Snapshot
-from plumb_vio.mapping.surveyor import Surveyor
-from plumb_vio.mapping.trail import Trail
+from plumb_vio.mapping.builder import Surveyor
+from plumb_vio.mapping.corrections import Trail
+from plumb_vio.mapping.graph import bundle_adjustment as adjustment
+from plumb_vio.mapping.graph import pose_graph
+from plumb_vio.mapping.places import query as snapshot
+from plumb_vio.mapping.places.query import Snapshot
+from plumb_vio.mapping.places.recognition import Location, Places, unlikeness
+from plumb_vio.mapping.places.verification import NEAR, Belief, Fix, Judge
 from plumb_vio.records import Array, Correction, Features, Frame, Keyframe
 from plumb_vio.settings import Settings
 

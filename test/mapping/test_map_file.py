@@ -11,15 +11,16 @@ import pytest
 
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.errors import InputError
-from plumb_vio.mapping import map_file, snapshot
-from plumb_vio.mapping.closer import LoopCloser
-from plumb_vio.mapping.places import Places
+from plumb_vio.mapping import map_file
+from plumb_vio.mapping.loop_closer import LoopCloser
+from plumb_vio.mapping.places import query as snapshot
+from plumb_vio.mapping.places.recognition import Places
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.tracker import Tracker
 
 # Two seconds of the simulator's walk, and a later image of it. Never make these again: they stand for users' maps.
-VERSION_1 = Path(__file__).parent / "data" / "version_1.plumb"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version_1.plumb"
 IMAGE, TAKEN_AT = VERSION_1.with_suffix(".jpg"), [1.085, 1.195, -0.134]
 DATA, RIG = VERSION_1.read_bytes(), EUROC.rig()
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from plumb_vio.records import Array
-from plumb_vio.structure.vertices import SIGHT, SIGMA
+from plumb_vio.structure.mesh.vertices import SIGHT, SIGMA
 
 _DISTINCT_COSINE = 0.9
 _SIGHT_WEIGHT = 10.0  # how much more freely, in variance, a vertex moves along its line of sight than across it

@@ -11,10 +11,10 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.structure.facets import Facets
-from plumb_vio.structure.plane_fit import Patch, deviations, is_flat, lying_on, refit
-from plumb_vio.structure.triangulation import components, edge_keys
-from plumb_vio.structure.vertices import Vertices
+from plumb_vio.structure.mesh.facets import Facets
+from plumb_vio.structure.mesh.triangulation import components, edge_keys
+from plumb_vio.structure.mesh.vertices import Vertices
+from plumb_vio.structure.planes.fit import Patch, deviations, is_flat, lying_on, refit
 
 _GUESSES = 2  # of one kind in one search
 _MIN_TRIANGLES = 6

@@ -1,0 +1,1 @@
+"""The triangle mesh over the landmarks, kept in one layer."""

@@ -1,0 +1,1 @@
+"""Planes: their detection in the mesh, their fit, and the landmarks that lie on them."""
