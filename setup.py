@@ -35,7 +35,7 @@ setup(
     long_description_content_type="text/markdown",
     author="The Plumb VIO contributors",
     license="MIT",
-    python_requires=">=3.11",
+    python_requires=">=3.10",
     package_dir={"": "src"},
     packages=find_packages("src"),
     package_data={"": ["*.html", "*.js", "*.xml"]},
@@ -46,9 +46,11 @@ setup(
         (f"share/{PACKAGE}/config", files("config/*.*") + files("src/*/nodes/fastdds.xml")),
     ],
     install_requires=[
-        "gtsam>=4.3,<5",
+        "gtsam>=4.3,<5; python_version >= '3.11'",
+        "gtsam>=4.2,<5; python_version < '3.11'",
         "numba>=0.59",
         "numpy>=1.26",
+        "numpy<2; python_version < '3.11'",  # gtsam 4.2 crashes under NumPy 2, and does not declare it
         "opencv-contrib-python-headless>=4.6,<5",  # all OpenCV wheels install as cv2, so there may be only this one
         "pydantic>=2.7,<3",
         "pythoncdt>=2.0",

@@ -22,6 +22,13 @@ VIEWS, COUNT, WEIGHT = 4, 6, 500.0
 LEFT_T_RIGHT = pose(exp(np.array([0.01, -0.02, 0.015])), np.array([0.11, 0.004, -0.002]))
 
 
+def ordering(keys):
+    result = gtsam.Ordering()
+    for key in keys:
+        result.push_back(key)  # GTSAM 4.2 takes no list
+    return result
+
+
 def random_poses(generator, count, angle=0.1, distance=0.4):
     return steps(generator.normal(0, [angle] * 3 + [distance] * 3, (count, 6)))
 
@@ -162,8 +169,8 @@ def test_points_give_the_system_of_gtsams_projection_factors():
         mount = gtsam.Pose3(LEFT_T_RIGHT if sight["camera"] else np.eye(4))
         keys = int(sight["view"]), 100 + int(sight["id"])
         graph.add(gtsam.GenericProjectionFactorCal3_S2(sight["data"][:2], noise, *keys, gtsam.Cal3_S2(), mount))
-    _, rest = graph.linearize(values).eliminatePartialSequential(gtsam.Ordering([100 + i for i in range(COUNT)]))
-    expected_hessian, descent = rest.hessian(gtsam.Ordering(list(range(VIEWS))))
+    _, rest = graph.linearize(values).eliminatePartialSequential(ordering(range(100, 100 + COUNT)))
+    expected_hessian, descent = rest.hessian(ordering(range(VIEWS)))
     to_world = np.zeros((6 * VIEWS + 3, 6 * VIEWS))
     for block in range(2 * VIEWS):
         to_world[3 * block : 3 * block + 3, 3 * block : 3 * block + 3] = stage.cameras[block // 2 * 2, :3, :3]

@@ -1,6 +1,6 @@
 """GTSAM's IMU factor between two keyframes, with first-estimate Jacobians."""
 
-from typing import cast
+from typing import Any, cast
 
 import gtsam
 import numpy as np
@@ -15,6 +15,7 @@ REINTEGRATE_GYRO = 0.01  # rad/s
 JOLT_SIGMAS = np.repeat([0.02, 0.1, 0.3, 0.0, 0.0], 3)  # what the IMU may miss in a jolt, in the order of `State`
 # Where GTSAM's Jacobians (pose, velocity, pose, velocity, bias, bias) go among ours (pose, motion, pose, motion).
 _BLOCKS = (slice(0, 6), slice(6, 9), slice(15, 21), slice(21, 24), slice(9, 15), slice(24, 30))
+_IS_GTSAM_4_2 = hasattr(gtsam.PreintegrationCombinedParams, "setBiasAccOmegaInit")  # the last for Python 3.10
 
 
 class InertialFactor:
@@ -38,6 +39,9 @@ class InertialFactor:
         self._params.setIntegrationCovariance(position * identity)
         self._params.setBiasOmegaCovariance(noise.gyro_walk**2 * identity)
         self._params.setBiasAccCovariance(noise.accel_walk**2 * identity)
+        if _IS_GTSAM_4_2:
+            # Its default adds a variance of 1 to every reading. The biases' uncertainty is the window's to hold.
+            cast(Any, self._params).setBiasAccOmegaInit(np.zeros((6, 6)))
         self._integrate(motion)
 
     def _integrate(self, motion: Array) -> None:
@@ -46,7 +50,10 @@ class InertialFactor:
         for dt, gyro, accel in zip(self._rows[:, 0].tolist(), self._rows[:, 1:4], self._rows[:, 4:7], strict=True):
             integrated.integrateMeasurement(accel, gyro, dt)
         self._factor = gtsam.CombinedImuFactor(0, 1, 2, 3, 4, 5, integrated)
-        self._whitening = cast(gtsam.noiseModel.Gaussian, self._factor.noiseModel()).R()
+        if _IS_GTSAM_4_2:  # its factors do not show their noise model
+            self._whitening = gtsam.noiseModel.Gaussian.Covariance(integrated.preintMeasCov()).R()
+        else:
+            self._whitening = cast(gtsam.noiseModel.Gaussian, self._factor.noiseModel()).R()
 
     def linearize(self, values: Values, frozen: Values) -> Quadratic:
         if np.abs(values[self.keys[1]][6:] - self._gyro_bias).max() > REINTEGRATE_GYRO:
@@ -55,13 +62,28 @@ class InertialFactor:
         extra = np.append(np.zeros(3), self._bias_by_axes @ values[AXES])
         biases = _bias(values[self.keys[1]] + extra), _bias(values[self.keys[3]] + extra)
         jacobian = np.zeros((15, 48), order="F")
-        residual = self._factor.evaluateError(
-            *self._states(frozen), *biases, *(jacobian[:, block] for block in _BLOCKS)
-        )
+        residual = self._evaluate((*self._states(frozen), *biases), [jacobian[:, block] for block in _BLOCKS])
         jacobian[:, 30:] = (jacobian[:, _BLOCKS[4]] + jacobian[:, _BLOCKS[5]]) @ self._bias_by_axes
         if any(values[key] is not frozen[key] for key in self.keys[:4]):
             residual = self._factor.evaluateError(*self._states(values), *biases)
         return Quadratic.of_rows(self.keys, self._whitening @ jacobian, self._whitening @ residual)
+
+    def _evaluate(self, arguments: tuple, jacobians: list[Array]) -> Array:
+        """The residual, not whitened. `jacobians` are filled in, one for each of GTSAM's six arguments."""
+        if not _IS_GTSAM_4_2:
+            return self._factor.evaluateError(*arguments, *jacobians)
+        # GTSAM 4.2 gives Jacobians to Python only as a whitened linear factor.
+        point = gtsam.Values()
+        for key, argument in enumerate(arguments):
+            point.insert(key, argument)
+        whitened, _ = self._factor.linearize(point).jacobian()
+        stacked = np.linalg.solve(self._whitening, whitened)
+        start = 0
+        for jacobian in jacobians:
+            end = start + jacobian.shape[1]
+            jacobian[:] = stacked[:, start:end]
+            start = end
+        return self._factor.evaluateError(*arguments)
 
     def _states(self, values: Values) -> tuple[gtsam.Pose3, Array, gtsam.Pose3, Array]:
         first_pose, first_motion, second_pose, second_motion = (values[key] for key in self.keys[:4])

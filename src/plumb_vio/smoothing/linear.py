@@ -91,8 +91,10 @@ def eliminate(system: Quadratic, count: int) -> tuple[Conditional, Quadratic]:
     graph.push_back(
         gtsam.HessianFactor(_GONE, _KEPT, top[:, :n] * scale, top[:, n:], -g[:n] * scale, h[n:, n:], -g[n:], 0.0)
     )
+    ordering = gtsam.Ordering()
+    ordering.push_back(_GONE)  # GTSAM 4.2 takes no list
     try:
-        net, rest = graph.eliminatePartialSequential(gtsam.Ordering([_GONE]))
+        net, rest = graph.eliminatePartialSequential(ordering)
     except RuntimeError as error:
         raise SolveError("the system is not positive definite") from error
     augmented = rest.at(0).augmentedInformation()

@@ -16,6 +16,8 @@ PLIANCY = (
 )
 HUBER = 1.5  # standard deviations
 WRONG = 4.0  # a loop that is further than this many standard deviations from the others' consensus is dropped
+# GTSAM 4.2, the last for Python 3.10, has it under the second name.
+_AttitudeFactor = vars(gtsam).get("AttitudeFactorPose3") or vars(gtsam)["Pose3AttitudeFactor"]
 
 
 def slack_between(atlas: Atlas, start: int, goal: int) -> Array:
@@ -78,7 +80,7 @@ def _solve(atlas: Atlas, motions: Array, used: Array) -> Array:
         if is_held[view]:
             graph.addPriorPose3(view, pose, models.Isotropic.Sigma(6, 1e-6))
         elif atlas.views["up"][view].any():
-            graph.add(gtsam.AttitudeFactorPose3(view, up, tilt, gtsam.Unit3(atlas.views["up"][view].copy())))
+            graph.add(_AttitudeFactor(view, up, tilt, gtsam.Unit3(atlas.views["up"][view].copy())))
     parameters = gtsam.LevenbergMarquardtParams()
     parameters.setMaxIterations(15)
     parameters.setRelativeErrorTol(1e-3)
