@@ -17,6 +17,17 @@ import numpy as np
 
 from plumb_vio.geometry.rotations import Array
 
+# The parts of a state's error, and so the rows and columns of `State.covariance`.
+ROTATION = slice(0, 3)
+POSITION = slice(3, 6)
+VELOCITY = slice(6, 9)
+ACCEL_BIAS = slice(9, 12)
+GYRO_BIAS = slice(12, 15)
+POSE = slice(ROTATION.start, POSITION.stop)
+MOTION = slice(VELOCITY.start, GYRO_BIAS.stop)
+BIASES = slice(ACCEL_BIAS.start, GYRO_BIAS.stop)
+STATE_SIZE = GYRO_BIAS.stop
+
 
 def _none(*shape: int, dtype: type = np.float64) -> Any:
     return field(default_factory=lambda: np.zeros((0, *shape), dtype))
