@@ -39,7 +39,7 @@ ifdef ROS_DISTRO
 else
 	@test -n "$(PYTHON_312)" || echo "Not testing on the Jazzy wheels: they need Python 3.12. Give PYTHON_312=/path/to/python."
 	$(if $(PYTHON_312),@$(MAKE) --no-print-directory $(JAZZY)/.runtime)
-	$(if $(PYTHON_312),$(JAZZY)/bin/python -m pytest test/test_node_messages.py test/test_live.py -k 'not killed')
+	$(if $(PYTHON_312),$(JAZZY)/bin/python -m pytest test/nodes/test_node_messages.py test/nodes/test_live.py -k 'not killed')
 endif
 
 lint: $(VENV)/.dev

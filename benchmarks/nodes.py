@@ -23,12 +23,12 @@ from sensor_msgs.msg import Image, PointCloud2
 from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.evaluation.accuracy import score_trajectory
-from plumb_vio.nodes import channels
-from plumb_vio.nodes.graph import DENSE, NAMESPACE, NODES
-from plumb_vio.nodes.player import Pace
-from plumb_vio.nodes.processes import Children, running_nodes
-from plumb_vio.nodes.runtime import ros_node, spin_for, stamp_of
+from plumb_vio.nodes.launch.graph import DENSE, NAMESPACE, NODES
+from plumb_vio.nodes.launch.processes import Children, running_nodes
+from plumb_vio.nodes.playback.player import Pace
 from plumb_vio.nodes.stand_in import StandIn, as_driver
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.runtime import ros_node, spin_for, stamp_of
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Frame, ImuSamples

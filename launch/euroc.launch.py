@@ -1,7 +1,7 @@
 """A recording, given as bag:=PATH, played into the nodes. List the arguments with --show-args."""
 
-from plumb_vio.nodes import launching
+from plumb_vio.nodes.launch import descriptions
 
 
 def generate_launch_description():
-    return launching.euroc()
+    return descriptions.euroc()

@@ -1,7 +1,7 @@
 """The nodes, for any rig whose driver is running. List the arguments with --show-args."""
 
-from plumb_vio.nodes import launching
+from plumb_vio.nodes.launch import descriptions
 
 
 def generate_launch_description():
-    return launching.vio()
+    return descriptions.vio()

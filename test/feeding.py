@@ -8,9 +8,9 @@ from ros_graph import trajectory_of
 from nav_msgs.msg import Odometry
 
 from plumb_vio.evaluation.accuracy import score_trajectory
-from plumb_vio.nodes import channels
-from plumb_vio.nodes.runtime import spin_for, spin_until
 from plumb_vio.nodes.stand_in import as_driver
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.runtime import spin_for, spin_until
 from plumb_vio.records import Frame
 
 PATIENCE_S = 5.0  # with a graph that answered the last frame

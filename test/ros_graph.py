@@ -23,8 +23,8 @@ from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker
 
 from plumb_vio.calibration.presets import EUROC
-from plumb_vio.nodes.graph import NAMESPACE
-from plumb_vio.nodes.runtime import passing_subscription, ros_node, spin_until, stamp_of
+from plumb_vio.nodes.launch.graph import NAMESPACE
+from plumb_vio.nodes.transport.runtime import passing_subscription, ros_node, spin_until, stamp_of
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.settings import Settings
 from plumb_vio.warm_up import warm_up

@@ -54,6 +54,6 @@ def _recorded(args: argparse.Namespace, settings: Settings) -> Checkup:
 def _live(args: argparse.Namespace, settings: Settings) -> Checkup:
     if args.start:
         raise InputError("--start is for a recording. Name one, or leave it out to check the live topics.")
-    from plumb_vio.nodes.check import check_live  # here, so that a recording needs no ROS
+    from plumb_vio.nodes.inputs.check import check_live  # here, so that a recording needs no ROS
 
     return check_live(settings, args.calibration, args.cameras, args.use_imu, args.duration or LIVE_S)

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    from plumb_vio.nodes.live import live  # here, so that --help needs no ROS
+    from plumb_vio.nodes.launch.live import live  # here, so that --help needs no ROS
 
     settings = options.settings_of(args)
     options.check_maps(settings)

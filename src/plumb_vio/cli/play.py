@@ -12,6 +12,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    from plumb_vio.nodes.player import play  # here, so that --help needs no ROS
+    from plumb_vio.nodes.playback.player import play  # here, so that --help needs no ROS
 
     play(options.recording_of(args, options.settings_of(args)), args.rate, args.loop)

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    from plumb_vio.nodes.replay import replay  # here, so that --help needs no ROS
+    from plumb_vio.nodes.playback.replay import replay  # here, so that --help needs no ROS
 
     recording, settings = options.inputs_of(args)
     with collecting(args.out, recording.rig, settings, recording) as collector:

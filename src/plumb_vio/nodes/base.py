@@ -11,15 +11,15 @@ from rclpy.node import Node
 
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.errors import Fault, FaultLog, PlumbError
-from plumb_vio.nodes import channels
-from plumb_vio.nodes.channels import Report, Setup
-from plumb_vio.nodes.codec import encode
-from plumb_vio.nodes.graph import NodeKind
-from plumb_vio.nodes.handover import Handover
-from plumb_vio.nodes.health import WAITING, Health
+from plumb_vio.nodes.displays.diagnostics import WAITING, Health
+from plumb_vio.nodes.inputs.queues import Patience
+from plumb_vio.nodes.launch.graph import NodeKind
 from plumb_vio.nodes.parameters import Parameters
-from plumb_vio.nodes.queues import Patience
-from plumb_vio.nodes.runtime import executor_of
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.channels import Report, Setup
+from plumb_vio.nodes.transport.codec import encode
+from plumb_vio.nodes.transport.handover import Handover
+from plumb_vio.nodes.transport.runtime import executor_of
 from plumb_vio.settings import Settings
 from plumb_vio.warm_up import warm_up
 

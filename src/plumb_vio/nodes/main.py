@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 
 from plumb_vio.environment import set_up_libraries
 from plumb_vio.errors import PlumbError
-from plumb_vio.nodes.graph import DENSE, EXECUTABLE, NAMESPACE, NODES, TRACKER, NodeKind
-from plumb_vio.nodes.network import Network
+from plumb_vio.nodes.launch.graph import DENSE, EXECUTABLE, NAMESPACE, NODES, TRACKER, NodeKind
+from plumb_vio.nodes.transport.network import Network
 
 if TYPE_CHECKING:
     from plumb_vio.nodes.base import StageNode
@@ -51,14 +51,14 @@ def _run(kind: NodeKind, ros_arguments: list[str], args: argparse.Namespace) -> 
     """Returns whether to start afresh, which is the only way to make DDS look at the network again."""
     _on_signal(lambda: os._exit(0))  # there is nothing to keep yet, and numba can swallow a KeyboardInterrupt
     gc.disable()  # importing makes many objects and no garbage
-    from plumb_vio.nodes.runtime import ros_node
+    from plumb_vio.nodes.transport.runtime import ros_node
 
     network = Network()
     options = {"namespace": NAMESPACE, "automatically_declare_parameters_from_overrides": True}
     with ros_node(kind.name, ros_arguments, kind in (TRACKER, DENSE), **options) as node:
         from plumb_vio.nodes.base import Terms  # slow imports come now, while DDS discovers its peers
-        from plumb_vio.nodes.handover import Handover
         from plumb_vio.nodes.parameters import read_parameters
+        from plumb_vio.nodes.transport.handover import Handover
 
         parameters = read_parameters(node)
         module, _, factory = kind.factory.partition(":")
@@ -78,7 +78,7 @@ def _run(kind: NodeKind, ros_arguments: list[str], args: argparse.Namespace) -> 
 
 
 def _spin(stage: "StageNode", network: Network) -> bool:
-    from plumb_vio.nodes.runtime import spin_until
+    from plumb_vio.nodes.transport.runtime import spin_until
 
     while not spin_until(stage.node, lambda: stage.is_over, NETWORK_CHECK_S):
         if late := ", ".join(network.latecomers()):

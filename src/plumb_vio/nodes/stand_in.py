@@ -23,11 +23,11 @@ from sensor_msgs.msg import CameraInfo
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import pose
-from plumb_vio.nodes.channels import latched
-from plumb_vio.nodes.frames import place
-from plumb_vio.nodes.odometry import fill_pose
-from plumb_vio.nodes.player import Pace, Sample, SensorPublishers, timeline
-from plumb_vio.nodes.runtime import HAS_TF, NO_LOG_FILES, ros_node, ros_time
+from plumb_vio.nodes.displays.odometry import fill_pose
+from plumb_vio.nodes.displays.tf import place
+from plumb_vio.nodes.playback.player import Pace, Sample, SensorPublishers, timeline
+from plumb_vio.nodes.transport.channels import latched
+from plumb_vio.nodes.transport.runtime import HAS_TF, NO_LOG_FILES, ros_node, ros_time
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.depth import millimetres
 from plumb_vio.recordings.messages import layout_for

@@ -1,0 +1,152 @@
+"""`feature_tracker`: finds the sensors; images and increments in, features out, and images to the mappers."""
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from sensor_msgs.msg import Image
+
+from plumb_vio.errors import Fault, InputError, fault_of
+from plumb_vio.nodes.base import StageNode
+from plumb_vio.nodes.inputs.cameras import LASTING, Cameras
+from plumb_vio.nodes.inputs.discovery import Discovery
+from plumb_vio.nodes.inputs.images import image_message
+from plumb_vio.nodes.inputs.queues import MOST_WAITING, Waiting
+from plumb_vio.nodes.inputs.subscription import Input
+from plumb_vio.nodes.launch.graph import DENSE
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.channels import Channel, KeyframeParcel, Setup, Tracked
+from plumb_vio.nodes.transport.courier import Courier, DepthRelay
+from plumb_vio.nodes.transport.runtime import side_node
+from plumb_vio.recordings.recording import clocks_differ
+from plumb_vio.records import Features, Frame, Increments
+from plumb_vio.tracking.drawing import draw_tracks
+from plumb_vio.tracking.tracker import Tracker
+
+IMAGE_DEPTH = 30
+MOST_LAG_NS = 160_000_000
+PATIENCE_S = 0.1  # for the right image, and for the IMU
+CLOCKS_APART_NS = 1_000_000_000
+HELD_KEYFRAMES = 8  # on live input, for a loop closer that is busy
+
+
+class TrackerNode(StageNode):
+    def open(self) -> None:
+        self._send_setup = channels.SETUP.sender(self.node)
+        self._send_features = channels.FEATURES.sender(self.node)
+        self._side_node = self.resources.enter_context(side_node(self.node))
+        self._pictures = self.node.create_publisher(Image, "tracks_image", 2)
+        self._discovery: Discovery = Discovery(self.node, self.parameters)
+        self._is_found = False
+        self._imu_patience = self.patience(PATIENCE_S)
+        self._imu = (0, 0.0)  # the last increment's end, and when it came
+        self._refusal: Fault | None = None
+        self._off_clock = self._ahead_ns = self._tracks = 0
+        # No tracker makes ten ids a millisecond, so after a restart none is one that the other nodes already know.
+        self._first_id = 0 if self.is_lossless else time.monotonic_ns() // 100_000
+
+    def prepare(self) -> Iterable[Fault]:
+        if not self._is_found and (setup := self._discovery.poll()) is not None:
+            self._is_found, camera = True, setup.rig.cameras[0]
+            self._send_setup(setup)
+            sensors = f"{setup.rig.mode}, {camera.width}x{camera.height}{'' if setup.rig.has_imu else ', no IMU'}"
+            self.node.get_logger().info(f"Using {', '.join(setup.topics.sensors)} ({sensors}).")
+        return self._discovery.troubles
+
+    def start(self, setup: Setup) -> None:
+        self._rig, self._tracker = setup.rig, Tracker(setup.rig, self.settings)
+
+    def subscribe(self, setup: Setup) -> None:
+        channels.INCREMENTS.listen(self.node, self._on_increments)
+        self._cameras = Cameras(self.node, setup, self.patience(PATIENCE_S), IMAGE_DEPTH, self._wake_if_due)
+        self._to_loops = self._courier(channels.KEYFRAME_IMAGES, HELD_KEYFRAMES)
+        self._to_dense = self._courier(channels.DEPTH_IMAGES, 1)
+        self._relay: DepthRelay | None = None
+        if not DENSE.idle_reason(self.settings, setup.rig.has_depth):
+            self._relay = DepthRelay(self.node, setup, self._to_dense, self.patience(PATIENCE_S), self.is_lossless)
+
+    def is_connected(self) -> bool:
+        return all(each.is_connected for each in self._inputs)
+
+    def work(self) -> None:
+        shed = self._cameras.lefts.shed(None if self.is_lossless else MOST_LAG_NS)
+        self.taken, self.shed = self.taken + shed, self.shed + shed
+        if self._is_due():
+            self._take(*self._cameras.take())
+            self._wake_if_due()
+        if self._relay is not None:
+            self._relay.pair()
+        self._to_loops.deliver()
+        if self.is_lossless or not self._is_due():
+            self._to_dense.deliver()
+
+    def review(self) -> Iterable[Fault]:
+        troubles = [fault for each in self._inputs for fault in each.review()][:1]
+        if self._refusal is not None:
+            troubles.append(self._refusal)
+        if self._off_clock > LASTING:
+            return [*troubles, fault_of(clocks_differ("the live topics", self._ahead_ns), "clock_offset")]
+        return troubles + self._cameras.mismatches()
+
+    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
+        return "running", True, {"tracks": self._tracks}
+
+    @property
+    def _inputs(self) -> list[Input]:
+        return self._cameras.inputs + (self._relay.inputs if self._relay else [])
+
+    def _courier(self, channel: Channel[Any], held: int) -> Courier:
+        send = channel.sender(self._side_node, named_by=self.node)
+        courier = Courier(send, MOST_WAITING if self.is_lossless else held, not self.is_lossless, self.wake)
+        channel.requests.listen(self.node, courier.on_request)
+        return courier
+
+    def _on_increments(self, increments: Increments) -> None:
+        self._tracker.add_increments(increments)
+        self._imu = int(increments.end_ns[-1]), time.monotonic()
+        self._imu_patience.heard()
+        self._wake_if_due()
+
+    def _is_due(self) -> bool:
+        if not self._cameras.has_frame:
+            return False
+        left = self._cameras.lefts[0]
+        return self._tracker.ready(left.stamp_ns) or self._imu_patience.has_run_out(left.since_s)
+
+    def _wake_if_due(self) -> None:
+        if self._is_due():
+            self.wake()
+
+    def _take(self, left: Waiting, second: Any) -> None:
+        self._ahead_ns = left.stamp_ns + round(self._rig.time_shift_s * 1e9) - self._imu[0]
+        is_off_clock = abs(self._ahead_ns) > CLOCKS_APART_NS and time.monotonic() - self._imu[1] < 0.5
+        self._off_clock = self._off_clock + 1 if is_off_clock else 0
+        self.taken += 1
+        try:
+            frame = self._cameras.frame(left, second)
+        except InputError as error:
+            self._refusal = fault_of(error, "image")
+            return
+        self._refusal, number = None, self._first_id + self.given
+        features = self._track(number, frame, left)
+        self.given, self._tracks = self.given + 1, len(features.point_ids)
+        if features.is_keyframe:
+            self._to_loops.offer(lambda shed: KeyframeParcel(number, shed, frame.left, features))
+        if self._relay is not None:
+            self._relay.add(number, left, None if self._rig.is_stereo else second)
+        has_time = self.is_lossless or features.is_keyframe or not self._cameras.lefts
+        if has_time and self._pictures.get_subscription_count():
+            picture = draw_tracks(frame.left, features, self._rig.cameras[0])
+            self._pictures.publish(image_message(picture, frame.stamp_ns, left.item.header.frame_id, "bgr8"))
+
+    def _track(self, number: int, frame: Frame, left: Waiting) -> Features:
+        def send(features: Features, is_preview: bool = True) -> Any:
+            point_ids, line_ids = features.point_ids + self._first_id, features.line_ids + self._first_id
+            features = replace(features, point_ids=point_ids, line_ids=line_ids)
+            self._send_features(Tracked(number, features, left.arrival_ns, is_preview))
+            return features
+
+        with self.in_stage(self._tracker.faults):
+            features = self._tracker.track(frame, None if self.is_lossless else send)
+        return send(features, is_preview=False)

@@ -1,0 +1,146 @@
+"""`imu_preintegrator`: raw IMU samples in; increments, and odometry at their rate, out.
+
+Without an IMU it passes on the smoother's states, so that `odometry` and /tf come from it in any case.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Imu
+
+from plumb_vio.errors import Fault
+from plumb_vio.inertial.odometry import ImuOdometry
+from plumb_vio.inertial.preintegrator import Preintegrator
+from plumb_vio.nodes.base import StageNode
+from plumb_vio.nodes.displays.odometry import OdometryWriter
+from plumb_vio.nodes.displays.tf import Broadcaster, StaticFrames
+from plumb_vio.nodes.inputs.subscription import Input
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.channels import Anchor, Estimate, MapOffset, Setup
+from plumb_vio.nodes.transport.runtime import HAS_TF, stamp_of
+from plumb_vio.recordings.topics import IMU
+from plumb_vio.records import ImuSamples, Increments, State
+
+MOST_SAMPLES = 2000
+BATCH_NS = 9_000_000  # a message costs each receiver far more than its content, but images wait for it
+
+
+class ImuNode(StageNode):
+    def open(self) -> None:
+        self._send_increments = channels.INCREMENTS.sender(self.node)
+        self._send_anchor = channels.ANCHOR.sender(self.node)
+        self._publisher = self.node.create_publisher(Odometry, "odometry", 200)
+        self._static = StaticFrames(self.node)
+        wants_tf = self.settings.frames.publish_tf
+        self._tf = Broadcaster(self.node, self.settings.frames) if wants_tf and HAS_TF else None
+        if wants_tf and not HAS_TF:
+            self.node.get_logger().info("/tf is off, since this ROS has no tf2_msgs.")
+        self._samples: deque[Imu] = deque(maxlen=MOST_SAMPLES)
+        self._unsent: list[Increments] = []
+        self._body_frame = ""
+        self._map_T_odom = None if self.settings.map.load else np.eye(4)
+        self._state: State | None = None
+        self._resets = 0
+        self._input: Input | None = None
+
+    def start(self, setup: Setup) -> None:
+        self._rig, self._body_frame = setup.rig, setup.camera_frame
+        self._preintegrator = Preintegrator(setup.rig, self.settings)
+        self._odometry = ImuOdometry(setup.rig)
+        self._writer = OdometryWriter(self.settings.frames.odom, self.settings.frames.base, np.eye(4), self._rig)
+        self._anchor()
+        if self._input is not None:
+            self._input.close()
+        topic = setup.topics.imu
+        self._input = Input(self.node, topic, IMU, self._on_sample, MOST_SAMPLES) if topic else None
+
+    def subscribe(self, setup: Setup) -> None:
+        channels.ESTIMATES.listen(self.node, self._on_estimate)
+        channels.MAP_OFFSET.listen(self.node, self._on_offset)
+
+    def is_connected(self) -> bool:
+        return self._input is None or self._input.is_connected
+
+    def work(self) -> None:
+        if not self._samples:
+            self._flush()  # the stream has paused, or ended
+            return
+        if (frame := self._samples[-1].header.frame_id) != self._body_frame:
+            self._body_frame = frame
+            self._anchor()
+        samples = samples_of(self._samples)
+        self.taken += len(self._samples)
+        self._samples.clear()
+        with self.in_stage(self._preintegrator.faults):
+            increments = self._preintegrator.add(samples)
+        if len(increments.end_ns):
+            self._unsent.append(increments)
+            if abs(increments.end_ns[-1] - self._unsent[0].start_ns[0]) >= BATCH_NS:
+                self._flush()
+        with self.in_stage(self._preintegrator.faults):
+            states = self._odometry.advance(increments)
+        for state in states:
+            self._publish(state)
+
+    def review(self) -> Iterable[Fault]:
+        self._anchor()
+        conflicts = self._tf.conflicts(self._writer.child_frame, self._static.parents) if self._tf else []
+        return (self._input.review() if self._input else []) + conflicts
+
+    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
+        state = "running" if self._state else "waiting for the first pose"
+        return state, self._state is not None, {"child_frame": self._writer.child_frame}
+
+    def _on_sample(self, message: Imu) -> None:
+        self._samples.append(message)
+        self.wake()
+
+    def _on_estimate(self, estimate: Estimate) -> None:
+        if estimate.keyframe is not None:
+            self._resets = estimate.keyframe.resets
+        if estimate.state is not None and not self._rig.has_imu:
+            self.taken += 1
+            self._publish(estimate.state)
+        elif estimate.state is not None:
+            with self.in_stage(self._preintegrator.faults):
+                self._odometry.correct(estimate.state)
+
+    def _on_offset(self, offset: MapOffset) -> None:
+        self._map_T_odom = offset.map_T_world
+
+    def _flush(self) -> None:
+        if self._unsent:
+            columns = ([getattr(part, field.name) for part in self._unsent] for field in fields(Increments))
+            self._send_increments(Increments(*map(np.concatenate, columns)))
+            self._unsent = []
+
+    def _publish(self, state: State) -> None:
+        self._state = state
+        self.given += 1
+        is_heard = self._publisher.get_subscription_count() > 0
+        tf = self._tf if self._tf is not None and self._tf.is_heard else None
+        if (is_heard or tf) and (message := self._writer.message(state)) is not None:
+            if tf:
+                tf.send(message, self._map_T_odom)
+            if is_heard:
+                self._publisher.publish(message)
+
+    def _anchor(self) -> None:
+        frames, old = self.settings.frames, self._writer
+        child_frame, body_T_child = self._static.mount(self._body_frame, frames.base)
+        if child_frame != old.child_frame or not np.array_equal(body_T_child, old.body_T_child):
+            self._writer = OdometryWriter(frames.odom, child_frame, body_T_child, self._rig)
+            reason = (
+                "" if child_frame == frames.base else f", since TF does not link {frames.base} to {self._body_frame}"
+            )
+            self.node.get_logger().info(f"Odometry is for {child_frame}{reason}.")
+        self._send_anchor(Anchor(child_frame, body_T_child, self._state, self._resets))
+
+
+def samples_of(messages: deque[Imu]) -> ImuSamples:
+    vectors = [(each.angular_velocity, each.linear_acceleration) for each in messages]
+    rows = np.array([(w.x, w.y, w.z, a.x, a.y, a.z) for w, a in vectors])
+    return ImuSamples(np.array([stamp_of(each) for each in messages]), rows[:, :3], rows[:, 3:])

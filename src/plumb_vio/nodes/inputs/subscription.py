@@ -1,0 +1,82 @@
+"""A subscription to a sensor, which suits its publishers and notices when they fall silent."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
+
+from plumb_vio.errors import Fault
+from plumb_vio.nodes.transport.runtime import passing_subscription
+from plumb_vio.recordings import topics
+
+SILENT_S = 3.0
+MESSAGES = {
+    topics.IMAGE: Image,
+    topics.COMPRESSED_IMAGE: CompressedImage,
+    topics.IMU: Imu,
+    topics.CAMERA_INFO: CameraInfo,
+}
+REALSENSE_ADVICE = (
+    "A RealSense needs a USB 3 port and the driver options enable_infra1, enable_infra2, enable_gyro, enable_accel "
+    "and unite_imu_method:=2."
+)
+
+
+def published_types(node: Node) -> dict[str, str]:
+    """The type of each topic that somebody publishes."""
+    return {name: kinds[0] for name, kinds in node.get_topic_names_and_types() if node.count_publishers(name)}
+
+
+class Input:
+    """Reliable where every publisher is, since best effort loses large images; otherwise best effort."""
+
+    def __init__(self, node: Node, topic: str, kind: str, callback: Callable[[Any], None], depth: int) -> None:
+        self.topic, self.is_heard = topic, False
+        self._node, self._kind, self._callback, self._depth = node, kind, callback, depth
+        self._heard_s = time.monotonic()
+        self._reliability = self._offered() or ReliabilityPolicy.BEST_EFFORT
+        self._subscription = self._subscribe()
+
+    @property
+    def is_connected(self) -> bool:
+        return self._node.count_publishers(self.topic) > 0
+
+    def is_silent(self, for_s: float = SILENT_S) -> bool:
+        return time.monotonic() - self._heard_s > for_s
+
+    def review(self) -> list[Fault]:
+        """Follow a change of publishers, and say if nothing arrives."""
+        offered = self._offered()
+        if offered not in (None, self._reliability):
+            self.close()
+            self._reliability = offered
+            self._subscription = self._subscribe()
+        return [self._silence(has_publisher=offered is not None)] if self.is_silent() else []
+
+    def close(self) -> None:
+        self._node.destroy_subscription(self._subscription)
+
+    def _offered(self) -> Any:
+        offers = {info.qos_profile.reliability for info in self._node.get_publishers_info_by_topic(self.topic)}
+        return ReliabilityPolicy.BEST_EFFORT if len(offers) > 1 else next(iter(offers), None)
+
+    def _subscribe(self) -> Any:
+        qos = QoSProfile(depth=self._depth, reliability=self._reliability)
+        return passing_subscription(self._node, MESSAGES[self._kind], self.topic, self._on_message, qos)
+
+    def _on_message(self, message: Any) -> None:
+        self._heard_s, self.is_heard = time.monotonic(), True
+        self._callback(message)
+
+    def _silence(self, has_publisher: bool) -> Fault:
+        similar = sorted(name for name, kind in published_types(self._node).items() if kind == self._kind)
+        others = ", ".join([name for name in similar if name != self.topic and "tracks_image" not in name][:6])
+        cause = "Its publisher sends nothing" if has_publisher else "Nobody publishes it"
+        return Fault(
+            "silent",
+            f"{self.topic} has been silent for {time.monotonic() - self._heard_s:.0f} s. {cause}: check the driver "
+            f"and the cable. Similar topics: {others or 'none'}. {REALSENSE_ADVICE}",
+        )

@@ -1,0 +1,92 @@
+"""Which nodes there are and how they are started. The launch files, `replay` and `live` all read this.
+
+`ros2 launch` imports it under the system's Python, so it needs nothing but the standard library.
+"""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from plumb_vio.errors import InputError
+
+PACKAGE = "plumb_vio"
+EXECUTABLE = "plumb-vio-node"
+NAMESPACE = "plumb"
+RESPAWN_DELAY_S = 0.5
+
+
+@dataclass(frozen=True)
+class NodeKind:
+    name: str
+    stage: str  # as the pipeline calls it
+    factory: str  # module:class, within this package
+    upstream: str | None  # the node whose every output it takes; None for a sensor
+    backlog: int  # how many inputs a lossless replay lets wait for it
+    ending_s: float = 3.0  # how long it may take to end
+
+    def idle_reason(self, settings: Any, has_depth: bool) -> str:
+        """Why the node has nothing to do, if that is so."""
+        if self is LOOPS and not (settings.loops.enabled or settings.map.load):
+            return "loops.enabled is false"
+        if self is DENSE and not settings.dense.enabled:
+            return "dense.enabled is false"
+        return "there is no depth" if self is DENSE and not has_depth else ""
+
+
+PREINTEGRATOR = NodeKind("imu_preintegrator", "preintegrator", "imu_preintegrator:ImuNode", None, 200)
+TRACKER = NodeKind("feature_tracker", "tracker", "feature_tracker:TrackerNode", None, 4)
+SMOOTHER = NodeKind("smoother", "smoother", "smoother:SmootherNode", TRACKER.name, 4)
+MESH = NodeKind("mesh_detector", "mesh", "mesh_detector:MeshNode", SMOOTHER.name, 4, ending_s=30.0)
+LOOPS = NodeKind("loop_closer", "loops", "loop_closer:LoopNode", SMOOTHER.name, 8, ending_s=300.0)
+DENSE = NodeKind("dense_mapper", "dense", "dense_mapper:DenseNode", SMOOTHER.name, 4, ending_s=120.0)
+NODES = {kind.name: kind for kind in (PREINTEGRATOR, TRACKER, SMOOTHER, MESH, LOOPS, DENSE)}
+
+
+def d435i_parameters(cameras: str, use_imu: bool, is_dense: bool) -> dict[str, Any]:
+    """What the RealSense driver is given. The projector's dots would be tracked in infrared, but not in colour."""
+    is_rgbd = cameras == "rgbd"
+    return {
+        "enable_color": is_rgbd,
+        "enable_depth": is_rgbd or is_dense,
+        "align_depth.enable": is_rgbd,
+        "enable_infra": False,
+        **dict.fromkeys(("enable_infra1", "enable_infra2"), not is_rgbd),
+        **dict.fromkeys(("enable_gyro", "enable_accel"), use_imu),
+        "enable_sync": True,
+        "gyro_fps": 200,
+        "unite_imu_method": 2,
+        **dict.fromkeys(("depth_module.infra_profile", "depth_module.depth_profile"), "848x480x30"),
+        "rgb_camera.color_profile": "848x480x30",
+        "depth_module.emitter_enabled": int(is_rgbd),
+    }
+
+
+def roomy_environment(environment: Mapping[str, str]) -> dict[str, str]:
+    """What to add for a process that sends images or maps: our Fast DDS profile, unless the user has one."""
+    names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")  # until Jazzy, and from Kilted
+    is_jazzy = environment.get("ROS_DISTRO") == "jazzy" or any(Path(sys.prefix).glob("lib/libfastrtps.so*"))  # wheels
+    name = names[0] if is_jazzy else names[1]
+    return {} if any(map(environment.get, names)) else {name: str(Path(__file__).parents[1] / "fastdds.xml")}
+
+
+def chosen_nodes(names: str) -> list[NodeKind]:
+    """From a list with commas, or "all"."""
+    wanted = list(NODES) if names == "all" else [name.strip() for name in names.split(",") if name.strip()]
+    for name in wanted:
+        if name not in NODES:
+            raise InputError(f"There is no node {name!r}. Give all, or some of {','.join(NODES)}.")
+    return [NODES[name] for name in dict.fromkeys(wanted)]
+
+
+def node_parameters(
+    settings: Mapping[str, Any],
+    calibration: Sequence[str] = (),
+    cameras: str | None = None,
+    use_imu: bool = True,
+    config: str = "",
+) -> dict[str, Any]:
+    """The ROS parameters that every node is given. `settings` has dotted keys, and wins over `config`."""
+    sources = {"calibration": list(calibration), "cameras": cameras, "config": config}
+    return {**settings, "use_imu": use_imu, **{name: value for name, value in sources.items() if value}}

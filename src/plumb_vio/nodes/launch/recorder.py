@@ -1,0 +1,65 @@
+"""Hands what the nodes publish, and what they leave as they end, to the collector, which writes the files of a run."""
+
+from rclpy.node import Node
+
+from plumb_vio.nodes.launch.graph import DENSE, MESH, NODES
+from plumb_vio.nodes.launch.processes import Children
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.channels import Estimate, Report
+from plumb_vio.nodes.transport.handover import DenseMap, SavedMap, Scene
+from plumb_vio.nodes.transport.runtime import spin_for
+from plumb_vio.outputs.collector import Collector
+from plumb_vio.records import Correction
+
+LAST_WORDS_S = 0.05
+
+
+class Recorder:
+    """`node` must be in the nodes' namespace."""
+
+    def __init__(self, node: Node, children: Children, collector: Collector, is_replay: bool) -> None:
+        self.reports = {name: Report(name, False, 0, 0, 0.0, ()) for name in children.processes}
+        self.estimates = 0
+        self._node, self._children, self._collector, self._is_replay = node, children, collector, is_replay
+        self._correction = Correction()
+        channels.REPORTS.listen(node, self._on_report)
+        channels.ESTIMATES.listen(node, self._on_estimate)
+        channels.CORRECTIONS.listen(node, self._on_correction)
+
+    def finish(self) -> None:
+        """Ends the nodes. What a node that has died would have given is left out."""
+        handover, collector = self._children.handover, self._collector
+        handover.put(self._correction)
+        self._children.stop(NODES.keys() - {MESH.name, DENSE.name})  # those two need the final correction
+        self._children.stop()
+        spin_for(self._node, LAST_WORDS_S)
+        for report in filter(None, (handover.take(Report, name) for name in self.reports)):
+            self._on_report(report)
+        collector.add_correction(handover.take(Correction) or self._correction)
+        if (scene := handover.take(Scene)) is not None:
+            collector.add_map(scene.mesh, scene.planes, scene.landmarks)
+        if (saved := handover.take(SavedMap)) is not None:
+            collector.add_saved_map(saved.data)
+        if (dense := handover.take(DenseMap)) is not None:
+            collector.add_dense(dense.surfels, dense.octomap)
+
+    def _on_report(self, report: Report) -> None:
+        self.reports[report.node] = report
+        if report.cpu_s:
+            self._collector.add_cpu({NODES[report.node].stage: report.cpu_s})
+        # A replay's topics are silent while the nodes load and after its end. Live nodes print their own faults.
+        faults = [fault for fault in report.faults if not (self._is_replay and fault.code == "silent")]
+        self._collector.add_faults(faults, echo=self._is_replay)
+
+    def _on_estimate(self, estimate: Estimate) -> None:
+        self.estimates += 1
+        if not self._is_replay:  # a replay counts the frames that it sends, shed or not
+            self._collector.add_frame(estimate.frame_stamp_ns)
+        if estimate.state is not None:
+            self._collector.add_state(estimate.state)
+        if estimate.keyframe is not None:
+            self._collector.add_keyframe(estimate.keyframe)
+
+    def _on_correction(self, correction: Correction) -> None:
+        self._correction = correction
+        self._collector.add_correction(correction)

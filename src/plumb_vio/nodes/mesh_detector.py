@@ -1,0 +1,114 @@
+"""`mesh_detector`: keyframes and corrections in; planes back to the smoother, and the mesh, landmarks and path out."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from sensor_msgs.msg import Image
+
+from plumb_vio.errors import Fault, InputError, fault_of
+from plumb_vio.nodes.base import StageNode
+from plumb_vio.nodes.displays.scene import PathDisplay, SceneDisplay
+from plumb_vio.nodes.inputs.images import labels_of
+from plumb_vio.nodes.inputs.queues import Backlog, Companions, Patience, Waiting
+from plumb_vio.nodes.inputs.subscription import Input
+from plumb_vio.nodes.transport import channels
+from plumb_vio.nodes.transport.channels import Anchor, Estimate, Setup
+from plumb_vio.nodes.transport.corrections import Corrections
+from plumb_vio.nodes.transport.handover import Scene
+from plumb_vio.nodes.transport.runtime import stamp_of
+from plumb_vio.recordings.topics import IMAGE
+from plumb_vio.records import Correction
+from plumb_vio.structure.detector import MeshDetector
+
+MOST_LAG_NS = 1_500_000_000
+LABEL_PATIENCE_S = 0.5
+FLUSH_S = 4.0  # Fast DDS asks for acknowledgements every 3 s
+
+
+class MeshNode(StageNode):
+    def open(self) -> None:
+        self._send_planes = channels.PLANES.sender(self.node)
+        self._display = SceneDisplay(self.node, self.settings.frames.world)
+        self._path, self._body_T_child = PathDisplay(self.node, self.settings.frames.world), np.eye(4)
+        self._backlog, self._labels = Backlog(), Companions(Patience(LABEL_PATIENCE_S))
+        self._awaits_labels = False
+        self._time_jumps = 0
+
+    def start(self, setup: Setup) -> None:
+        self._setup_used, self._detector = setup, MeshDetector(setup.rig, self.settings)
+        self._display.clear()
+        self._path.clear()
+
+    def subscribe(self, setup: Setup) -> None:
+        channels.ESTIMATES.listen(self.node, self._on_estimate)
+        channels.ANCHOR.listen(self.node, self._on_anchor)
+        self._corrections = Corrections(self.node, self.settings.frames, self.wake)
+        self._label_input = Input(
+            self.node, self.node.resolve_topic_name(channels.PLANE_LABELS), IMAGE, self._on_labels, 30
+        )
+
+    def work(self) -> None:
+        if (correction := self._corrections.news()) is not None:
+            self._correct(correction)
+        shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
+        self.taken, self.shed = self.taken + shed, self.shed + shed
+        if not self._backlog or (self._awaits_labels and self._labels.is_awaited(self._backlog[0])):
+            return
+        estimate = self._backlog.popleft().item
+        if estimate.time_jumps > self._time_jumps:
+            self.start(self._setup_used)
+            self._correct(self._corrections.present())
+        self._time_jumps = estimate.time_jumps
+        labels = self._labels.take(estimate.frame_stamp_ns)
+        with self.in_stage(self._detector.faults):
+            planes = self._detector.add(estimate.keyframe, labels)
+        if planes is not None:
+            self._send_planes(planes)
+        self._path.add(estimate.keyframe)
+        self._display.outdate()
+        self.taken, self.given = self.taken + 1, self.given + 1
+        if self._backlog:
+            self.wake()
+
+    def review(self) -> Iterable[Fault]:
+        self._label_input.review()  # most robots have no labels, so their silence is no fault
+        self._display.publish(self._detector)
+        self._path.publish(self._body_T_child)
+        return ()
+
+    def close(self) -> None:
+        if (correction := self.handover.take(Correction)) is not None:
+            self._correct(correction)
+            self.handover.put(Scene(self._detector.mesh(), self._detector.planes(), self._detector.landmarks()))
+            if self.is_replayed:
+                self.review()
+                self._display.flush(FLUSH_S)
+
+    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
+        return "running", True, {"planes": len(self._detector.planes().ids)}
+
+    def _correct(self, correction: Correction) -> None:
+        with self.in_stage(self._detector.faults):
+            self._detector.correct(correction)
+        self._path.correct(correction)
+        self._display.outdate()
+
+    def _on_anchor(self, anchor: Anchor) -> None:
+        self._body_T_child = anchor.body_T_child
+
+    def _on_estimate(self, estimate: Estimate) -> None:
+        if estimate.keyframe is None:
+            self.taken += 1
+        else:
+            self._backlog.append(Waiting(estimate.frame_stamp_ns, estimate))
+        if self._backlog or self.is_lossless:
+            self.wake()
+
+    def _on_labels(self, message: Image) -> None:
+        try:
+            self._labels.add(stamp_of(message), labels_of(message))
+        except InputError as error:
+            self.health.add_faults([fault_of(error, "image")])
+        else:
+            self._awaits_labels = not self.is_lossless  # a replay sends them before their images
+            self.wake()

@@ -1,0 +1,1 @@
+"""Publishing a recording as if its sensors were live."""
