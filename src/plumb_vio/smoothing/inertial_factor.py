@@ -15,7 +15,9 @@ REINTEGRATE_GYRO = 0.01  # rad/s
 JOLT_SIGMAS = np.repeat([0.02, 0.1, 0.3, 0.0, 0.0], 3)  # what the IMU may miss in a jolt, in the order of `State`
 # Where GTSAM's Jacobians (pose, velocity, pose, velocity, bias, bias) go among ours (pose, motion, pose, motion).
 _BLOCKS = (slice(0, 6), slice(6, 9), slice(15, 21), slice(21, 24), slice(9, 15), slice(24, 30))
-_IS_GTSAM_4_2 = hasattr(gtsam.PreintegrationCombinedParams, "setBiasAccOmegaInit")  # the last for Python 3.10
+# Python 3.10 gets GTSAM 4.2, or on aarch64 the pre-release 4.3a1.
+_IS_GTSAM_4_2 = hasattr(gtsam.PreintegrationCombinedParams, "setBiasAccOmegaInit")
+_RETURNS_JACOBIANS = "H1" in str(gtsam.CombinedImuFactor.evaluateError.__doc__)  # from 4.3.0
 
 
 class InertialFactor:
@@ -70,9 +72,9 @@ class InertialFactor:
 
     def _evaluate(self, arguments: tuple, jacobians: list[Array]) -> Array:
         """The residual, not whitened. `jacobians` are filled in, one for each of GTSAM's six arguments."""
-        if not _IS_GTSAM_4_2:
+        if _RETURNS_JACOBIANS:
             return self._factor.evaluateError(*arguments, *jacobians)
-        # GTSAM 4.2 gives Jacobians to Python only as a whitened linear factor.
+        # Earlier releases give Jacobians to Python only as a whitened linear factor.
         point = gtsam.Values()
         for key, argument in enumerate(arguments):
             point.insert(key, argument)
