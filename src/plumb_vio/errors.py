@@ -26,6 +26,7 @@ class Fault:
 
     code: str
     message: str
+    is_repeat: bool = False  # it is to be counted, but was said too recently to be said again
 
     def __str__(self) -> str:
         return f"[{self.code}] {self.message}"
@@ -37,8 +38,15 @@ def fault_of(error: PlumbError, code: str) -> Fault:
     return Fault(own[1], own[2]) if own else Fault(code, str(error))
 
 
+# Each report of these is an event of its own. Other faults last, and are reported for as long as they do.
+EVENTS = ("imu_gap", "node_restarted", "restarted", "solver", "time_jump", "tracking_lost")
+
+
 class FaultLog:
-    """Collects one stage's faults, passing on each code at most once in `quiet_s` of sensor time."""
+    """Collects one stage's faults, passing on each code at most once in `quiet_s` of sensor time.
+
+    Within that time, events are still passed on, marked as repeats.
+    """
 
     def __init__(self, quiet_s: float = 10.0) -> None:
         self._quiet_ns = round(quiet_s * 1e9)
@@ -49,6 +57,8 @@ class FaultLog:
         if code not in self._said_ns or abs(stamp_ns - self._said_ns[code]) >= self._quiet_ns:
             self._said_ns[code] = stamp_ns
             self._pending.append(Fault(code, message))
+        elif code in EVENTS:
+            self._pending.append(Fault(code, message, is_repeat=True))
 
     def drain(self) -> list[Fault]:
         """The faults reported since the last call."""

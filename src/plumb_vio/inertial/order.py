@@ -4,10 +4,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.clock import LONGEST_GAP_NS, LONGEST_PAUSE_NS, is_jump
 from plumb_vio.records import Frame
 
-JUMP_NS = 1_000_000_000
-LONGEST_PAUSE_NS = 30_000_000_000  # where there is no IMU to tell a pause in the images from a jump of the clock
 MOST_WAITING = 30  # frames; beyond this one goes ahead without the IMU
 
 
@@ -27,11 +26,13 @@ class FrameOrder:
 
     def accepts(self, stamp_ns: int) -> bool:
         """Not a frame that is late, nor one that is far from both the last and the IMU, unless the next is too."""
-        step_ns = 1 if self._newest_ns is None else stamp_ns - self._newest_ns
-        is_pause = self._increments.end_ns is None and 0 < step_ns <= LONGEST_PAUSE_NS
-        is_stray = not is_pause and abs(step_ns) > JUMP_NS and not self._increments.covers(stamp_ns, JUMP_NS)
+        newest_ns = stamp_ns - 1 if self._newest_ns is None else self._newest_ns
+        longest_ns = LONGEST_PAUSE_NS if self._increments.end_ns is None else LONGEST_GAP_NS
+        has_jumped = is_jump(newest_ns, stamp_ns, longest_ns)
+        is_stray = has_jumped and not self._increments.covers(stamp_ns, LONGEST_GAP_NS)
+        is_late = stamp_ns <= newest_ns and not has_jumped
         self._doubts = is_stray and not self._doubts
-        if self._doubts or -JUMP_NS <= step_ns <= 0:
+        if self._doubts or is_late:
             return False
         self._newest_ns = stamp_ns
         return True

@@ -5,11 +5,10 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
 from plumb_vio.errors import FaultLog
+from plumb_vio.inertial.clock import is_jump, jump_in_words
 from plumb_vio.inertial.noise import GAP_S, NoiseModel
 from plumb_vio.records import Array, ImuSamples, Increments
 from plumb_vio.settings import Settings
-
-JUMP_NS = 1_500_000_000  # stamps further apart than this are a jump of the clock, not a gap
 
 
 class Preintegrator:
@@ -39,17 +38,11 @@ class Preintegrator:
     def _accept(self, stamp_ns: int, value: Array) -> tuple[int, Array] | None:
         """Take a sample into the stream, and return the one that it follows."""
         before, stray, self._stray = self._last, self._stray, None
-        if before is not None and abs(stamp_ns - before[0]) > JUMP_NS:
-            if stray is None or not 0 < stamp_ns - stray[0] < JUMP_NS:
+        if before is not None and is_jump(before[0], stamp_ns):
+            if stray is None or stamp_ns <= stray[0] or is_jump(stray[0], stamp_ns):
                 self._stray = (stamp_ns, value)
                 return None
-            seconds = (stray[0] - before[0]) * 1e-9
-            self.faults.report(
-                stamp_ns,
-                "time_jump",
-                f"the IMU's stamps jumped by {seconds:+.1f} s, so the estimator starts again; "
-                "unless a bag was looped, check the driver and the clock",
-            )
+            self.faults.report(stamp_ns, "time_jump", jump_in_words("the IMU's", stray[0] - before[0]))
             before = stray
         elif stray is not None:
             self._drop(stamp_ns, "imu_stamps", "stamped far from its neighbours; check the driver's clock")

@@ -11,10 +11,11 @@ from std_srvs.srv import Trigger
 
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.clock import is_jump_back
 from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.displays.odometry import OdometryWriter
-from plumb_vio.nodes.inputs.queues import Backlog, Waiting, is_time_jump
+from plumb_vio.nodes.inputs.queues import Backlog, Waiting
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Anchor, Estimate, Setup, Tracked
 from plumb_vio.records import Features, Increments, Planes, State, Status
@@ -92,7 +93,7 @@ class SmootherNode(StageNode):
     def _watch_clock(self, stamp_ns: int) -> None:
         """Without an IMU, a jump shows in those images that the smoother accepts."""
         if self._order.accepts(stamp_ns):
-            self._time_jumps += self._clock_ns is not None and is_time_jump(self._clock_ns, stamp_ns)
+            self._time_jumps += self._clock_ns is not None and is_jump_back(self._clock_ns, stamp_ns)
             self._clock_ns = stamp_ns
 
     def _show_preview(self) -> None:
@@ -151,7 +152,7 @@ class SmootherNode(StageNode):
     def _on_increments(self, increments: Increments) -> None:
         ends_ns = [self._clock_ns, *increments.end_ns.tolist()]
         if any(
-            end is not None and is_time_jump(end, start)
+            end is not None and is_jump_back(end, start)
             for end, start in zip(ends_ns, increments.start_ns.tolist(), strict=False)
         ):
             self._time_jumps += 1

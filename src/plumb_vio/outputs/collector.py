@@ -90,7 +90,7 @@ class Collector:
     def add_faults(self, faults: Iterable[Fault], echo: bool = True) -> None:
         """Keeps the first message of each code, and how often the code came."""
         for fault in faults:
-            if echo:
+            if echo and not fault.is_repeat:
                 tqdm.write(f"warning: {fault}", file=sys.stderr)
             first = {"code": fault.code, "message": fault.message, "count": 0}
             self._warnings.setdefault(fault.code, first)["count"] += 1

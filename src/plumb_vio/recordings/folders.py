@@ -12,6 +12,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.files import Source, read_bytes
+from plumb_vio.inertial.clock import LONGEST_GAP_NS
 from plumb_vio.recordings import recording
 from plumb_vio.recordings.depth import to_depth
 from plumb_vio.recordings.images import MAX_IMAGE_BYTES, check_size, decoded, labels_from_png, to_colour, to_grey
@@ -19,8 +20,6 @@ from plumb_vio.recordings.recording import Recording, Selection
 from plumb_vio.recordings.tables import Table
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
-
-_JUMP_NS = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -152,9 +151,9 @@ def _timeline(stamps_ns: Array) -> Array:
     The samples themselves keep their stamps and order, so that the estimator sees and reports what was recorded.
     """
     usual = np.sort(np.lib.stride_tricks.sliding_window_view(np.pad(stamps_ns, 2, "edge"), 5))[:, 2]
-    steady = np.where(np.abs(stamps_ns - usual) > _JUMP_NS, usual, stamps_ns)
+    steady = np.where(np.abs(stamps_ns - usual) > LONGEST_GAP_NS, usual, stamps_ns)
     steps = np.diff(steady, prepend=steady[0])
-    steps[steps < -_JUMP_NS] = max(int(np.median(steps)), 0)
+    steps[steps < -LONGEST_GAP_NS] = max(int(np.median(steps)), 0)
     return np.maximum.accumulate(steady[0] + np.cumsum(steps))
 
 

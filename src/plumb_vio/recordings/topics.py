@@ -25,7 +25,8 @@ _DEPTH = re.compile(r"(?!.*(confidence|rgb_to_depth|colou?rized)).*depth(?!_?cam
 _DEPTH_OF_INFRA1 = re.compile(r"/aligned_depth_to_infra1/|/depth/image_rect_raw")
 _ALIGNED_DEPTH = re.compile(r"depth_to_(colou?r|rgb)|registered|/depth0/")
 _HALF_AN_IMU = re.compile(r"/(gyro|accel)/sample$")
-_TRANSPORT = re.compile(r"/compressed(Depth)?$")
+_TRANSPORT = re.compile(r"/compressed(Depth)?$")  # the forms of image_transport that can be decoded
+_OTHER_TRANSPORT = re.compile(r"/(zstd|theora|ffmpeg|foxglove|libav|svtav1|avif|h26[45])$")
 
 
 @dataclass(frozen=True)
@@ -101,9 +102,10 @@ def find_topics(
     Topics `chosen` in the settings must exist. Those `named` in the calibration are used if they do. Depth that is
     plainly another camera's is refused, unless the caller `can_align` it.
     """
-    # Each stream once, by its raw name, and as raw images where both forms exist.
-    streams = {raw_topic(topic): topic for topic, kind in sorted(types.items()) if kind == COMPRESSED_IMAGE}
-    streams |= {topic: topic for topic, kind in types.items() if kind == IMAGE}
+    if chosen.namespace:
+        types = _within(types, chosen, named)
+        origin = f"{origin}, under {absolute(chosen.namespace)},"
+    streams = image_streams(types)
     imus = sorted(topic for topic, kind in types.items() if kind == IMU)
     for key in ("left", "right", "depth", "imu") if use_imu else ("left", "right", "depth"):
         topic, usable = getattr(chosen, key), imus if key == "imu" else sorted(streams)
@@ -124,6 +126,32 @@ def find_topics(
     if topics.is_realsense_unaligned and not (can_align or chosen.depth):
         raise unaligned(origin, topics)
     return topics
+
+
+def image_streams(types: Mapping[str, str]) -> dict[str, str]:
+    """The topic to read for each stream of images, by the stream's raw name.
+
+    image_transport offers a stream in every form that has a plugin, each on a topic below the raw one. None of those
+    is another camera. Raw images are best. Only depth is taken as `compressedDepth`, which is empty for other images.
+    """
+    raw = {topic for topic, kind in types.items() if kind == IMAGE}
+    compressed = sorted(topic for topic, kind in types.items() if kind == COMPRESSED_IMAGE)
+    bases = raw | {raw_topic(topic) for topic in compressed if _TRANSPORT.search(topic)}
+    streams: dict[str, str] = {}
+    for topic in compressed:
+        name = raw_topic(topic)
+        is_decodable = name != topic or not (_OTHER_TRANSPORT.search(topic) or topic.rpartition("/")[0] in bases)
+        if is_decodable and (name not in streams or _DEPTH.match(name)):
+            streams[name] = topic
+    return streams | {topic: topic for topic in raw}
+
+
+def _within(types: Mapping[str, str], chosen: TopicSettings, named: Calibration) -> dict[str, str]:
+    """The topics under `topics.namespace`, and those that are asked for by name."""
+    prefix = absolute(chosen.namespace).rstrip("/") + "/"
+    names = (chosen.left, chosen.right, chosen.depth, chosen.imu, named.imu_topic)
+    asked = {raw_topic(name) for name in names if name}
+    return {topic: kind for topic, kind in types.items() if topic.startswith(prefix) or raw_topic(topic) in asked}
 
 
 def unaligned(origin: object, topics: Topics) -> InputError:
@@ -154,6 +182,8 @@ def _find_views(streams: list[str], cameras: str | None, origin: object, every_t
     for choice in ([] if cameras == "mono" else with_depth, infrared, names, colours if depths else []):
         if len(choice) == 1:
             return choice
+    if not names and any(map(_OTHER_TRANSPORT.search, every_topic)):
+        raise InputError(f"{origin} has images only in a transport that cannot be read. Use raw or compressed ones.")
     if not names:
         raise InputError(f"{origin} has no camera images. Record them too; its topics are: {_listed(every_topic)}.")
     raise InputError(

@@ -1,5 +1,7 @@
 """Settings of loop closing and of saved maps."""
 
+from pydantic import Field
+
 from plumb_vio.settings.group import Group
 
 
@@ -15,3 +17,5 @@ class MapSettings(Group):
     """Add what this run sees to the loaded map. If false, the map is saved as it was loaded."""
     save: str = ""
     """A file to write the map to at the end, and on `save_map`. With `--out`, it is also written there."""
+    save_every_s: float = Field(default=30.0, ge=0)
+    """How often the `loop_closer` node saves a map that has changed, so that a crash loses little. 0 means never."""

@@ -6,6 +6,9 @@ from plumb_vio.settings.group import Group
 
 
 class TopicSettings(Group):
+    namespace: str = ""
+    """Where there are several robots: find the sensors only under this namespace, such as `/rover/camera`."""
+
     left: str = ""
     """The left or only camera's image topic, in a bag or live. Empty means that it is found."""
 

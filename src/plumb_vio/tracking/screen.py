@@ -6,7 +6,8 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.inertial.order import LONGEST_PAUSE_NS, FrameOrder
+from plumb_vio.inertial.clock import LONGEST_PAUSE_NS, is_jump, jump_in_words
+from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.records import Array, Frame
 from plumb_vio.tracking.freeze import FreezeDetector
 
@@ -38,12 +39,8 @@ class Screen:
             self._shown_ns = frame.stamp_ns
             return Frame(frame.stamp_ns, np.zeros_like(frame.left))
         self._was_repeated = False
-        if not self._has_imu and not 0 <= gap_ns <= LONGEST_PAUSE_NS:  # with an IMU, the preintegrator says this
-            self.fault = Fault(
-                "time_jump",
-                f"the images' stamps jumped by {gap_ns * 1e-9:.1f} s, so the estimator starts again; "
-                "unless a bag was looped, check the driver and the clock",
-            )
+        if not self._has_imu and is_jump(0, gap_ns, LONGEST_PAUSE_NS):  # with an IMU, the preintegrator says this
+            self.fault = Fault("time_jump", jump_in_words("the images'", gap_ns))
         elif was_repeated:
             self.fault = Fault(
                 "images_repeated",

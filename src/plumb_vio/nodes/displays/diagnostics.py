@@ -74,5 +74,6 @@ class Health:
     def _say(self, fault: Fault) -> None:
         self._repeats.report(time.monotonic_ns(), fault.code, fault.message)
         for said in self._repeats.drain():
-            self._node.get_logger().warning(str(said))
+            if not said.is_repeat:
+                self._node.get_logger().warning(str(said))
             self._unreported.append(said)

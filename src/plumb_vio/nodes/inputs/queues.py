@@ -8,12 +8,6 @@ from typing import Any
 from plumb_vio.recordings.recording import DEPTH_TOLERANCE_NS, PAIR_TOLERANCE_NS, take_depth, take_partner
 
 MOST_WAITING = 60  # of anything, whatever its stamps say
-FORWARD_JUMP_NS = 30_000_000_000
-
-
-def is_time_jump(before_ns: int, after_ns: int) -> bool:
-    """A looped bag or a clock that was set, as against a pause in a stream."""
-    return not 0 <= after_ns - before_ns < FORWARD_JUMP_NS
 
 
 class Patience:

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
+from plumb_vio.inertial.clock import LONGEST_PAUSE_NS, is_jump
 from plumb_vio.nodes.inputs.images import image_message
 from plumb_vio.nodes.launch.graph import NODES, TRACKER
 from plumb_vio.nodes.transport import channels
@@ -28,7 +29,6 @@ from plumb_vio.records import Frame, ImuSamples
 
 AUDIENCE_WAIT_S = 8.0
 CLOCK_PERIOD_NS = 20_000_000
-LONGEST_PAUSE_NS = 15_000_000_000  # a longer step in the stamps is a jump of the clock, and is not waited for
 MOST_HELD = 40  # frames that wait for the IMU to pass them
 _ENCODINGS = {1: "mono8", 2: "16UC1", 4: "32FC1"}  # by the bytes of a pixel
 
@@ -68,7 +68,7 @@ class Pace:
         self._last_ns: int | None = None
 
     def wait_s(self, due_ns: int) -> float:
-        if self._last_ns is None or abs(due_ns - self._last_ns) > LONGEST_PAUSE_NS:
+        if self._last_ns is None or is_jump(self._last_ns, due_ns, LONGEST_PAUSE_NS):  # which is not waited for
             self._last_ns, self._due_s = due_ns, time.monotonic()
         elif due_ns > self._last_ns:
             self._last_ns, self._due_s = due_ns, self._due_s + (due_ns - self._last_ns) * 1e-9 / self._rate
