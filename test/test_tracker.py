@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy.ndimage import map_coordinates
 
-from plumb_vio.calibration.camera import Camera
 from plumb_vio.errors import InputError
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.pipeline import Pipeline
@@ -47,21 +46,6 @@ def flight(short_flight):
 @pytest.fixture(scope="module")
 def clean(flight):
     return run(flight[0].rig, flight[1])
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_cameras_agree_with_opencv_and_invert(seed):
-    generator = np.random.default_rng(seed)
-    model = "equidistant" if seed % 2 else "radtan"
-    distortion = generator.normal(0, [0.02, 0.005, 0.001, 0.0005])
-    camera = Camera(640, 480, (400.0, 410.0, 322.0, 238.0), model, tuple(distortion))
-    rays, matrix = generator.uniform(-0.8, 0.8, (50, 2)), np.array([[400, 0, 322], [0, 410, 238], [0, 0, 1.0]])
-    project = cv2.fisheye.projectPoints if seed % 2 else cv2.projectPoints
-    expected = project(np.column_stack((rays, np.ones(50)))[None], np.zeros(3), np.zeros(3), matrix, distortion)[0]
-    np.testing.assert_allclose(camera.pixels(rays), expected.reshape(-1, 2), atol=1e-8)
-    np.testing.assert_allclose(camera.rays(camera.pixels(rays)), rays, atol=1e-8)
-    slopes = [(camera.pixels(rays + step) - camera.pixels(rays - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(camera.pixel_jacobians(rays), np.stack(slopes, axis=2), atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(20))

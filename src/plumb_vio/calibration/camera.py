@@ -1,35 +1,75 @@
-"""Pinhole cameras with radial-tangential or equidistant distortion."""
+"""The camera model: one interface to every lens of `lenses.py`."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
+from plumb_vio.calibration.lenses import COEFFICIENT_NAMES, LensModel, axial_gain, packed_lens, project, unproject
 from plumb_vio.compiled import kernel
+from plumb_vio.errors import InputError
+from plumb_vio.geometry.rays import bearings_of, ray_jacobians, rays_of
 from plumb_vio.records import Array
 
 
 @dataclass(frozen=True)
 class Camera:
-    """Pixel centres lie at integer coordinates."""
+    """Pixel centres lie at integer coordinates.
+
+    `project`, `unproject` and `jacobians` work on directions in space. `pixels`, `rays` and `pixel_jacobians` do the
+    same on the rays of `geometry/rays.py`. Both cover the half of space that lies in front of the camera.
+    """
 
     width: int
     height: int
-    intrinsics: tuple[float, float, float, float]  # fx, fy, cx, cy
-    model: Literal["radtan", "equidistant"] = "radtan"
-    distortion: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)  # k1 k2 p1 p2 [k3], or k1 k2 k3 k4
+    intrinsics: tuple[float, float, float, float]  # fx, fy, cx, cy, as the model's own papers define them
+    model: LensModel = "radtan"
+    distortion: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)  # the model's `COEFFICIENT_NAMES`; those left out are 0
     readout_s: float = 0.0  # from the first row's exposure to the last one's; 0 for a global shutter
+
+    def __post_init__(self) -> None:
+        if self.model not in COEFFICIENT_NAMES:
+            raise InputError(f"unknown lens model '{self.model}'; use one of {', '.join(COEFFICIENT_NAMES)}")
+        names = COEFFICIENT_NAMES[self.model]
+        if any(self.distortion[len(names) :]):
+            raise InputError(
+                f"the {self.model} lens model has the coefficients {' '.join(names)}, but {len(self.distortion)} "
+                "were given; name the model that they belong to"
+            )
+        for name, value in zip(names, self.distortion, strict=False):
+            low, high = _COEFFICIENT_RANGES.get(name, (value, value))
+            if value < low or value > high:
+                raise InputError(
+                    f"{name} of the {self.model} lens model is {value:g}, but must lie between {low:g} and {high:g}; "
+                    f"give the coefficients in the order {' '.join(names)}"
+                )
 
     @property
     def focal_px(self) -> float:
-        return 0.5 * (self.intrinsics[0] + self.intrinsics[1])
+        """Pixels to a radian at the centre of the image."""
+        return 0.5 * (self.intrinsics[0] + self.intrinsics[1]) * axial_gain(self.model, self._coefficients)
 
     @cached_property
     def lens(self) -> Array:
-        """The model as kernels take it: intrinsics, five coefficients, and 1 if equidistant."""
-        coefficients = (*self.distortion, 0.0, 0.0, 0.0, 0.0, 0.0)[:5]
-        return np.array([*self.intrinsics, *coefficients, self.model == "equidistant"], dtype=np.float64)
+        """The model as the kernels of `lenses.py` take it."""
+        return packed_lens(self.model, self.intrinsics, self._coefficients)
+
+    @property
+    def _coefficients(self) -> tuple[float, ...]:
+        return tuple(self.distortion[: len(COEFFICIENT_NAMES[self.model])])
+
+    def project(self, directions: Array) -> Array:
+        """The pixels of (n, 3) points or directions; NaN for those that are not in front of the camera."""
+        return self.pixels(rays_of(_in_front(directions)))
+
+    def unproject(self, pixels: Array) -> Array:
+        """The (n, 3) unit bearings of (n, 2) pixels; NaN where `rays` has none."""
+        return bearings_of(self.rays(pixels))
+
+    def jacobians(self, directions: Array) -> Array:
+        """The (n, 2, 3) derivatives of `project`."""
+        directions = _in_front(directions)
+        return self.pixel_jacobians(rays_of(directions)) @ ray_jacobians(directions)
 
     def pixels(self, rays: Array) -> Array:
         """Where (n, 2) rays are seen."""
@@ -44,54 +84,22 @@ class Camera:
         return _rays(self.lens, np.ascontiguousarray(pixels, dtype=np.float64))
 
 
-@kernel
-def project(lens: Array, x: float, y: float) -> tuple[float, float, float, float, float, float]:
-    """A ray's pixel (u, v), then du/dx, du/dy, dv/dx, dv/dy."""
-    r2 = x * x + y * y
-    if lens[9] == 0.0:
-        p1, p2 = lens[6], lens[7]
-        gain = 1.0 + r2 * (lens[4] + r2 * (lens[5] + r2 * lens[8]))
-        slope = 2.0 * (lens[4] + r2 * (2.0 * lens[5] + 3.0 * r2 * lens[8]))
-    else:
-        p1 = p2 = 0.0
-        r = max(np.sqrt(r2), 1e-5)
-        angle = np.arctan(r)
-        a2 = angle * angle
-        gain = angle * (1.0 + a2 * (lens[4] + a2 * (lens[5] + a2 * (lens[6] + a2 * lens[7])))) / r
-        growth = 1.0 + a2 * (3.0 * lens[4] + a2 * (5.0 * lens[5] + a2 * (7.0 * lens[6] + a2 * 9.0 * lens[7])))
-        slope = (growth / (1.0 + r * r) - gain) / (r * r)
-    u = x * gain + 2.0 * p1 * x * y + p2 * (r2 + 2.0 * x * x)
-    v = y * gain + 2.0 * p2 * x * y + p1 * (r2 + 2.0 * y * y)
-    ux = gain + slope * x * x + 2.0 * p1 * y + 6.0 * p2 * x
-    uy = slope * x * y + 2.0 * p1 * x + 2.0 * p2 * y
-    vy = gain + slope * y * y + 2.0 * p2 * x + 6.0 * p1 * y
-    return lens[0] * u + lens[2], lens[1] * v + lens[3], lens[0] * ux, lens[0] * uy, lens[1] * uy, lens[1] * vy
+_COEFFICIENT_RANGES = {"xi": (-0.99, 100.0), "alpha": (0.0, 1.0), "beta": (0.0, 100.0), "w": (-3.1, 3.1)}
 
 
-@kernel
-def unproject(lens: Array, u: float, v: float) -> tuple[float, float]:
-    """A pixel's ray, by Newton's method."""
-    x, y = (u - lens[2]) / lens[0], (v - lens[3]) / lens[1]
-    for _ in range(20):
-        pu, pv, ux, uy, vx, vy = project(lens, x, y)
-        du, dv, determinant = u - pu, v - pv, ux * vy - uy * vx
-        if not determinant > 0.0:
-            break
-        if du * du + dv * dv < 1e-12:
-            return x, y
-        x += (vy * du - uy * dv) / determinant
-        y += (ux * dv - vx * du) / determinant
-    return np.nan, np.nan
+def _in_front(directions: Array) -> Array:
+    return np.where(directions[:, 2:] > 0.0, directions, np.nan)
 
 
 @kernel
 def _pixels(lens: Array, rays: Array) -> tuple[Array, Array]:
-    pixels, d = np.empty((len(rays), 2)), np.empty((len(rays), 2, 2))
+    pixels = np.empty((len(rays), 2))
+    jacobians = np.empty((len(rays), 2, 2))
     for i in range(len(rays)):
-        pixels[i, 0], pixels[i, 1], d[i, 0, 0], d[i, 0, 1], d[i, 1, 0], d[i, 1, 1] = project(
-            lens, rays[i, 0], rays[i, 1]
-        )
-    return pixels, d
+        pixels[i, 0], pixels[i, 1], ux, uy, vx, vy = project(lens, rays[i, 0], rays[i, 1])
+        jacobians[i, 0, 0], jacobians[i, 0, 1] = ux, uy
+        jacobians[i, 1, 0], jacobians[i, 1, 1] = vx, vy
+    return pixels, jacobians
 
 
 @kernel

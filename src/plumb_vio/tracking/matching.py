@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plumb_vio.calibration.camera import project, unproject
+from plumb_vio.calibration.lenses import project, unproject
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.tracking import anchors, flow

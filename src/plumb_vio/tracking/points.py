@@ -5,7 +5,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from plumb_vio.calibration.camera import project, unproject
+from plumb_vio.calibration.lenses import project, unproject
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array

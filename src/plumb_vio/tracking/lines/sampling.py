@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plumb_vio.calibration.camera import project
+from plumb_vio.calibration.lenses import project
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 
