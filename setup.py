@@ -38,7 +38,7 @@ setup(
     python_requires=">=3.10",
     package_dir={"": "src"},
     packages=find_packages("src"),
-    package_data={"": ["*.html", "*.js", "*.xml"]},
+    package_data={"": ["*.html", "*.js", "*.xml", "py.typed"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", files("package.xml")),
@@ -58,6 +58,7 @@ setup(
         "pyyaml>=6",
         "rosbags>=0.11,<0.12",
         "scipy>=1.11",
+        "threadpoolctl>=3.1",
         "tqdm>=4.60",
     ],
     extras_require={

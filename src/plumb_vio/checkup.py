@@ -1,7 +1,10 @@
 """Examines the sensors ahead of a run: the preintegrator and the tracker with its monitor, but no estimate."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
+from plumb_vio.calibration.partial import PART_TITLES
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault
@@ -17,6 +20,8 @@ FEWEST_FEATURES = 8
 
 class Checkup:
     def __init__(self, rig: Rig, settings: Settings) -> None:
+        self.calibration_origins: Mapping[str, str] = {}  # see Calibration.origins_for
+        self.not_used: Sequence[str] = ()
         self._rig = rig
         self._preintegrator, self._tracker = Preintegrator(rig, settings), Tracker(rig, settings)
         self._waiting = FrameQueue()
@@ -78,6 +83,10 @@ class Checkup:
             )
         if self._features:
             lines.append(f"Features: usually {np.median(self._features):.0f}, at least {min(self._features)}")
+        if self.calibration_origins:
+            lines.append("Calibration:")
+            lines += [f"  {PART_TITLES[part]}: {origin}" for part, origin in self.calibration_origins.items()]
+        lines += [f"Not used: {entry}" for entry in self.not_used]
         if rig.has_imu and not self._faults and not self._tracker.monitor.has_turned:
             lines.append(
                 "The rig hardly turned, so the gyro's unit and axes, the camera-IMU transform and the time shift "

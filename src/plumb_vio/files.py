@@ -141,22 +141,36 @@ def check_writable(folder: Path) -> None:
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """A place to build a file or folder, which takes the name `path` only once it is whole."""
+def staging_folder(path: Path) -> Iterator[Path]:
+    """A hidden folder beside `path`, from which files can be renamed into place. It is removed afterwards."""
     path = path.absolute()
-    stage = path.parent / f".{path.name}.{os.getpid()}.partial"
+    stage = path.parent / f".{path.name[:100]}.{os.getpid()}.partial"
     try:
         stage.mkdir(parents=True, exist_ok=True)
-        yield stage / path.name
-        (stage / path.name).replace(path)
+        yield stage
     except OSError as error:
         raise InputError(f"Cannot write {path}: {one_line(error.strerror or error)}. Choose another place.") from error
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def atomic_write(path: Path, content: bytes | str) -> None:
-    with staged(path) as partial, partial.open("wb") as file:
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A place to build a file or folder, which takes the name `path` only once it is whole."""
+    path = path.absolute()
+    with staging_folder(path) as stage:
+        yield stage / path.name
+        (stage / path.name).replace(path)
+
+
+def write_durably(path: Path, content: bytes | str) -> None:
+    """Returns once the content is on the disk, so that a power cut cannot follow a rename with an empty file."""
+    with path.open("wb") as file:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
         file.flush()
         os.fsync(file.fileno())
+
+
+def atomic_write(path: Path, content: bytes | str) -> None:
+    with staged(path) as partial:
+        write_durably(partial, content)

@@ -26,13 +26,15 @@ def read_asl(files: Sequence[Fields]) -> Calibration:
     imu_T_base = np.linalg.inv(imus[0].transform("T_BS")) if imus and "T_BS" in imus[0] else np.eye(4)
     body_T_cameras = [imu_T_base @ camera.transform("T_BS") for camera in cameras]
     has_shift = cameras and "timeshift_cam_imu" in cameras[0]
-    return Calibration(
+    of_cameras = Calibration(
         cameras=tuple(camera.camera("distortion_coefficients") for camera in cameras) or None,
         body_T_left=body_T_cameras[0] if cameras else None,
         right_T_left=np.linalg.inv(body_T_cameras[1]) @ body_T_cameras[0] if len(cameras) > 1 else None,
-        imu=imus[0].imu_noise("rate_hz") if imus else None,
         time_shift_s=cameras[0].time_shift("timeshift_cam_imu") if has_shift else None,
-    )
+    ).said_by(" and ".join(camera.origin for camera in cameras))
+    if not imus:
+        return of_cameras
+    return of_cameras.over(Calibration(imu=imus[0].imu_noise("rate_hz")).said_by(imus[0].origin))
 
 
 def asl_texts(rig: Rig, frame_rate_hz: float) -> dict[str, str]:

@@ -4,7 +4,6 @@ Messages are taken by their fields alone, so that those of rclpy and of both bag
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ def calibration_from_driver(
     and its left image is of the first infrared camera, or else of the `colour` one.
     """
     nominal = Calibration(body_T_left=D435I_BODY_T_COLOUR if colour else D435I.body_T_left, imu=D435I.imu)
+    nominal = nominal.said_by("the D435i's nominal values")
     calibration = nominal if realsense else Calibration()
     if not infos or not all(_matrix(info, "k").any() for info in infos):  # zeros mark an uncalibrated camera
         return calibration
@@ -52,7 +52,9 @@ def calibration_from_driver(
         else:
             right_T_left = look_up(transforms, frames[1], frames[0])
     cameras = tuple(camera_of(info, rectified) for info in infos)
-    return replace(Calibration(body_T_left=body_T_left).over(calibration), cameras=cameras, right_T_left=right_T_left)
+    from_tf = Calibration(body_T_left=body_T_left).said_by("the driver's /tf_static")
+    from_infos = Calibration(cameras=cameras, right_T_left=right_T_left).said_by("the driver's CameraInfo")
+    return from_infos.over(from_tf).over(calibration)
 
 
 def look_up(transforms: Iterable[Any], target: str, source: str) -> Array | None:

@@ -22,8 +22,8 @@ def read_kalibr(file: Fields) -> Calibration:
     calibration = _read_chain(file) if "cam0" in file else Calibration()
     if "imu0" in file or "cam0" not in file:
         imu = file.section("imu0") if "imu0" in file else file
-        return replace(calibration, imu=imu.imu_noise("update_rate"), imu_topic=imu.text("rostopic") or None)
-    return calibration
+        calibration = replace(calibration, imu=imu.imu_noise("update_rate"), imu_topic=imu.text("rostopic") or None)
+    return calibration.said_by(file.origin)
 
 
 def _read_chain(file: Fields) -> Calibration:

@@ -48,7 +48,7 @@ EUROC = Calibration(
     imu=ImuNoise(gyro_density=1.6968e-4, accel_density=2e-3, gyro_walk=1.9393e-5, accel_walk=3e-3),
     image_topics=("/cam0/image_raw", "/cam1/image_raw"),
     imu_topic="/imu0",
-)
+).said_by("the preset euroc")
 
 # The D435i's infrared pair at 848x480, as designed. Each unit's CameraInfo and TF are better.
 D435I = Calibration(
@@ -56,7 +56,7 @@ D435I = Calibration(
     body_T_left=pose(np.eye(3), np.array([-0.00552, 0.0051, 0.01174])),
     right_T_left=pose(np.eye(3), np.array([-0.05, 0.0, 0.0])),
     imu=TYPICAL_IMU,
-)
+).said_by("the preset d435i (nominal values)")
 
 D435I_BODY_T_COLOUR = pose(np.eye(3), np.array([-0.02052, 0.0051, 0.01174]))  # 15 mm beside the left imager
 
@@ -69,6 +69,8 @@ _TUM_CAMERAS = (
 _KINECT_READOUT_S = 0.026  # of the colour camera; on fr1/rpy it halves the error that 15 or 33 ms leave
 
 PRESETS = {"euroc": EUROC, "d435i": D435I} | {
-    f"tum-fr{number}": Calibration(cameras=(replace(camera, readout_s=_KINECT_READOUT_S),))
+    f"tum-fr{number}": Calibration(cameras=(replace(camera, readout_s=_KINECT_READOUT_S),)).said_by(
+        f"the preset tum-fr{number}"
+    )
     for number, camera in enumerate(_TUM_CAMERAS, 1)
 }

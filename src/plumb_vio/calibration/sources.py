@@ -10,6 +10,7 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I, PRESETS
 from plumb_vio.errors import InputError
 from plumb_vio.files import Source, load_yaml
+from plumb_vio.own_files import is_refined_calibration
 
 _NOTHING = Calibration()
 _OPENVINS_LINKS = ("relative_config_imucam", "relative_config_imu")
@@ -38,16 +39,26 @@ def load_calibration(sources: Sequence[str | Path], carried: Calibration = _NOTH
     return calibration
 
 
-def read_folder(folder: Source) -> Calibration:
-    """All that a folder says: its ASL sensor files, or where it has none, its Kalibr and OpenVINS files."""
+def read_folder(folder: Source, is_named: bool = False) -> Calibration:
+    """All that a folder says: its ASL sensor files, or where it has none, its Kalibr and OpenVINS files.
+
+    The calibration that a run left there is read only if the user `is_named` the folder as a calibration.
+    """
     root = folder / "mav0" if (folder / "mav0").is_dir() else folder
     left, right, imu = (root / name / "sensor.yaml" for name in SENSORS)
     sensors = (left, right, imu) if left.is_file() else (imu,)  # the right camera alone would pass for the left
     calibration = read_asl([_load(path) for path in sensors if path.is_file()])
     if calibration.cameras:
         return calibration
-    paths = [path for each in (folder, folder / "dso") if each.is_dir() for path in each.iterdir()]  # dso is TUM-VI's
-    files = [_load(path) for path in sorted(paths, key=str) if _may_be_calibration(path.name)]
+    files = []
+    for each in (folder, folder / "dso"):  # dso is TUM-VI's
+        names = sorted(path.name for path in each.iterdir()) if each.is_dir() else []
+        for name in filter(_may_be_calibration, names):
+            if is_named or not is_refined_calibration(each, name):
+                files.append(_load(each / name))
+            else:
+                reason = f"{each / name}, which an earlier run wrote; give it as --calibration to use it"
+                calibration = Calibration(not_used=(reason,)).over(calibration)
     parts = [read_kalibr(file) for file in files if is_kalibr(file)]
     # Kalibr leaves the chain from before the IMU's calibration beside the one from after it.
     for part in sorted(parts, key=lambda part: part.body_T_left is not None):
@@ -64,7 +75,7 @@ def _load(path: Source) -> Fields:
 
 
 def _read_named_folder(folder: Path) -> Calibration:
-    calibration = read_folder(folder)
+    calibration = read_folder(folder, is_named=True)
     if calibration.cameras is None and calibration.imu is None:
         raise InputError(f"{folder} holds no calibration. It needs Kalibr's camchain-imucam.yaml or cam0/sensor.yaml.")
     return calibration

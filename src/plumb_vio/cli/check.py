@@ -39,6 +39,8 @@ def _recorded(args: argparse.Namespace, settings: Settings) -> Checkup:
     args.duration = args.duration or RECORDED_S
     recording = options.recording_of(args, settings)
     checkup = Checkup(recording.rig, settings)
+    checkup.calibration_origins = recording.calibration_origins
+    checkup.not_used = recording.not_used
     try:
         for message in recording.stream():
             checkup.add(message)

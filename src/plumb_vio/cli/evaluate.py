@@ -2,12 +2,14 @@
 
 import argparse
 import json
+import sys
 from pathlib import Path
 
 from plumb_vio.calibration.fields import Fields
 from plumb_vio.errors import InputError
 from plumb_vio.evaluation.accuracy import RPE_INTERVAL_S, Accuracy, score_trajectory
 from plumb_vio.files import MAX_YAML_BYTES, one_line, read_text
+from plumb_vio.own_files import FAILED, SUMMARY
 from plumb_vio.recordings import open_recording, read_truth
 from plumb_vio.recordings.trajectory import Trajectory, read_trajectory
 from plumb_vio.records import Array
@@ -33,6 +35,8 @@ def main(args: argparse.Namespace) -> None:
         if not _turns_far_more_alike(estimates[paths[0]], truth, moved):
             truth = moved
             notes.append("The run had no IMU, so its poses are the left camera's. The truth was moved there.")
+    if args.run.is_dir() and (args.run / (FAILED + SUMMARY)).is_file():
+        print(f"The last run into {args.run} gave no pose. These files are of the run before it.", file=sys.stderr)
     if not is_metric:
         notes.append("The run had one camera and no IMU, so it is up to scale. Scale was aligned too: Sim(3).")
     scores = {path: score_trajectory(estimate, truth, is_metric) for path, estimate in estimates.items()}

@@ -8,10 +8,7 @@ from pathlib import Path
 from numba.core import event
 
 from plumb_vio.calibration.presets import PRESETS
-from plumb_vio.calibration.rig import Rig
-from plumb_vio.errors import InputError
-from plumb_vio.mapping import map_file
-from plumb_vio.outputs.saved_map import check_map_path
+from plumb_vio.outputs.saved_map import check_maps
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.settings import Settings
 from plumb_vio.settings.loading import flatten, from_flat, load_settings
@@ -62,16 +59,6 @@ def settings_of(args: argparse.Namespace) -> Settings:
     return settings
 
 
-def check_maps(settings: Settings, rig: Rig | None = None) -> None:
-    """Says now, and not after a long run, that a map cannot be loaded or saved."""
-    if settings.map.save and not (settings.loops.enabled or settings.map.load):
-        raise InputError("There is no map to save while loops.enabled is false. Leave out that or map.save.")
-    if settings.map.load:
-        map_file.read(Path(settings.map.load), rig)
-    if settings.map.save:
-        check_map_path(Path(settings.map.save).expanduser())
-
-
 def recording_of(args: argparse.Namespace, settings: Settings) -> Recording:
     chosen = args.calibration, args.cameras, args.start, args.duration
     return open_recording(args.recording, *chosen, settings.topics, args.use_imu, wants_dense=settings.dense.enabled)
@@ -82,6 +69,8 @@ def inputs_of(args: argparse.Namespace) -> tuple[Recording, Settings]:
     settings = settings_of(args)
     recording = recording_of(args, settings)
     check_maps(settings, recording.rig)
+    for entry in recording.not_used:
+        print(f"Not used: {entry}.", flush=True)
     if args.use_imu and not (recording.rig.has_imu or any(fault.code == "no_imu" for fault in recording.faults)):
         print(f"{recording.name} has no IMU, so the poses will be the camera's.", flush=True)
     return recording, settings

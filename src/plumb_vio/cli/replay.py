@@ -3,7 +3,7 @@
 import argparse
 
 from plumb_vio.cli import options
-from plumb_vio.outputs.collector import collecting
+from plumb_vio.outputs.collecting import collecting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -50,6 +50,14 @@ class ImuOdometry:
                 states.append(self._blended(self._state))
         return states
 
+    def newest(self) -> State | None:
+        """At the last increment's end, with every correction so far."""
+        state = self._state
+        end_ns = self._increments.end_ns
+        if state is None or end_ns is None:
+            return None
+        return self._blended(self._at(state, end_ns) if end_ns > state.stamp_ns else state)
+
     def _at(self, state: State, stamp_ns: int) -> State:
         is_lost = state.status == Status.LOST or stamp_ns - self._corrected_ns > STALE_NS
         return (coast if is_lost else propagate)(

@@ -11,6 +11,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from plumb_vio.calibration.partial import PART_TITLES
 from plumb_vio.evaluation.accuracy import Accuracy
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.outputs.charts import line_chart
@@ -38,6 +39,7 @@ def report_page(
         charts=_charts_against_truth(scores)
         if scores
         else _charts_alone(poses, "m" if summary["metric"] else "no unit"),
+        calibration=_calibration(summary),
         picture=_picture(picture),
         stages=_stages(summary["cpu_ms_per_frame"]),
         settings=escape(json.dumps(summary["settings"], indent=2)),
@@ -57,6 +59,8 @@ def _figures(summary: Mapping[str, Any]) -> str:
         f"ATE of {name}.tum{aligned}": f"{100 * score['ate_m']:.1f} cm" for name, score in summary["accuracy"].items()
     }
     figures["poses / frames"] = f"{summary['poses']} / {summary['frames']}"
+    if summary["poses_not_estimated"]:
+        figures["poses not estimated"] = str(summary["poses_not_estimated"])
     figures["first pose after"] = "never" if summary["first_pose_s"] is None else f"{summary['first_pose_s']:.2f} s"
     if summary["imu"]:
         figures["camera-IMU time shift"] = f"{1e3 * summary['time_shift_s']:.1f} ms"
@@ -73,6 +77,14 @@ def _warnings(warnings: list[dict[str, Any]]) -> str:
         for warning in warnings
     ]
     return f'<ul class="warnings">{"".join(items)}</ul>' if items else '<p class="quiet">None.</p>'
+
+
+def _calibration(summary: Mapping[str, Any]) -> str:
+    lines = [f"{PART_TITLES[part]}: {origin}" for part, origin in summary["calibration_sources"].items()]
+    lines += [f"not used: {entry}" for entry in summary["not_used"]]
+    if not lines:
+        return '<p class="quiet">Its sources are not known.</p>'
+    return f'<ul class="warnings">{"".join(f"<li>{escape(line)}" for line in lines)}</ul>'
 
 
 def _section(title: str, content: str) -> str:

@@ -6,9 +6,27 @@ import os
 import shutil
 from pathlib import Path
 
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.files import atomic_write, check_writable, file_head, staged
+from plumb_vio.mapping import map_file
 from plumb_vio.mapping.map_file import MAGIC
+from plumb_vio.settings import Settings
+
+
+def is_map(path: Path) -> bool:
+    """By its first bytes alone, so a map of a later version or a damaged one counts too."""
+    return file_head(path, len(MAGIC)) == MAGIC
+
+
+def check_maps(settings: Settings, rig: Rig | None = None) -> None:
+    """Says now, and not after a long run, that a map cannot be loaded or saved."""
+    if settings.map.save and not (settings.loops.enabled or settings.map.load):
+        raise InputError("There is no map to save while loops.enabled is false. Leave out that or map.save.")
+    if settings.map.load:
+        map_file.read(Path(settings.map.load), rig)
+    if settings.map.save:
+        check_map_path(Path(settings.map.save).expanduser())
 
 
 def check_map_path(path: Path) -> None:
@@ -19,7 +37,7 @@ def check_map_path(path: Path) -> None:
             f"Cannot save the map as {path}, which is a folder. Name a file, such as {path / 'map.plumb'}."
         )
     is_empty = path.is_file() and path.stat().st_size == 0
-    if path.exists() and not is_empty and file_head(path, len(MAGIC)) != MAGIC:
+    if path.exists() and not is_empty and not is_map(path):
         raise InputError(f"Saving the map would overwrite {path}, which is not a map. Move it, or name another file.")
 
 

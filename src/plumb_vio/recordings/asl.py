@@ -7,7 +7,7 @@ from plumb_vio.calibration.sources import read_folder
 from plumb_vio.errors import InputError
 from plumb_vio.files import Source
 from plumb_vio.recordings.folders import FolderReader, Images, Sensors, folder_calibration, imu_samples
-from plumb_vio.recordings.recording import Recording, Selection, allowing_for_no_imu
+from plumb_vio.recordings.recording import Recording, Selection, calibrated
 from plumb_vio.recordings.tables import read_table
 from plumb_vio.recordings.trajectory import Trajectory, read_trajectory
 from plumb_vio.records import ImuSamples
@@ -36,7 +36,7 @@ def open_asl(root: Source, name: str, selection: Selection) -> Recording:
         imu=read_table(root / "imu0" / "data.csv", 6, _IMU_HEADINGS) if has_imu else None,
     )
     recording = FolderReader(root, rig, sensors, selection).recording(name, read_asl_truth)
-    return allowing_for_no_imu(recording, calibration, selection)
+    return calibrated(recording, calibration, selection)
 
 
 def read_asl_truth(root: Source) -> Trajectory | None:

@@ -58,7 +58,7 @@ def open_bag(path: Path, selection: Selection) -> Recording:
         topics = replace(topics, depth=topics.images[0].partition("/color/")[0] + "/aligned_depth_to_color/image_raw")
     truth = read_bag_truth(bag)
     opened = Recording(path.name, rig, reader.frame_count, reader.first_stamp_ns, reader.stream, truth, faults, topics)
-    return recording.allowing_for_no_imu(opened, calibration, selection)
+    return recording.calibrated(opened, calibration, selection)
 
 
 def read_bag_truth(bag: BagFile) -> Trajectory | None:

@@ -1,7 +1,7 @@
 """What every kind of recording offers, and the rules that they share."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
@@ -35,6 +35,9 @@ class Recording:
     faults: tuple[Fault, ...] = ()
     topics: Topics | None = None  # of a bag
     imu_T_camera: Array | None = None  # of an IMU that is calibrated but not used
+    calibrations: tuple[str, ...] = ()  # the sources that the user named
+    calibration_origins: Mapping[str, str] = field(default_factory=dict)  # where each part of the rig came from
+    not_used: tuple[str, ...] = ()  # what was found beside the recording or its calibration and left out, and why
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,18 @@ class Selection:
         return self.cameras or (None if has_right else "rgbd" if has_depth else "mono")
 
 
-def allowing_for_no_imu(recording: Recording, calibration: Calibration, selection: Selection) -> Recording:
+def calibrated(recording: Recording, calibration: Calibration, selection: Selection) -> Recording:
+    """The recording, with what its calibration says beyond the rig."""
+    recording = replace(
+        recording,
+        calibrations=selection.calibrations,
+        calibration_origins=calibration.origins_for(recording.rig),
+        not_used=(*recording.not_used, *calibration.not_used),
+    )
+    return _allowing_for_no_imu(recording, calibration, selection)
+
+
+def _allowing_for_no_imu(recording: Recording, calibration: Calibration, selection: Selection) -> Recording:
     """Where the calibration tells of an IMU that is not used, the frames go onto its clock and its truth to the camera.
 
     If the user did not ask for that, the IMU was probably meant to be recorded, which is worth a warning.

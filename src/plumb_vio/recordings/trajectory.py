@@ -32,15 +32,32 @@ class Trajectory:
             world_T_body[:, :3, :3] = Rotation.from_quat(rows[order, 3:]).as_matrix()
         return cls(stamps_ns[order], world_T_body)
 
+    def __len__(self) -> int:
+        return len(self.stamps_ns)
+
+    def __bool__(self) -> bool:
+        """True even without poses, so that `truth or other` asks only whether there is one."""
+        return True
+
+    @property
+    def positions(self) -> Array:
+        """(n, 3), in metres."""
+        return self.world_T_body[:, :3, 3].copy()
+
+    @property
+    def quaternions(self) -> Array:
+        """(n, 4): x, y, z, w."""
+        if not len(self):
+            return np.zeros((0, 4))
+        return Rotation.from_matrix(self.world_T_body[:, :3, :3]).as_quat()
+
     def of_part(self, body_T_part: Array) -> "Trajectory":
         """The poses of something that is fixed to the body."""
         return Trajectory(self.stamps_ns, self.world_T_body @ body_T_part)
 
     def rows(self) -> Array:
         """(n, 7): x, y, z, qx, qy, qz, qw."""
-        if not len(self.stamps_ns):
-            return np.zeros((0, 7))
-        return np.hstack([self.world_T_body[:, :3, 3], Rotation.from_matrix(self.world_T_body[:, :3, :3]).as_quat()])
+        return np.hstack([self.positions, self.quaternions])
 
 
 def read_trajectory(source: Source) -> Trajectory:
@@ -56,9 +73,13 @@ def read_trajectory(source: Source) -> Trajectory:
     return trajectory
 
 
-def write_tum(path: Path, trajectory: Trajectory) -> None:
+def tum_text(trajectory: Trajectory) -> str:
     lines = (
         f"{Decimal(stamp_ns).scaleb(-9):.9f} {' '.join(f'{value:.9f}' for value in row)}\n"
         for stamp_ns, row in zip(trajectory.stamps_ns.tolist(), trajectory.rows().tolist(), strict=True)
     )
-    atomic_write(path, "".join(lines))
+    return "".join(lines)
+
+
+def write_tum(path: Path, trajectory: Trajectory) -> None:
+    atomic_write(path, tum_text(trajectory))

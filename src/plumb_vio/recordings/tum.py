@@ -1,6 +1,7 @@
 """TUM RGB-D folders, plain or zipped."""
 
 import re
+from dataclasses import replace
 
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import PRESETS
@@ -8,7 +9,7 @@ from plumb_vio.calibration.sources import read_folder
 from plumb_vio.errors import InputError
 from plumb_vio.files import Source, read_text
 from plumb_vio.recordings.folders import FolderReader, Images, Sensors, folder_calibration
-from plumb_vio.recordings.recording import Recording, Selection
+from plumb_vio.recordings.recording import Recording, Selection, calibrated
 from plumb_vio.recordings.tables import MAX_TABLE_BYTES, read_table
 from plumb_vio.recordings.trajectory import Trajectory, read_trajectory
 
@@ -31,7 +32,8 @@ def open_tum(root: Source, name: str, selection: Selection) -> Recording:
         )
     rig = calibration.rig(cameras, has_imu=False)
     sensors = Sensors(left, depth=_images(root, "depth") if rig.has_depth else None, depth_unit_m=_DEPTH_UNIT_M)
-    return FolderReader(root, rig, sensors, selection).recording(name, read_tum_truth)
+    recording = FolderReader(root, rig, sensors, selection).recording(name, read_tum_truth)
+    return calibrated(recording, replace(calibration, body_T_left=None, time_shift_s=None), selection)
 
 
 def read_tum_truth(root: Source) -> Trajectory | None:

@@ -12,7 +12,8 @@ from plumb_vio.nodes.launch.recorder import Recorder
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Setup
 from plumb_vio.nodes.transport.runtime import ros_node, spin_until
-from plumb_vio.outputs.collector import collecting, deferred_interrupt
+from plumb_vio.outputs.collecting import collecting
+from plumb_vio.outputs.terminal import deferred_interrupt
 from plumb_vio.settings import Settings
 
 CHECK_S = 0.2
@@ -26,13 +27,15 @@ def live(settings: Settings, calibration: Sequence[str], out: Path | None, camer
     names = [name for name, kind in NODES.items() if not kind.idle_reason(settings, has_depth=cameras != "mono")]
     with deferred_interrupt() as interrupted, running_nodes(parameters, names) as children:
         if out is not None:
-            _record(children, settings, out, interrupted)
+            _record(children, settings, calibration, out, interrupted)
             return
         while not interrupted.wait(CHECK_S):
             children.check(respawn=True)
 
 
-def _record(children: Children, settings: Settings, out: Path, interrupted: threading.Event) -> None:
+def _record(
+    children: Children, settings: Settings, calibration: Sequence[str], out: Path, interrupted: threading.Event
+) -> None:
     with ros_node("recorder", namespace=NAMESPACE, start_parameter_services=False) as node:
         setups: list[Setup] = []
         channels.SETUP.listen(node, setups.append)
@@ -40,7 +43,7 @@ def _record(children: Children, settings: Settings, out: Path, interrupted: thre
             children.check(respawn=True)
         if not setups:
             raise NoPoseError("No pose was estimated, since no sensors with a calibration were found.")
-        with collecting(out, setups[0].rig, settings) as collector:
+        with collecting(out, setups[0].rig, settings, calibrations=calibration) as collector:
             recorder = Recorder(node, children, collector, is_replay=False)
             try:
                 while not spin_until(node, interrupted.is_set, CHECK_S):

@@ -27,7 +27,8 @@ from plumb_vio.nodes.playback.player import Pace, Player, layout_of
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Tracked
 from plumb_vio.nodes.transport.runtime import executor_of, ros_node, spin_until
-from plumb_vio.outputs.collector import Collector, deferred_interrupt
+from plumb_vio.outputs.collector import Collector
+from plumb_vio.outputs.terminal import deferred_interrupt
 from plumb_vio.recordings import Recording
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings

@@ -16,45 +16,15 @@ from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.cli import main
-from plumb_vio.errors import Fault, InputError, NoPoseError
+from plumb_vio.errors import Fault, NoPoseError
 from plumb_vio.geometry.rotations import pose
-from plumb_vio.mapping.dense.surfels import Surfels
-from plumb_vio.outputs.collector import collecting
-from plumb_vio.recordings import Recording
+from plumb_vio.outputs.collecting import collecting
 from plumb_vio.recordings.trajectory import Trajectory, write_tum
-from plumb_vio.records import Correction, Keyframe, Planes, State
+from plumb_vio.records import Correction
 from plumb_vio.settings import Settings
-from plumb_vio.settings.loading import from_flat
-from plumb_vio.structure.shapes import Landmarks, Mesh, plane_colours
+from plumb_vio.structure.shapes import plane_colours
 from tiny_recordings import RIG, START_NS, assert_same_rig, tiny_stream, tiny_truth, write
-
-TRUTH = tiny_truth()
-CORNERS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
-MESH = Mesh(CORNERS, np.array([[0, 1, 2], [0, 3, 1]]), np.array([4, -1]))
-PLANES = Planes(0, np.array([4]), np.array([[0.0, 0, 1, 0]]), np.array([[0.3, 0.3, 0]]), np.array([0.5]), None, None)
-LANDMARKS = Landmarks(CORNERS[:1], CORNERS.reshape(2, 2, 3))
-SURFELS = Surfels(CORNERS, np.tile([0.0, 0, 1], (4, 1)), np.tile(np.uint8([200, 10, 30]), (4, 1)), np.full(4, 0.1))
-RECORDING = Recording("flight", RIG, 10, START_NS, list, TRUTH)
-
-
-def state(index):
-    return State(int(TRUTH.stamps_ns[index]), TRUTH.world_T_body[index], *np.zeros((4, 3)), np.eye(15))
-
-
-def keyframe(moves):
-    """Revises the poses of these indices, by moving each."""
-    poses = np.array([move @ TRUTH.world_T_body[index] for index, move in moves.items()])
-    stamps_ns = TRUTH.stamps_ns[list(moves)]
-    return Keyframe(stamps_ns[-1], np.eye(4), True, *[None] * 4, stamps_ns, poses, RIG.body_T_cameras[0], 0.0)
-
-
-def fill(collector):
-    for index in range(10):
-        collector.add_frame(int(TRUTH.stamps_ns[index]))
-        if index >= 2:
-            collector.add_state(state(index))
-    collector.add_map(MESH, PLANES, LANDMARKS)
-    collector.add_cpu({"tracker": 0.05})
+from tiny_results import CORNERS, LANDMARKS, MESH, RECORDING, SURFELS, TRUTH, fill, keyframe, state
 
 
 def test_the_trajectory_follows_revised_keyframes_and_the_odometry_does_not(tmp_path):
@@ -151,36 +121,6 @@ def test_the_map_calibration_and_summary(tmp_path):
     assert Settings.model_validate(summary["settings"]) == Settings()
 
 
-def test_maps_of_an_earlier_run_do_not_pass_for_this_ones(tmp_path):
-    with collecting(tmp_path, RIG, Settings()) as collector:
-        fill(collector)
-        collector.add_dense(SURFELS, b"tree")
-        collector.add_saved_map(b"first")
-    assert len(PlyData.read(tmp_path / "dense.ply")["vertex"]) == 4
-    assert [(tmp_path / name).read_bytes() for name in ("occupancy.bt", "map.plumb")] == [b"tree", b"first"]
-    with pytest.raises(NoPoseError), collecting(tmp_path, RIG, Settings()) as collector:
-        collector.add_saved_map(b"empty")
-    assert (tmp_path / "map.plumb").read_bytes() == b"first"
-    assert (tmp_path / "trajectory.tum").read_text() and (tmp_path / "occupancy.bt").read_bytes() == b"tree"
-    with collecting(tmp_path, RIG, Settings()) as collector:
-        fill(collector)
-    assert not {"dense.ply", "occupancy.bt", "map.plumb"} & {path.name for path in tmp_path.iterdir()}
-    assert (tmp_path / "earlier-map.plumb").read_bytes() == b"first"
-
-
-@pytest.mark.parametrize(
-    ("extend", "given", "left"), [(True, b"new", b"new"), (False, b"new", b"old"), (True, b"", b"old")]
-)
-def test_the_loaded_map_is_replaced_only_by_its_extension(tmp_path, extend, given, left):
-    (tmp_path / "map.plumb").write_bytes(b"old")
-    settings = from_flat({"map.load": f"{tmp_path}/../{tmp_path.name}/map.plumb", "map.extend": extend})
-    with collecting(tmp_path, RIG, settings) as collector:
-        fill(collector)
-        collector.add_saved_map(given)
-        raise KeyboardInterrupt
-    assert (tmp_path / "map.plumb").read_bytes() == left
-
-
 def test_the_report_is_offline_and_text_stays_text(tmp_path):
     markup = "</title><img src=x onerror=alert(1)>$name"
     with collecting(tmp_path, RIG, Settings(), replace(RECORDING, name=markup)) as collector:
@@ -219,11 +159,3 @@ def test_a_run_without_a_pose_gives_the_reason(tmp_path):
         run.add_frame(START_NS)
         run.add_faults([Fault("dark", "Too dark.")])
     assert json.loads((tmp_path / "summary.json").read_text())["first_pose_s"] is None
-
-
-@pytest.mark.parametrize("ending", [KeyboardInterrupt, InputError])
-def test_earlier_files_survive_a_run_that_ends_before_its_first_pose(tmp_path, ending):
-    (tmp_path / "trajectory.tum").write_text("earlier")
-    with pytest.raises(ending), collecting(tmp_path, RIG, Settings()):
-        raise ending
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("trajectory.tum", "earlier")]

@@ -17,7 +17,16 @@ from plumb_vio.recordings.trajectory import read_trajectory
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame
 
-FILES = {"odometry.tum", "trajectory.tum", "mesh.ply", "landmarks.ply", "planes.json", "calibration.yaml", "map.plumb"}
+FILES = {
+    "odometry.tum",
+    "states.csv",
+    "trajectory.tum",
+    "mesh.ply",
+    "landmarks.ply",
+    "planes.json",
+    "calibration.yaml",
+    "map.plumb",
+}
 
 
 def plumb_vio(*arguments):
@@ -72,7 +81,7 @@ def test_a_recording_that_breaks_midway_keeps_the_poses_so_far(tmp_path, short_f
     assert len(np.loadtxt(tmp_path / "trajectory.tum")) == summary(tmp_path)["poses"] >= 10
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_keeps_what_was_computed(tmp_path, short_flight, monkeypatch, number):
     recording = open_recording(short_flight)
 
