@@ -15,7 +15,7 @@ from plumb_vio.evaluation.accuracy import align
 from plumb_vio.evaluation.interpolation import poses_at
 from plumb_vio.files import atomic_write
 from plumb_vio.geometry.rotations import exp, pose
-from plumb_vio.mapping.dense.clouds import CONFIRMED_END, END, START, TRUST, Clouds
+from plumb_vio.mapping.dense.clouds import CONFIDENCE, CONFIRMED_END, END, START, Clouds
 from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.mapping.dense.superpixels import COLOUR, NORMAL, POSITION, RADIUS
 from plumb_vio.mapping.dense.surfels import Surfels
@@ -121,7 +121,7 @@ def estimated(room: Room, use_imu: bool) -> Iterator[tuple[str, list[object]]]:
 
 def merge_in_numpy(clouds: Clouds) -> Surfels:
     parts = []
-    for span, map_T_body in zip(clouds.spans, clouds.anchors.map_T_bodies.astype(np.float32), strict=True):
+    for span, map_T_body in zip(clouds.spans, clouds.hosts.map_T_bodies.astype(np.float32), strict=True):
         rows, rotation = clouds.table[span[START] : span[CONFIRMED_END]], map_T_body[:3, :3].T
         positions = rows[:, POSITION : POSITION + 3] @ rotation + map_T_body[:3, 3]
         colours = (rows[:, COLOUR : COLOUR + 3] + 0.5).astype(np.uint8)
@@ -136,8 +136,8 @@ def random_clouds(keyframes: int, size: int) -> Clouds:
         clouds.reserve(size)
         clouds.spans[-1, END] += size
         rows = clouds.table[clouds.spans[-1, START] : clouds.spans[-1, END]]
-        rows[:], rows[:, TRUST] = generator.uniform(0.0, 5.0, rows.shape), 2.0
-        clouds.tidy(np.array([keyframe]))
+        rows[:], rows[:, CONFIDENCE] = generator.uniform(0.0, 5.0, rows.shape), 2.0
+        clouds.compact(np.array([keyframe]))
     return clouds
 
 

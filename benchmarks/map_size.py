@@ -24,10 +24,10 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.mapping import map_file
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.builder import Surveyor
+from plumb_vio.mapping.builder import MapBuilder
 from plumb_vio.mapping.loop_closer import LoopCloser
-from plumb_vio.mapping.places import query as snapshot
-from plumb_vio.mapping.places.recognition import Places
+from plumb_vio.mapping.places import query
+from plumb_vio.mapping.places.recognition import PlaceRecognizer
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import open_recording
@@ -63,21 +63,21 @@ def megabytes(holder: Atlas | LoopCloser) -> float:
     return size / 1e6
 
 
-def residents(closer: LoopCloser) -> int:
-    return int((~closer.atlas.views["is_guest"]).sum())
+def permanent_views(closer: LoopCloser) -> int:
+    return int((~closer.atlas.views["is_redundant"]).sum())
 
 
 def query_figures(rig: Rig, atlas: Atlas, queries: list[Taken]) -> list[float]:
-    """How many are found in the right room; comparisons a look; and milliseconds in the index and in all."""
-    places, figures = Places(atlas, len(atlas.views), np.zeros(0, np.int64)), []
+    """How many are found in the right room; comparisons a descriptor; and milliseconds in the index and in all."""
+    places, figures = PlaceRecognizer(atlas, len(atlas.views), np.zeros(0, np.int64)), []
     for frame, features, _ in queries:
-        tracked = snapshot.of_tracks(rig, levels := snapshot.pyramid(frame.left), features)
-        full = tracked + snapshot.of_other_corners(rig.cameras[0], levels, tracked, None)
+        tracked = query.of_tracks(rig, levels := query.pyramid(frame.left), features)
+        full = tracked + query.of_other_corners(rig.cameras[0], levels, tracked, None)
         started = time.thread_time()
         location = next(places.recognize(full), None)
         located = time.thread_time()
-        comparisons = atlas.trees[0].nearest(full.looks)[2] / len(full)
-        is_right = location is not None and atlas.views["piece"][location.view] < 2 * len(_DISGUISES)
+        comparisons = atlas.trees[0].nearest(full.descriptors)[2] / len(full)
+        is_right = location is not None and atlas.views["submap"][location.view] < 2 * len(_DISGUISES)
         figures.append(
             (is_right * len(queries), comparisons, 1e3 * (time.thread_time() - located), 1e3 * (located - started))
         )
@@ -92,11 +92,11 @@ def by_space(data: Path) -> Iterator[list]:
             warm_up(rig, Settings())
             taken, queries = taken[:-_QUERIES], taken[-_QUERIES:]
         for greys in (*_DISGUISES, *~_DISGUISES):
-            surveyor = Surveyor(rig, atlas)
+            builder = MapBuilder(rig, atlas)
             for frame, features, keyframe in taken:
-                surveyor.advance(features, keyframe)
-                tracked = snapshot.of_tracks(rig, snapshot.pyramid(cv2.LUT(frame.left, greys)), features)
-                surveyor.add_view(tracked, keyframe, np.eye(4), is_guest=False)
+                builder.advance(features, keyframe)
+                tracked = query.of_tracks(rig, query.pyramid(cv2.LUT(frame.left, greys)), features)
+                builder.add_view(tracked, keyframe, np.eye(4), is_redundant=False)
                 if len(atlas.views) == sizes[0]:
                     found, *costs = query_figures(rig, atlas, queries)
                     yield [sizes.pop(0), round(found), *costs, megabytes(atlas), len(map_file.encode(atlas)) / 1e6]
@@ -127,7 +127,12 @@ def by_time(minutes: float) -> Iterator[list]:
                 1e3 * score_trajectory(poses, simulation.truth).ate_m for poses in (log.odometry(), log.trajectory())
             ]
             cpu_ms = 1e3 * (pipeline.cpu_s["loops"] - before[1]) / (len(log) - before[0])
-            sizes = residents(closer), len(closer.map_bytes()) / 1e6, megabytes(closer), memory_mb("self", "VmRSS")
+            sizes = (
+                permanent_views(closer),
+                len(closer.map_bytes()) / 1e6,
+                megabytes(closer),
+                memory_mb("self", "VmRSS"),
+            )
             yield [(index + 1) * minutes / len(stamps_ns), len(log), *sizes, cpu_ms, *errors_mm]
             before = len(log), pipeline.cpu_s["loops"]
 
@@ -141,7 +146,15 @@ def main() -> None:
         header = ["minutes", "keyframes", "views", "file MB", "map MB", "process MB", "ms a keyframe"]
         print(markdown([*header, "odometry mm", "trajectory mm"], by_time(args.circle)), end="")
     else:
-        header = ["views", f"found of {_QUERIES}", "comparisons a look", "index ms", "query ms", "memory MB", "file MB"]
+        header = [
+            "views",
+            f"found of {_QUERIES}",
+            "comparisons a descriptor",
+            "index ms",
+            "query ms",
+            "memory MB",
+            "file MB",
+        ]
         print(markdown(header, by_space(args.data)), end="")
 
 

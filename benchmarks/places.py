@@ -1,6 +1,6 @@
 """Place recognition in a real room: every other stereo pair is the map, at its true pose, and the rest are located.
 
-The map goes through its file. Each query is one left image, with no IMU, no odometry and no second look.
+The map goes through its file. Each query is one left image, with no IMU, no odometry and no second keyframe.
 """
 
 import argparse
@@ -18,9 +18,9 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.mapping import map_file
 from plumb_vio.mapping.atlas import Atlas
-from plumb_vio.mapping.builder import Surveyor
-from plumb_vio.mapping.places import query as snapshot
-from plumb_vio.mapping.places.recognition import Places
+from plumb_vio.mapping.builder import MapBuilder
+from plumb_vio.mapping.places import query
+from plumb_vio.mapping.places.recognition import PlaceRecognizer
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.records import Array, Features, Frame
 from plumb_vio.settings import Settings
@@ -41,14 +41,14 @@ def pairs_of(recording: Recording) -> Iterator[Pair]:
 def map_of(rig: Rig, pairs: list[Pair]) -> Atlas:
     atlas = Atlas(is_metric=True, has_gravity=True)
     for frame, features, world_T_body in pairs:
-        keyframe, surveyor = keyframe_of(rig, features, world_T_body, 0), Surveyor(rig, atlas)
+        keyframe, builder = keyframe_of(rig, features, world_T_body, 0), MapBuilder(rig, atlas)
         ranges = np.linalg.norm(keyframe.points - keyframe.world_T_camera[:3, 3], axis=1)
         known = keyframe.point_sigmas_m < MOST_DEPTH_ERROR * ranges
         names = ("point_ids", "points", "point_sigmas_m", "point_rays")
         keyframe = replace(keyframe, **{name: getattr(keyframe, name)[known] for name in names})
-        surveyor.piece = 0
-        surveyor.advance(features, keyframe)
-        surveyor.add_view(snapshot.of_tracks(rig, snapshot.pyramid(frame.left), features), keyframe, np.eye(4), False)
+        builder.submap = 0
+        builder.advance(features, keyframe)
+        builder.add_view(query.of_tracks(rig, query.pyramid(frame.left), features), keyframe, np.eye(4), False)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "map.plumb").write_bytes(map_file.encode(atlas))
         return map_file.atlas_of(map_file.read(path))
@@ -56,11 +56,11 @@ def map_of(rig: Rig, pairs: list[Pair]) -> Atlas:
 
 def errors_m(rig: Rig, atlas: Atlas, pairs: list[Pair]) -> Array:
     """NaN where a pair is not located."""
-    errors, places = np.full(len(pairs), np.nan), Places(atlas, len(atlas.views), np.zeros(0, np.int64))
+    errors, places = np.full(len(pairs), np.nan), PlaceRecognizer(atlas, len(atlas.views), np.zeros(0, np.int64))
     for row, (frame, features, world_T_body) in enumerate(pairs):
-        levels = snapshot.pyramid(frame.left)
-        tracked = snapshot.of_tracks(rig.mono(), levels, features)
-        found = places.recognize(tracked + snapshot.of_other_corners(rig.cameras[0], levels, tracked, None))
+        levels = query.pyramid(frame.left)
+        tracked = query.of_tracks(rig.mono(), levels, features)
+        found = places.recognize(tracked + query.of_other_corners(rig.cameras[0], levels, tracked, None))
         if location := next(found, None):
             errors[row] = np.linalg.norm((location.pose - world_T_body @ rig.body_T_cameras[0])[:3, 3])
     return errors

@@ -83,7 +83,7 @@ class Mapping(DenseMapper):
 
     def voxels(self, kind):
         occupancy = self.occupancy()
-        return (voxel_coordinates(occupancy.bricks, getattr(occupancy, kind)) + 0.5) * occupancy.voxel_m
+        return (voxel_coordinates(occupancy.blocks, getattr(occupancy, kind)) + 0.5) * occupancy.voxel_m
 
     def cells(self, *places):
         grid = self.occupancy().grid()
@@ -91,9 +91,9 @@ class Mapping(DenseMapper):
         return grid.cells[rows, columns].tolist()
 
 
-def voxel_coordinates(bricks, layers):
-    brick, z, y, x = np.nonzero(unpacked(layers).reshape(-1, 8, 8, 8))
-    return 8 * bricks[brick] + np.column_stack([x, y, z])
+def voxel_coordinates(blocks, layers):
+    block, z, y, x = np.nonzero(unpacked(layers).reshape(-1, 8, 8, 8))
+    return 8 * blocks[block] + np.column_stack([x, y, z])
 
 
 def count_in(box, points, margin_m=0.0):
@@ -265,7 +265,10 @@ def test_a_step_down_is_an_obstacle():
 def test_a_table_is_not_taken_for_a_floor_that_is_out_of_sight():
     table = np.array([[1.0, -0.8, -0.35], [2.2, 0.8, -0.3]])
     deep = np.array([[-2.0, -1.6, -5.0], [3.6, 1.8, 1.5]])
-    assert Mapping().see(looking(0.0, 0.2), table, room=deep).see(looking(2.0), room=deep).occupancy().foot[2] < -1.0
+    assert (
+        Mapping().see(looking(0.0, 0.2), table, room=deep).see(looking(2.0), room=deep).occupancy().floor_point[2]
+        < -1.0
+    )
 
 
 def test_depth_with_holes_and_values_that_are_no_depths_gives_the_same_map():
@@ -313,14 +316,14 @@ def test_the_merge_agrees_with_numpy(threads):
 def test_octomaps_own_library_reads_every_voxel_and_writes_the_same_bytes(tmp_path):
     octomap, generator = pytest.importorskip("pyoctomap"), np.random.default_rng(0)
     alike = np.mgrid[-2:0, 4:6, 0:2].reshape(3, -1).T  # pruned to one node
-    bricks = np.vstack([alike, [[0, 0, 0], [-1, -1, -1], [4095, -4096, 7], [3, 2, -90], [4096, 0, 0]]])
-    states = generator.integers(0, 3, (len(bricks), 8, 8, 8))
+    blocks = np.vstack([alike, [[0, 0, 0], [-1, -1, -1], [4095, -4096, 7], [3, 2, -90], [4096, 0, 0]]])
+    states = generator.integers(0, 3, (len(blocks), 8, 8, 8))
     states[:8], states[8, :4, :4], states[9, 2:4, 2:6], states[11] = 1, 2, 1, 0
     free, occupied = (packed(states.reshape(-1, 512) == state) for state in (1, 2))
-    (tmp_path / "ours.bt").write_bytes(bt_file(bricks, free, occupied, 0.05))
+    (tmp_path / "ours.bt").write_bytes(bt_file(blocks, free, occupied, 0.05))
     theirs = octomap.OcTree(0.05)
     for layers, is_occupied in ((free, False), (occupied, True)):
-        for voxel in voxel_coordinates(bricks[:-1], layers[:-1]):  # the last is beyond an OctoMap's reach
+        for voxel in voxel_coordinates(blocks[:-1], layers[:-1]):  # the last is beyond an OctoMap's reach
             theirs.updateNode((voxel + 0.5) * 0.05, is_occupied)
     theirs.writeBinary(str(tmp_path / "theirs.bt"))
     read = octomap.OcTree(1.0)

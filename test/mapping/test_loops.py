@@ -8,8 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.geometry.transforms import split_scale
-from plumb_vio.mapping import loop_closer as closing
-from plumb_vio.mapping import map_file
+from plumb_vio.mapping import culling, map_file
 from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.records import Frame
@@ -61,8 +60,8 @@ def spoilt(walk, error, later_s=0, **fields):
     return out
 
 
-def fed(walk, rig=RIG, **map_settings):
-    closer = LoopCloser(rig, Settings(map=map_settings))
+def fed(walk, rig=RIG, loops=(), **map_settings):
+    closer = LoopCloser(rig, Settings(map=map_settings, loops=dict(loops)))
     for taken in walk:
         closer.add(*taken)
     return closer
@@ -114,13 +113,13 @@ def test_one_camera_without_an_imu_has_its_scale_put_right(walk):
 
 def test_a_wrong_loop_is_dropped_with_the_landmarks_that_it_merged(walk):
     closer = fed(walk)
-    links, marks = closer.atlas.links, closer.atlas.marks
-    twins = np.flatnonzero(marks["twin"] != np.arange(len(marks)))
-    wrong = np.bincount(marks["loop"][twins]).argmax()
+    links, landmarks = closer.atlas.links, closer.atlas.landmarks
+    merged = np.flatnonzero(landmarks["merged_into"] != np.arange(len(landmarks)))
+    wrong = np.bincount(landmarks["loop"][merged]).argmax()
     links["motion"][wrong, :3, 3] += [1.0, 0.0, 0.5]
     assert errors_m(walk, closer.finish(), walk).max() < 0.02
     assert np.flatnonzero(links["is_dropped"]).tolist() == [wrong]
-    assert ((closer.atlas.originals(twins) == twins) == (marks["loop"][twins] == wrong)).all()
+    assert ((closer.atlas.originals(merged) == merged) == (landmarks["loop"][merged] == wrong)).all()
 
 
 @pytest.mark.parametrize(("tilt", "is_found"), [(0.0, True), (0.2, False)])
@@ -130,6 +129,33 @@ def test_a_rig_that_was_carried_off_is_found_unless_gravity_disagrees(walk, tilt
     carried = first + spoilt(back, lambda _: wrong, resets=1)
     error_m = errors_m(carried, fed(carried).correction(), first + back).max()
     assert error_m < 0.03 if is_found else error_m > 5.0
+
+
+def test_a_far_match_counts_only_when_a_second_keyframe_confirms_it(walk):
+    first, back = part(walk, FIRST_ROOM), part(walk, BACK)
+    carried = spoilt(back, lambda _: ELSEWHERE, resets=1)
+    for shown, is_found in ((1, False), (6, True)):
+        glimpse = [
+            (f if 4 <= n < 4 + shown else Frame(f.stamp_ns, 0 * f.left), *rest) for n, (f, *rest) in enumerate(carried)
+        ]
+        for start in (0, 1):  # every other keyframe gets a search of the whole map
+            assert (fed(first[start:12] + glimpse[:12]).correction().loops > 0) == is_found
+
+
+def test_a_picture_that_matches_in_one_part_of_the_image_closes_no_loop(walk):
+    first, back = part(walk, (0.0, 4.0)), part(walk, BACK)
+    poster = []
+    for frame, *rest in spoilt(back[:12], lambda _: ELSEWHERE, resets=1):
+        image = ~frame.left
+        image[:, 250:500] = frame.left[:, 250:500]
+        poster.append((Frame(frame.stamp_ns, image), *rest))
+    assert fed(first + poster).correction().loops == 0
+
+
+def test_the_drift_gate_is_a_setting(walk):
+    drifting = spoilt(walk, lambda s: moved(0.0, np.array([0.05, 0.0, 0.0]) * s))
+    errors = [errors_m(drifting, fed(drifting, loops={"drift_gate": gate}).correction(), walk)[-1] for gate in (1, 5)]
+    assert errors[1] < 0.2 < 1.0 < errors[0]
 
 
 def test_a_cut_to_another_place_is_noticed_without_a_restart(walk):
@@ -167,7 +193,7 @@ def test_a_loaded_map_is_extended_without_moving_or_else_left_as_it_is(walk, sav
         closer.save(tmp_path / str(extend))
     assert (tmp_path / "False").read_bytes() == saved.read_bytes()
     before, after = (map_file.read(path).tables[b"VIEW"] for path in (saved, tmp_path / "True"))
-    assert len(after) > len(before) and not after["piece"].any()
+    assert len(after) > len(before) and not after["submap"].any()
     assert np.array_equal(after["position"][: len(before)], before["position"])
 
 
@@ -181,13 +207,13 @@ def test_a_run_elsewhere_says_so_and_loses_neither_map(walk, saved, tmp_path):
 
 
 def test_circling_one_room_levels_off(walk, monkeypatch):
-    monkeypatch.setattr(closing, "MOST_GUESTS", 40)
+    monkeypatch.setattr(culling, "MAX_REDUNDANT_VIEWS", 40)
     lap, closer, sizes, laps = part(walk, (0.0, 8.0)), fed([]), [], []
     for number in range(12):
         laps += spoilt(lap, lambda s, number=number: moved(0.0, [0.002 * (8 * number + s), 0.0, 0.0]), 8 * number)
         for taken in laps[-len(lap) :]:
             closer.add(*taken)
-        sizes.append((len(closer.map_bytes()), len(closer.atlas.sights), len(closer.atlas.marks)))
+        sizes.append((len(closer.map_bytes()), len(closer.atlas.observations), len(closer.atlas.landmarks)))
     assert (np.max(sizes[8:], axis=0) < 1.1 * np.max(sizes[3:8], axis=0)).all()
     assert len(closer.atlas.views) < 0.5 * len(laps)
     assert errors_m(laps, closer.finish(), 12 * lap).max() < 0.03 < 0.15 < errors_m(laps, None, 12 * lap).max()

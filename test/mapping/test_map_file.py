@@ -13,8 +13,8 @@ from plumb_vio.calibration.presets import EUROC
 from plumb_vio.errors import InputError
 from plumb_vio.mapping import map_file
 from plumb_vio.mapping.loop_closer import LoopCloser
-from plumb_vio.mapping.places import query as snapshot
-from plumb_vio.mapping.places.recognition import Places
+from plumb_vio.mapping.places import query
+from plumb_vio.mapping.places.recognition import PlaceRecognizer
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.tracker import Tracker
@@ -58,9 +58,9 @@ def read(tmp_path):
 def test_a_map_of_version_1_locates_an_image_by_corners_and_lines():
     atlas, image = map_file.atlas_of(map_file.read(VERSION_1, RIG)), cv2.imread(str(IMAGE), cv2.IMREAD_GRAYSCALE)
     features = Tracker(RIG.mono(), Settings()).track(Frame(0, image))
-    tracked = snapshot.of_tracks(RIG.mono(), levels := snapshot.pyramid(image), features)
-    full = tracked + snapshot.of_other_corners(RIG.cameras[0], levels, tracked, None)
-    location = next(Places(atlas, len(atlas.views), np.zeros(0, np.int64)).recognize(full))
+    tracked = query.of_tracks(RIG.mono(), levels := query.pyramid(image), features)
+    full = tracked + query.of_other_corners(RIG.cameras[0], levels, tracked, None)
+    location = next(PlaceRecognizer(atlas, len(atlas.views), np.zeros(0, np.int64)).recognize(full))
     assert location.pose[:3, 3] == pytest.approx(TAKEN_AT, abs=0.02)
     lines = full.is_line[location.features]
     assert lines.sum() >= 8 and (~lines).sum() >= 30

@@ -5,9 +5,9 @@ import pytest
 from benchmarks import places
 
 from plumb_vio.geometry.rotations import differences, steps
-from plumb_vio.mapping.graph import schur as bundle
+from plumb_vio.mapping.graph import schur
 from plumb_vio.mapping.places import pnpl
-from plumb_vio.mapping.places.index import WordTree
+from plumb_vio.mapping.places.index import DescriptorTree
 from plumb_vio.recordings import open_recording
 
 
@@ -28,24 +28,24 @@ def test_points_and_lines_give_the_pose_among_as_many_wrong_matches(points, line
     assert agree[is_right].all() and agree[~is_right].sum() <= 1
 
 
-def test_the_index_finds_looks_again_at_a_cost_that_hardly_grows():
-    generator, tree, costs = np.random.default_rng(0), WordTree(), []
+def test_the_index_finds_descriptors_again_at_a_cost_that_hardly_grows():
+    generator, tree, costs = np.random.default_rng(0), DescriptorTree(), []
     kinds = generator.random((300, 256)) < 0.4
     bits = kinds[generator.integers(300, size=60_000)] ^ (generator.integers(0, 8, (60_000, 256), np.uint8) == 0)
-    looks = np.packbits(bits, axis=1).view(np.uint64)
+    descriptors = np.packbits(bits, axis=1).view(np.uint64)
     wanted = np.packbits(bits[:500] ^ (generator.random((500, 256)) < 0.08), axis=1).view(np.uint64)
     for first, end in (0, 6_000), (6_000, 60_000):
-        tree.add(looks[first:end], np.arange(first, end))
+        tree.add(descriptors[first:end], np.arange(first, end))
         owners, _, comparisons = tree.nearest(wanted)
         assert (owners[:, 0] == np.arange(500)).mean() > 0.7
         costs.append(comparisons)
     assert costs[1] < 1.5 * costs[0]
 
 
-def test_the_index_survives_a_look_that_repeats_for_ever():
-    tree, look = WordTree(), np.full((1, 4), 12345, np.uint64)
-    tree.add(np.repeat(look, 2000, axis=0), np.arange(2000))
-    assert (tree.nearest(look)[1] == 0).all()
+def test_the_index_survives_a_descriptor_that_repeats_for_ever():
+    tree, descriptor = DescriptorTree(), np.full((1, 4), 12345, np.uint64)
+    tree.add(np.repeat(descriptor, 2000, axis=0), np.arange(2000))
+    assert (tree.nearest(descriptor)[1] == 0).all()
 
 
 def test_the_reduced_system_is_the_schur_complement_of_the_numeric_jacobian():
@@ -55,7 +55,7 @@ def test_the_reduced_system_is_the_schur_complement_of_the_numeric_jacobian():
         generator.uniform((-1, -1, 2), (1, 1, 4), (points, 3)),
     )
     owners, seers = np.repeat(np.arange(points), views), np.tile(np.arange(views), points)
-    pairs = bundle.Pairs(
+    pairs = schur.Reprojections(
         np.arange(points + 1) * views, seers, generator.normal(size=(len(seers), 3, 4)), np.zeros(points)
     )
 
@@ -69,10 +69,10 @@ def test_the_reduced_system_is_the_schur_complement_of_the_numeric_jacobian():
     units = 1e-6 * np.eye(6 * views + 3 * points)
     by_views, by_points = np.hsplit(np.array([errors(h) - errors(-h) for h in units]).T / 2e-6, [6 * views])
     reduced = by_views - by_points @ np.linalg.lstsq(by_points, by_views, rcond=None)[0]
-    linear, step = bundle.linearize(pairs, poses, positions, 1e6), generator.normal(size=(views, 6))
+    linear, step = schur.linearize(pairs, poses, positions, 1e6), generator.normal(size=(views, 6))
     expected = reduced.T @ (reduced @ step.ravel() + errors(0 * units[0]))
-    assert bundle.forces(pairs, linear, step, True)[0].ravel() == pytest.approx(expected, abs=1e-5)
-    assert bundle.diagonal(pairs, linear, views)[1] == pytest.approx((reduced.T @ reduced)[6:12, 6:12], abs=1e-5)
+    assert schur.reduced_product(pairs, linear, step, True)[0].ravel() == pytest.approx(expected, abs=1e-5)
+    assert schur.diagonal(pairs, linear, views)[1] == pytest.approx((reduced.T @ reduced)[6:12, 6:12], abs=1e-5)
 
 
 def test_real_views_are_located_from_those_between_them(real):

@@ -27,6 +27,11 @@ def rays_of(directions: Array) -> Array:
     return directions[..., :2] / directions[..., 2:]
 
 
+def rays_in_front(points: Array, min_depth: float) -> Array:
+    """`rays_of` for points that may lie behind the camera. They count as being `min_depth` in front of it."""
+    return points[..., :2] / np.maximum(points[..., 2:], min_depth)
+
+
 def ray_jacobians(directions: Array) -> Array:
     """The (..., 2, 3) derivatives of `rays_of`."""
     jacobians = np.zeros((*directions.shape[:-1], 2, 3))

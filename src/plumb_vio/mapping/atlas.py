@@ -1,4 +1,8 @@
-"""The map: views, the landmarks seen in them, and the links between views."""
+"""The sparse map: views, landmarks, the observations that join them, and the pose graph's links.
+
+A *view* is a keyframe that the map keeps. Views fall into *submaps*, each with a frame of its own until a loop joins
+them, as in ORB-SLAM3's Atlas (Campos et al. 2021). A landmark is stored in the frame of its *host* view.
+"""
 
 import numpy as np
 
@@ -6,13 +10,17 @@ from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp
 from plumb_vio.geometry.transforms import split_scale, with_scale
 from plumb_vio.mapping.places.descriptors import BITS, WORDS, distance
-from plumb_vio.mapping.places.index import WordTree
-from plumb_vio.mapping.places.query import Snapshot
+from plumb_vio.mapping.places.index import DescriptorTree
+from plumb_vio.mapping.places.query import Query
 from plumb_vio.mapping.table import NONE, Table, distinct, spans
 from plumb_vio.records import Array, Keyframe
 
-LOOKS = 4  # most that a landmark has
-NEW_LOOK_BITS = 36  # a look is kept if it differs by this much from those that the landmark has
+MAX_DESCRIPTORS = 4  # most that a landmark has
+NEW_DESCRIPTOR_BITS = 36  # a descriptor is kept if it differs by this much from those that the landmark has
+
+# The parts of a link's sigmas, and of a drift bound.
+ANGLE, DISTANCE, LOG_SCALE = range(3)
+RIGID = slice(ANGLE, LOG_SCALE)
 
 VIEW = np.dtype(
     [
@@ -22,31 +30,31 @@ VIEW = np.dtype(
         ("up", np.float64, (3,)),  # in the camera; zeros unless both the rig and the map know it
         ("stamp_ns", np.int64),
         ("depth", np.float64),  # of a typical landmark, in the map's units
-        ("piece", np.int64),  # views of different pieces have not been found to belong together
-        ("is_guest", bool),  # the map has enough of its spot, so it is not searched or saved, and will be removed
-        ("sights", np.int64, (2,)),  # its first, and one past its last
+        ("submap", np.int64),  # views of different submaps have not been found to belong together
+        ("is_redundant", bool),  # see `culling`. It is not searched or saved
+        ("observations", np.int64, (2,)),  # its first, and one past its last
     ]
 )
-MARK = np.dtype(
+LANDMARK = np.dtype(
     [
         ("is_line", bool),
         ("host", np.int32),  # the view with which it moves; NONE while it has no depth
         ("ends", np.float32, (2, 3)),  # in the host's camera and the smoother's units; a point's are the same
         ("sigma", np.float32),  # of its distance from the host, as a share of that
-        ("looks", np.uint64, (LOOKS, WORDS)),
-        ("look_count", np.int8),
-        ("twin", np.int32),  # the earlier landmark that it was recognized as, or itself
+        ("descriptors", np.uint64, (MAX_DESCRIPTORS, WORDS)),
+        ("descriptor_count", np.int8),
+        ("merged_into", np.int32),  # the earlier landmark that it matched, or itself
         ("loop", np.int32),  # the link at which it was, if that is still there
     ],
     align=True,
 )
-SIGHT = np.dtype(
+OBSERVATION = np.dtype(
     [
         ("view", np.int32),
-        ("mark", np.int32),
-        ("rays", np.float32, (2, 2)),  # these three are as in Snapshot, and zero in a loaded map
+        ("landmark", np.int32),
+        ("rays", np.float32, (2, 2)),  # these three are as in Query, and zero in a loaded map
         ("weight", np.float32, (2, 2)),
-        ("nearness", np.float32, (2,)),
+        ("inverse_depth", np.float32, (2,)),
     ]
 )
 LINK = np.dtype(
@@ -56,64 +64,77 @@ LINK = np.dtype(
         ("is_dropped", bool),
         ("visit", np.int64),  # loops that close one after another share a number; 0 for none
         ("motion", np.float64, (4, 4)),  # a loop's earlier_T_later, in the earlier's units
-        ("growth", np.float64),  # a loop's later scale over its earlier
+        ("scale_ratio", np.float64),  # a loop's later scale over its earlier
         ("sigmas", np.float64, (3,)),  # of angle, position and the logarithm of scale
-        ("slack", np.float64, (2,)),  # the most by which its angle and position could be wrong
+        ("drift_bound", np.float64, (2,)),  # of its angle and position
     ]
 )
 
 
 class Atlas:
-    """The first `loaded` views came from a file. They never move, except with their whole piece."""
+    """The first `loaded` views came from a file. They never move, except with their whole submap."""
 
     def __init__(self, is_metric: bool, has_gravity: bool) -> None:
-        self.views, self.marks, self.sights, self.links = Table(VIEW), Table(MARK), Table(SIGHT), Table(LINK)
-        self.is_metric, self.has_gravity = is_metric, has_gravity
+        self.views = Table(VIEW)
+        self.landmarks = Table(LANDMARK)
+        self.observations = Table(OBSERVATION)
+        self.links = Table(LINK)
+        self.is_metric = is_metric
+        self.has_gravity = has_gravity
         self.loaded = 0
-        self.trees = (WordTree(), WordTree())  # of points, and of lines
+        self.trees = (DescriptorTree(), DescriptorTree())  # of points, and of lines
 
-    def add_sights(self, snapshot: Snapshot, marks: Array) -> Array:
-        """Of the newest view. Features whose mark is NONE get a new one; returns the marks of all."""
-        marks, new = marks.copy(), marks == NONE
-        numbers = len(self.marks) + np.arange(new.sum())
-        marks[new] = self.marks.append(len(numbers), is_line=snapshot.is_line[new], host=NONE, twin=numbers, loop=NONE)
-        columns = {"rays": snapshot.rays, "weight": snapshot.weights, "nearness": snapshot.nearness}
-        self.views["sights"][-1] = len(self.sights), len(self.sights) + len(marks)
-        self.sights.append(len(marks), view=len(self.views) - 1, mark=marks, **columns)
-        return marks
+    def add_observations(self, query: Query, landmarks: Array) -> Array:
+        """Of the newest view. Features whose landmark is NONE get a new one; returns the landmarks of all."""
+        new = landmarks == NONE
+        landmarks = landmarks.copy()
+        numbers = len(self.landmarks) + np.arange(new.sum())
+        landmarks[new] = self.landmarks.append(
+            len(numbers), is_line=query.is_line[new], host=NONE, merged_into=numbers, loop=NONE
+        )
+        columns = {"rays": query.rays, "weight": query.weights, "inverse_depth": query.inverse_depth}
+        self.views["observations"][-1] = len(self.observations), len(self.observations) + len(landmarks)
+        self.observations.append(len(landmarks), view=len(self.views) - 1, landmark=landmarks, **columns)
+        return landmarks
 
-    def add_looks(self, marks: Array, looks: Array) -> None:
+    def add_descriptors(self, landmarks: Array, descriptors: Array) -> None:
         """Keep and index those that are new."""
-        counts = self.marks["look_count"][marks]
-        least = least_distances(self.marks["looks"][marks].reshape(-1, WORDS), counts, np.ascontiguousarray(looks))
-        new = (least >= NEW_LOOK_BITS) & (counts < LOOKS)
-        self.marks["looks"][marks[new], counts[new]] = looks[new]
-        self.marks["look_count"][marks[new]] += 1
-        self.index(marks[new], looks[new])
+        counts = self.landmarks["descriptor_count"][landmarks]
+        least = least_distances(
+            self.landmarks["descriptors"][landmarks].reshape(-1, WORDS), counts, np.ascontiguousarray(descriptors)
+        )
+        new = (least >= NEW_DESCRIPTOR_BITS) & (counts < MAX_DESCRIPTORS)
+        self.landmarks["descriptors"][landmarks[new], counts[new]] = descriptors[new]
+        self.landmarks["descriptor_count"][landmarks[new]] += 1
+        self.index(landmarks[new], descriptors[new])
 
-    def add_twins(self, marks: Array, earlier: Array, loop: int) -> None:
+    def merge_landmarks(self, landmarks: Array, earlier: Array, loop: int) -> None:
         """These landmarks were recognized as earlier ones. That holds for as long as the loop is not dropped."""
-        is_new = (self.originals(marks) == marks) & (earlier < marks)
-        self.marks["twin"][marks[is_new]], self.marks["loop"][marks[is_new]] = earlier[is_new], loop
+        is_new = (self.originals(landmarks) == landmarks) & (earlier < landmarks)
+        self.landmarks["merged_into"][landmarks[is_new]] = earlier[is_new]
+        self.landmarks["loop"][landmarks[is_new]] = loop
 
-    def index(self, marks: Array, looks: Array) -> None:
-        is_line = self.marks["is_line"][marks]
+    def index(self, landmarks: Array, descriptors: Array) -> None:
+        is_line = self.landmarks["is_line"][landmarks]
         for tree, chosen in zip(self.trees, (~is_line, is_line), strict=True):
-            tree.add(looks[chosen], marks[chosen])
+            tree.add(descriptors[chosen], landmarks[chosen])
 
-    def place(self, keyframe: Keyframe, marks: Array, hosts: Array) -> None:
-        """Take the positions of the keyframe's landmarks, for those of them that have a mark, into these hosts."""
+    def place(self, keyframe: Keyframe, landmarks: Array, hosts: Array) -> None:
+        """Take the positions of the keyframe's landmarks, for those of them that have a landmark, into these hosts."""
         ends = np.concatenate((np.stack((keyframe.points,) * 2, axis=1), keyframe.lines))
         sigmas_m = np.concatenate((keyframe.point_sigmas_m, keyframe.line_sigmas_m))
-        known = (marks != NONE) & np.isfinite(ends).all(axis=(1, 2)) & np.isfinite(sigmas_m)
-        marks, hosts, cameras = marks[known], hosts[known], self.views["odometry"][hosts[known]]
+        known = (landmarks != NONE) & np.isfinite(ends).all(axis=(1, 2)) & np.isfinite(sigmas_m)
+        cameras = self.views["odometry"][hosts[known]]
+        hosts = hosts[known]
+        landmarks = landmarks[known]
         ends = (ends[known] - cameras[:, None, :3, 3]) @ cameras[:, :3, :3]
         ranges = np.maximum(np.linalg.norm(ends.mean(axis=1), axis=1), 1e-6)
-        self.marks["host"][marks], self.marks["ends"][marks] = hosts, ends
-        self.marks["sigma"][marks] = sigmas_m[known] / ranges
+        self.landmarks["host"][landmarks] = hosts
+        self.landmarks["ends"][landmarks] = ends
+        self.landmarks["sigma"][landmarks] = sigmas_m[known] / ranges
 
     def revise(self, views: Array, odometry: Array) -> None:
-        """The smoother has changed its mind about these views, which move in the map by as much."""
+        """The smoother has revised these views, which move in the map by as much."""
         steps = np.linalg.inv(self.views["odometry"][views]) @ odometry
         steps[:, :3, 3] *= self.views["scale"][views, None]
         self.views["pose"][views] = self.views["pose"][views] @ steps
@@ -122,40 +143,43 @@ class Atlas:
 
     def move(self, chosen: Array, move: Array) -> None:
         """Move some views, and with them their landmarks, by a similarity."""
-        self.views["pose"][chosen], growth = split_scale(move @ self.views["pose"][chosen])
-        self.views["scale"][chosen] *= growth
-        self.views["depth"][chosen] *= growth
+        self.views["pose"][chosen], scale_ratio = split_scale(move @ self.views["pose"][chosen])
+        self.views["scale"][chosen] *= scale_ratio
+        self.views["depth"][chosen] *= scale_ratio
 
     def corrections(self, views: Array) -> Array:
         """Their (n, 4, 4) map_T_world."""
         poses = with_scale(self.views["pose"][views], self.views["scale"][views])
         return poses @ np.linalg.inv(self.views["odometry"][views])
 
-    def positions(self, marks: Array) -> Array:
+    def positions(self, landmarks: Array) -> Array:
         """The (n, 2, 3) ends in the map."""
-        hosts = self.marks["host"][marks]
-        poses, ends = self.views["pose"][hosts], self.marks["ends"][marks] * self.views["scale"][hosts, None, None]
+        hosts = self.landmarks["host"][landmarks]
+        poses = self.views["pose"][hosts]
+        ends = self.landmarks["ends"][landmarks] * self.views["scale"][hosts, None, None]
         return ends @ poses[:, :3, :3].transpose(0, 2, 1) + poses[:, None, :3, 3]
 
     def seen_in(self, views: Array) -> Array:
-        """The marks that these views saw and that are settled, ascending."""
-        marks = distinct(self.sights["mark"][spans(*self.views["sights"][views].T)])
-        return marks[self.are_settled(marks)].astype(np.int64)
+        """The landmarks that these views saw and that are triangulated, ascending."""
+        landmarks = distinct(self.observations["landmark"][spans(*self.views["observations"][views].T)])
+        return landmarks[self.are_triangulated(landmarks)].astype(np.int64)
 
-    def are_settled(self, marks: Array) -> Array:
-        """Whether they have a depth, and a host that stays."""
-        hosts = self.marks["host"][marks]
-        return (hosts != NONE) & ~self.views["is_guest"][hosts]
+    def are_triangulated(self, landmarks: Array) -> Array:
+        """Whether they have a depth, and a host that is not redundant."""
+        hosts = self.landmarks["host"][landmarks]
+        return (hosts != NONE) & ~self.views["is_redundant"][hosts]
 
-    def originals(self, marks: Array) -> Array:
+    def originals(self, landmarks: Array) -> Array:
         """The earliest landmark that each is the same as, by the loops that stand."""
-        twins, loops, is_dropped = self.marks["twin"], self.marks["loop"], np.append(self.links["is_dropped"], False)
-        marks = marks.copy()
-        while len(moving := np.flatnonzero(twins[marks] != marks)):
-            if not len(moving := moving[~is_dropped[loops[marks[moving]]]]):
+        merged_into = self.landmarks["merged_into"]
+        loops = self.landmarks["loop"]
+        is_dropped = np.append(self.links["is_dropped"], False)
+        landmarks = landmarks.copy()
+        while len(moving := np.flatnonzero(merged_into[landmarks] != landmarks)):
+            if not len(moving := moving[~is_dropped[loops[landmarks[moving]]]]):
                 break
-            marks[moving] = twins[marks[moving]]
-        return marks
+            landmarks[moving] = merged_into[landmarks[moving]]
+        return landmarks
 
     def motions(self, links: Array) -> Array:
         """The (n, 4, 4) earlier_T_later of rows of `links`, in the map's units."""
@@ -168,7 +192,8 @@ class Atlas:
 
 def levelled(pose: Array, up: Array) -> Array:
     """The pose, turned as little as will make this direction of the camera point along z. Zeros leave it as it is."""
-    out, now = pose.copy(), pose[:3, :3] @ up
+    out = pose.copy()
+    now = pose[:3, :3] @ up
     sine = np.hypot(now[0], now[1])
     if sine > 0.0:
         out[:3, :3] = exp(np.array([now[1], -now[0], 0.0]) * np.arctan2(sine, now[2]) / sine) @ pose[:3, :3]
@@ -176,17 +201,17 @@ def levelled(pose: Array, up: Array) -> Array:
 
 
 @kernel
-def least_distance(known: Array, counts: Array, mark: int, looks: Array, look: int) -> int:
-    """From a look to the nearest of a landmark's. `known` has LOOKS rows for each landmark."""
+def least_distance(known: Array, counts: Array, landmark: int, descriptors: Array, descriptor: int) -> int:
+    """From a descriptor to the nearest of a landmark's. `known` has MAX_DESCRIPTORS rows for each landmark."""
     least = BITS
-    for k in range(counts[mark]):
-        least = min(least, distance(known, LOOKS * mark + k, looks, look))
+    for k in range(counts[landmark]):
+        least = min(least, distance(known, MAX_DESCRIPTORS * landmark + k, descriptors, descriptor))
     return least
 
 
 @kernel
-def least_distances(known: Array, counts: Array, looks: Array) -> Array:
-    out = np.empty(len(looks), np.int64)
-    for n in range(len(looks)):
-        out[n] = least_distance(known, counts, n, looks, n)
+def least_distances(known: Array, counts: Array, descriptors: Array) -> Array:
+    out = np.empty(len(descriptors), np.int64)
+    for n in range(len(descriptors)):
+        out[n] = least_distance(known, counts, n, descriptors, n)
     return out

@@ -1,4 +1,4 @@
-"""How the smoother's world lay in the map at each time, hung on views so that it follows them when they move."""
+"""The history of map_T_world. Each entry is attached to a view, and follows it when the map is optimized."""
 
 import numpy as np
 
@@ -6,26 +6,29 @@ from plumb_vio.mapping.atlas import Atlas
 from plumb_vio.mapping.table import Table
 from plumb_vio.records import Array
 
-MOST_ORPHANS = 6_000  # rows whose own view has gone; beyond this the older half of them is thinned
+MAX_MOVED_ROWS = 6_000  # rows whose own view has gone; beyond this the older half of them is thinned
 
-_ROW = np.dtype([("stamp_ns", np.int64), ("view", np.int64), ("offset", np.float64, (4, 4)), ("is_orphan", bool)])
+_ROW = np.dtype([("stamp_ns", np.int64), ("view", np.int64), ("offset", np.float64, (4, 4)), ("is_moved", bool)])
 
 
-class Trail:
+class CorrectionHistory:
     def __init__(self, atlas: Atlas) -> None:
-        self._atlas, self._rows = atlas, Table(_ROW)
+        self._atlas = atlas
+        self._rows = Table(_ROW)
 
     def add(self, stamp_ns: int, view: int) -> None:
         self._rows.append(1, stamp_ns=stamp_ns, view=view, offset=np.eye(4))
 
-    def hand_over(self, is_gone: Array, heirs: Array) -> None:
-        """Hang the rows of views that are about to go on others."""
-        rows, chosen = self._rows, is_gone[self._rows["view"]]
-        views = heirs[rows["view"][chosen]]
+    def reattach(self, is_gone: Array, replacements: Array) -> None:
+        """Attach the rows of views that are about to be removed to their replacements."""
+        rows = self._rows
+        chosen = is_gone[self._rows["view"]]
+        views = replacements[rows["view"][chosen]]
         rows["offset"][chosen] = np.linalg.solve(self._atlas.corrections(views), self._resolved(rows.rows[chosen]))
-        rows["view"][chosen], rows["is_orphan"][chosen] = views, True
-        if len(orphans := np.flatnonzero(rows["is_orphan"])) > MOST_ORPHANS:
-            rows.keep(np.delete(np.arange(len(rows)), orphans[1 : len(orphans) // 2 : 2]))
+        rows["view"][chosen] = views
+        rows["is_moved"][chosen] = True
+        if len(moved := np.flatnonzero(rows["is_moved"])) > MAX_MOVED_ROWS:
+            rows.keep(np.delete(np.arange(len(rows)), moved[1 : len(moved) // 2 : 2]))
 
     def renumber(self, view_numbers: Array) -> None:
         self._rows["view"][:] = view_numbers[self._rows["view"]]

@@ -11,25 +11,29 @@ from scipy.spatial.transform import Rotation
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.files import read_bytes
-from plumb_vio.mapping.atlas import LOOKS, Atlas
+from plumb_vio.mapping.atlas import MAX_DESCRIPTORS, Atlas
 from plumb_vio.mapping.table import NONE, renumbered
 from plumb_vio.records import Array
 
 MAGIC = b"\x89PLUMB\r\n"
 VERSION = 1
-MOST_BYTES = 2**31
+MAX_BYTES = 2**31
 FURTHEST = 1e7  # no number in a map is larger
 
-_HEADER, _CHUNK, _CHECKSUM = struct.Struct("<8sI"), struct.Struct("<4sQ"), struct.Struct("<I")
+_HEADER = struct.Struct("<8sI")
+_CHUNK = struct.Struct("<4sQ")
+_CHECKSUM = struct.Struct("<I")
 _END = b"END "
 _TABLES = {
     b"INFO": np.dtype([("is_metric", "u1"), ("has_gravity", "u1")]),
     b"VIEW": np.dtype(
-        [("position", "<f8", 3), ("quaternion", "<f8", 4), ("depth", "<f4"), ("piece", "<u4"), ("seen", "<u4")]
+        [("position", "<f8", 3), ("quaternion", "<f8", 4), ("depth", "<f4"), ("submap", "<u4"), ("seen", "<u4")]
     ),
-    b"MARK": np.dtype([("is_line", "u1"), ("looks", "u1"), ("host", "<u4"), ("ends", "<f4", (2, 3)), ("sigma", "<f4")]),
+    b"MARK": np.dtype(
+        [("is_line", "u1"), ("descriptors", "u1"), ("host", "<u4"), ("ends", "<f4", (2, 3)), ("sigma", "<f4")]
+    ),
     b"LOOK": np.dtype([("bits", "<u8", 4)]),
-    b"SEEN": np.dtype([("mark", "<u4")]),
+    b"SEEN": np.dtype([("landmark", "<u4")]),
 }
 
 
@@ -41,7 +45,7 @@ class SavedMap:
 
 def read(path: Path, rig: Rig | None = None) -> SavedMap:
     """Raises InputError unless the file is a whole map, and one in which the rig can be located. Compiles nothing."""
-    data = read_bytes(path.expanduser(), MOST_BYTES)
+    data = read_bytes(path.expanduser(), MAX_BYTES)
     tables = _tables(path, data)
     if problem := _inconsistency(tables):
         raise _damaged(path, problem)
@@ -56,55 +60,71 @@ def read(path: Path, rig: Rig | None = None) -> SavedMap:
 
 
 def atlas_of(saved: SavedMap) -> Atlas:
-    info, views, marks, looks, seen = (saved.tables[tag] for tag in _TABLES)
+    info, views, landmarks, descriptors, seen = (saved.tables[tag] for tag in _TABLES)
     atlas = Atlas(bool(info["is_metric"][0]), bool(info["has_gravity"][0]))
-    poses, ends = np.tile(np.eye(4), (len(views), 1, 1)), np.cumsum(views["seen"], dtype=np.int64)
-    poses[:, :3, :3], poses[:, :3, 3] = Rotation.from_quat(views["quaternion"].copy()).as_matrix(), views["position"]
-    sights, pieces = np.column_stack((ends - views["seen"], ends)), np.unique(views["piece"], return_inverse=True)[1]
+    poses = np.tile(np.eye(4), (len(views), 1, 1))
+    ends = np.cumsum(views["seen"], dtype=np.int64)
+    poses[:, :3, :3] = Rotation.from_quat(views["quaternion"].copy()).as_matrix()
+    poses[:, :3, 3] = views["position"]
+    observations = np.column_stack((ends - views["seen"], ends))
+    submaps = np.unique(views["submap"], return_inverse=True)[1]
     atlas.views.append(
-        len(views), pose=poses, odometry=poses, scale=1, depth=views["depth"], piece=pieces, sights=sights
+        len(views), pose=poses, odometry=poses, scale=1, depth=views["depth"], submap=submaps, observations=observations
     )
-    atlas.sights.append(len(seen), mark=seen["mark"], view=np.repeat(np.arange(len(views)), views["seen"]))
-    columns = {name: marks[name] for name in ("is_line", "host", "ends", "sigma")}
-    atlas.marks.append(
-        len(marks), twin=np.arange(len(marks)), loop=NONE, look_count=np.minimum(marks["looks"], LOOKS), **columns
+    atlas.observations.append(
+        len(seen), landmark=seen["landmark"], view=np.repeat(np.arange(len(views)), views["seen"])
     )
-    owners = np.repeat(np.arange(len(marks)), marks["looks"])
+    columns = {name: landmarks[name] for name in ("is_line", "host", "ends", "sigma")}
+    atlas.landmarks.append(
+        len(landmarks),
+        merged_into=np.arange(len(landmarks)),
+        loop=NONE,
+        descriptor_count=np.minimum(landmarks["descriptors"], MAX_DESCRIPTORS),
+        **columns,
+    )
+    owners = np.repeat(np.arange(len(landmarks)), landmarks["descriptors"])
     ranks = _ranks(owners)
-    atlas.marks["looks"][owners[ranks < LOOKS], ranks[ranks < LOOKS]] = looks["bits"][ranks < LOOKS]
-    atlas.index(owners, looks["bits"].astype(np.uint64))
+    atlas.landmarks["descriptors"][owners[ranks < MAX_DESCRIPTORS], ranks[ranks < MAX_DESCRIPTORS]] = descriptors[
+        "bits"
+    ][ranks < MAX_DESCRIPTORS]
+    atlas.index(owners, descriptors["bits"].astype(np.uint64))
     atlas.loaded = len(views)
     return atlas
 
 
 def encode(atlas: Atlas) -> bytes:
-    """Guests are left out. A landmark that was seen on several visits is saved once, with looks from each."""
-    every, is_resident = np.arange(len(atlas.marks)), ~atlas.views["is_guest"]
+    """Redundant views are left out. A merged landmark is saved once, with descriptors from each visit."""
+    every = np.arange(len(atlas.landmarks))
+    is_permanent = ~atlas.views["is_redundant"]
     originals = atlas.originals(every)
-    is_kept = (originals == every) & atlas.are_settled(every)
-    views, marks, view_numbers = atlas.views.rows[is_resident], atlas.marks.rows[is_kept], renumbered(is_resident)
-    numbers, hosts = renumbered(is_kept)[originals], view_numbers[marks["host"]]
-    ranks, sources = np.nonzero((np.arange(LOOKS)[:, None] < atlas.marks["look_count"]) & (numbers != NONE))
+    is_kept = (originals == every) & atlas.are_triangulated(every)
+    views = atlas.views.rows[is_permanent]
+    landmarks = atlas.landmarks.rows[is_kept]
+    view_numbers = renumbered(is_permanent)
+    numbers = renumbered(is_kept)[originals]
+    hosts = view_numbers[landmarks["host"]]
+    ranks, sources = np.nonzero(
+        (np.arange(MAX_DESCRIPTORS)[:, None] < atlas.landmarks["descriptor_count"]) & (numbers != NONE)
+    )
     order = np.argsort(numbers[sources], kind="stable")
-    order = order[_ranks(numbers[sources[order]]) < LOOKS]
-    seen_by, seen = view_numbers[atlas.sights["view"]], numbers[atlas.sights["mark"]]
+    order = order[_ranks(numbers[sources[order]]) < MAX_DESCRIPTORS]
+    seen_by = view_numbers[atlas.observations["view"]]
+    seen = numbers[atlas.observations["landmark"]]
     seen_by, seen = np.divmod(np.unique((seen_by << 32 | seen)[(seen_by != NONE) & (seen != NONE)]), 1 << 32)
     quaternions = Rotation.from_matrix(views["pose"][:, :3, :3]).as_quat() if len(views) else np.zeros((0, 4))
-    look_counts, ends = (
-        np.bincount(numbers[sources[order]], minlength=len(marks)),
-        marks["ends"] * views["scale"][hosts, None, None],
-    )
+    descriptor_counts = np.bincount(numbers[sources[order]], minlength=len(landmarks))
+    ends = landmarks["ends"] * views["scale"][hosts, None, None]
     tables = (
         ([atlas.is_metric], [atlas.has_gravity]),
         (
             views["pose"][:, :3, 3],
             quaternions,
             views["depth"],
-            views["piece"],
+            views["submap"],
             np.bincount(seen_by, minlength=len(views)),
         ),
-        (marks["is_line"], look_counts, hosts, ends, marks["sigma"]),
-        (atlas.marks["looks"][sources[order], ranks[order]],),
+        (landmarks["is_line"], descriptor_counts, hosts, ends, landmarks["sigma"]),
+        (atlas.landmarks["descriptors"][sources[order], ranks[order]],),
         (seen,),
     )
     chunks = [_chunk(tag, _packed(_TABLES[tag], columns)) for tag, columns in zip(_TABLES, tables, strict=True)]
@@ -140,7 +160,9 @@ def _tables(path: Path, data: bytes) -> dict[bytes, Array]:
         raise InputError(
             f"{path} is a map of version {version}, and this Plumb VIO reads them up to {VERSION}. Install a newer one."
         )
-    tables, start, tag = {}, _HEADER.size, b""
+    tables = {}
+    start = _HEADER.size
+    tag = b""
     while tag != _END:
         if start + _CHUNK.size > len(data):
             raise cut_off
@@ -162,15 +184,17 @@ def _tables(path: Path, data: bytes) -> dict[bytes, Array]:
 def _inconsistency(tables: dict[bytes, Array]) -> str | None:
     if len(tables) < len(_TABLES) or len(tables[b"INFO"]) != 1:
         return "a table is missing"
-    _, views, marks, looks, seen = (tables[tag] for tag in _TABLES)
-    numbers = (views["position"], views["quaternion"], views["depth"], marks["ends"], marks["sigma"])
+    _, views, landmarks, descriptors, seen = (tables[tag] for tag in _TABLES)
+    numbers = (views["position"], views["quaternion"], views["depth"], landmarks["ends"], landmarks["sigma"])
     if not all((np.abs(column) < FURTHEST).all() for column in numbers):
         return "it holds a number that is not finite or is far too large"
     if (np.abs(np.linalg.norm(views["quaternion"], axis=1) - 1.0) > 1e-3).any() or (views["depth"] <= 0.0).any():
         return "a view's rotation or depth is impossible"
-    if views["seen"].sum(dtype=np.int64) != len(seen) or marks["looks"].sum(dtype=np.int64) != len(looks):
+    if views["seen"].sum(dtype=np.int64) != len(seen) or landmarks["descriptors"].sum(dtype=np.int64) != len(
+        descriptors
+    ):
         return "its tables differ in length"
-    if (marks["host"] >= len(views)).any() or (seen["mark"] >= len(marks)).any():
+    if (landmarks["host"] >= len(views)).any() or (seen["landmark"] >= len(landmarks)).any():
         return "it names a view or landmark that it does not hold"
     return None
 

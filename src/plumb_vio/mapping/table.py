@@ -26,7 +26,8 @@ class Table:
 
     def append(self, count: int, **columns: object) -> Array:
         """Add rows, with zero in the columns that are not given, and return their numbers."""
-        first, self._count = self._count, self._count + count
+        first = self._count
+        self._count = self._count + count
         if self._count > len(self._rows):
             self._rows = np.concatenate((self._rows[:first], np.zeros(count + first // 2, self._rows.dtype)))
         for name, values in columns.items():
@@ -36,7 +37,8 @@ class Table:
     def keep(self, chosen: Array) -> None:
         kept = self.rows[chosen]
         self.rows[:] = np.zeros((), kept.dtype)
-        self._rows[: len(kept)], self._count = kept, len(kept)
+        self._rows[: len(kept)] = kept
+        self._count = len(kept)
 
 
 def spans(starts: Array, ends: Array) -> Array:

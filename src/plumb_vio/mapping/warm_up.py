@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.geometry.rays import directions_of
 from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.records import Features, Frame, Keyframe
 from plumb_vio.settings import Settings
@@ -14,12 +15,16 @@ _TICK_NS = 300_000_000
 
 
 def warm_up(rig: Rig, settings: Settings) -> None:
-    camera, generator, count = rig.cameras[0], np.random.default_rng(0), 150
+    camera = rig.cameras[0]
+    generator = np.random.default_rng(0)
+    count = 150
     image = cv2.resize(generator.integers(0, 256, (40, 60), np.uint8), (camera.width, camera.height))
     rays = camera.rays(generator.uniform(0.2, 0.8, (count, 2)) * (camera.width, camera.height))
-    points = np.column_stack((rays, np.ones(count))) * generator.uniform(2.0, 4.0, (count, 1))
-    both, weights = np.stack((rays, np.nan * rays), axis=1), np.tile(1000.0 * np.eye(2), (count, 2, 1, 1))
-    ids, here = np.arange(count), np.eye(4)
+    points = directions_of(rays) * generator.uniform(2.0, 4.0, (count, 1))
+    both = np.stack((rays, np.nan * rays), axis=1)
+    weights = np.tile(1000.0 * np.eye(2), (count, 2, 1, 1))
+    ids = np.arange(count)
+    here = np.eye(4)
     keyframe = Keyframe(
         0, here, True, ids, points, np.full(count, 0.01), rays, np.zeros(1, np.int64), here[None], here, 0.0
     )

@@ -8,6 +8,11 @@ from plumb_vio.settings.group import Group
 class LoopSettings(Group):
     enabled: bool = True
     """Keep a map of places, close loops in it, and find the way back into it when lost."""
+    drift_gate: float = Field(default=1.0, gt=0.0, le=1000.0)
+    """A factor on the drift that a loop may correct. At 1 that is 2% of the path with stereo or depth and an IMU.
+    Raise it if true loops are refused, and lower it where places look alike."""
+    max_tilt_rad: float = Field(default=0.06, gt=0.0, le=3.2)
+    """With an IMU, a loop is refused if it disagrees with gravity by more than this."""
 
 
 class MapSettings(Group):
@@ -15,6 +20,8 @@ class MapSettings(Group):
     """A `map.plumb` to localize in. Poses are then in its frame."""
     extend: bool = True
     """Add what this run sees to the loaded map. If false, the map is saved as it was loaded."""
+    max_views: int = Field(default=10_000, ge=10)
+    """The most keyframes that the map keeps. Beyond that it takes in no new places."""
     save: str = ""
     """A file to write the map to at the end, and on `save_map`. With `--out`, it is also written there."""
     save_every_s: float = Field(default=30.0, ge=0)

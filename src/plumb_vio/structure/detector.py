@@ -1,4 +1,8 @@
-"""The mesh detector: keyframes in; the scene's mesh, planes and landmarks out."""
+"""The mesh detector: keyframes in; the scene's mesh, planes and landmarks out.
+
+The method is that of Kimera's mesher (Rosinol et al. 2019): a Delaunay triangulation in the image is lifted to the
+landmarks, and planes are found among its triangles. Lines constrain the triangulation as in PLP-VIO (Li et al. 2020).
+"""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -10,12 +14,12 @@ from plumb_vio.errors import FaultLog
 from plumb_vio.geometry.transforms import moved, scale_of, turned
 from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.settings import Settings
-from plumb_vio.structure.drift import Drift
+from plumb_vio.structure.drift import PendingCorrection
 from plumb_vio.structure.grid import matches
 from plumb_vio.structure.landmarks import LandmarkMap
 from plumb_vio.structure.mesh.flatten import flattened
 from plumb_vio.structure.mesher import Mesher
-from plumb_vio.structure.scene_scale import Yardstick
+from plumb_vio.structure.scene_scale import SceneScale
 from plumb_vio.structure.shapes import NO_PLANE, Landmarks, Mesh
 
 _UNNOTICED_M = 0.005  # moves are saved up until one is larger
@@ -24,17 +28,18 @@ _UNNOTICED_M = 0.005  # moves are saved up until one is larger
 class MeshDetector:
     """What `add` returns is in the smoother's world. All other results are in the map.
 
-    Loops must not reach the odometry, not even through its planes. So when the first one bends the mesh, a copy goes on
-    unbent for the smoother.
+    Loops must not reach the odometry, not even through its planes. So when the first one deforms the mesh, an
+    uncorrected copy goes on for the smoother.
     """
 
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.faults = FaultLog()
-        self._mapped = Mesher(rig, settings)
-        self._unbent = self._mapped if settings.planes.enabled else None
+        self._corrected = Mesher(rig, settings)
+        self._for_smoother = self._corrected if settings.planes.enabled else None
         self._landmarks = LandmarkMap(settings.mesh.max_sigma_m)
-        self._drift, self._correction = Drift(), Correction()
-        self._yardstick = None if rig.is_metric else Yardstick()
+        self._pending = PendingCorrection()
+        self._correction = Correction()
+        self._scene_scale = None if rig.is_metric else SceneScale()
         self._stamp_ns = 0
 
     def add(self, keyframe: Keyframe, labels: Array | None = None) -> Planes | None:
@@ -42,48 +47,54 @@ class MeshDetector:
 
         `labels` is an integer image of the left camera, at any size, with one positive value for each plane.
         """
-        last_ns, self._stamp_ns = self._stamp_ns, keyframe.stamp_ns
-        if self._yardstick and self._yardstick.adapt(keyframe):
-            self._unbent = None  # the smoother's tolerances for planes no longer fit its lengths either
+        last_ns = self._stamp_ns
+        self._stamp_ns = keyframe.stamp_ns
+        if self._scene_scale and self._scene_scale.adapt(keyframe):
+            self._for_smoother = None  # the smoother's tolerances for planes no longer fit its lengths either
             self.correct(self._correction)
-        if self._yardstick and self._yardstick.has_changed:
-            keyframe = self._yardstick.scaled(keyframe)
+        if self._scene_scale and self._scene_scale.has_changed:
+            keyframe = self._scene_scale.scaled(keyframe)
         self._landmarks.add(keyframe)
-        if (self._drift.correction.stamps_ns[-1:] > last_ns).any():  # the loop closer was ahead
+        if (self._pending.correction.stamps_ns[-1:] > last_ns).any():  # the loop closer was ahead
             self._follow_loops()
-        if self._unbent is not self._mapped:  # the smoother's planes are not this mesh's
-            self._mapped.add(replace(keyframe, plane_ids=keyframe.plane_ids[:0], planes=keyframe.planes[:0]), labels)
-        if self._unbent is None:
+        if self._for_smoother is not self._corrected:  # the smoother's planes are not this mesh's
+            self._corrected.add(replace(keyframe, plane_ids=keyframe.plane_ids[:0], planes=keyframe.planes[:0]), labels)
+        if self._for_smoother is None:
             return None
-        self._unbent.add(keyframe, labels)
-        return self._unbent.found(keyframe.stamp_ns)
+        self._for_smoother.add(keyframe, labels)
+        return self._for_smoother.found(keyframe.stamp_ns)
 
     def correct(self, correction: Correction) -> None:
         """Move what is kept with the keyframes that made it. What then proves to have been seen twice is kept once."""
         self._correction = correction
-        self._drift.correction = self._yardstick.composed(correction) if self._yardstick else correction
+        self._pending.correction = self._scene_scale.composed(correction) if self._scene_scale else correction
         self._follow_loops()
 
     def mesh(self) -> Mesh:
         """The scene's mesh, flattened onto its planes."""
-        surface, planes = self._mapped.surface, self._mapped.found(self._stamp_ns)
+        surface = self._corrected.surface
+        planes = self._corrected.found(self._stamp_ns)
         rows, found = matches(surface.plane_ids, planes.ids)
         places, plane_ids = np.full((2, len(surface.triangles)), NO_PLANE)
-        places[rows], plane_ids[rows] = found, planes.ids[found]
+        places[rows] = found
+        plane_ids[rows] = planes.ids[found]
         vertices = flattened(surface.vertices.table, surface.triangles, places, planes.planes)
         return Mesh(moved(self._map_T_world, vertices), surface.triangles.copy(), plane_ids)
 
     def planes(self) -> Planes:
         """The planes, with normals towards the side that was seen and areas of the triangles on them."""
-        found, map_T_world = self._mapped.found(self._stamp_ns), self._map_T_world
-        normals, centres = turned(map_T_world, found.planes[:, :3]), moved(map_T_world, found.centres)
+        found = self._corrected.found(self._stamp_ns)
+        map_T_world = self._map_T_world
+        normals = turned(map_T_world, found.planes[:, :3])
+        centres = moved(map_T_world, found.centres)
         planes = np.column_stack([normals, (normals * centres).sum(axis=1)])
-        areas_m2 = scale_of(map_T_world) ** 2 * self._mapped.surface.areas_m2(found.ids)
+        areas_m2 = scale_of(map_T_world) ** 2 * self._corrected.surface.areas_m2(found.ids)
         return replace(found, planes=planes, centres=centres, areas_m2=areas_m2)
 
     def outlines(self) -> dict[int, Array]:
         """By id, each plane's (k, 3) convex outline, counter-clockwise about its normal."""
-        map_T_world, patches = self._map_T_world, self._mapped.planes.confirmed()
+        map_T_world = self._map_T_world
+        patches = self._corrected.planes.confirmed()
         return {plane_id: moved(map_T_world, patch.outline) for plane_id, patch in patches.items()}
 
     def landmarks(self) -> Landmarks:
@@ -92,15 +103,16 @@ class MeshDetector:
 
     @property
     def _map_T_world(self) -> Array:
-        return self._drift.map_T_world(self._stamp_ns)
+        return self._pending.map_T_world(self._stamp_ns)
 
     def _follow_loops(self) -> None:
-        moves, surface = self._drift.pending(self._stamp_ns), self._mapped.surface
+        moves = self._pending.pending(self._stamp_ns)
+        surface = self._corrected.surface
         if len(surface.triangles) and surface.vertices.largest_step_m(moves) < _UNNOTICED_M:
             return
-        if self._unbent is self._mapped:
-            self._unbent = deepcopy(self._mapped)
-        self._drift.settle(self._stamp_ns)
+        if self._for_smoother is self._corrected:
+            self._for_smoother = deepcopy(self._corrected)
+        self._pending.settle(self._stamp_ns)
         self._landmarks.move(moves)
-        if self._mapped.move(moves):
+        if self._corrected.move(moves):
             self._landmarks.thin_lines()

@@ -14,7 +14,7 @@ def middle_ns(stamps_ns: Array) -> Array:
     return np.sort(stamps_ns)[len(stamps_ns) // 2 :][:1]
 
 
-class Drift:
+class PendingCorrection:
     """The latest correction, and how much of it has been carried out."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ _SAME_LINE_M = 0.06
 _POINT = np.dtype([("position", float, 3), ("sigma_m", float), ("stamp_ns", np.int64)])
 
 
-def trusted(keyframe: Keyframe, max_sigma_m: float) -> tuple[Array, Array]:
+def well_known(keyframe: Keyframe, max_sigma_m: float) -> tuple[Array, Array]:
     """Masks of the points and of the lines that are well enough known."""
     return (
         (keyframe.point_sigmas_m <= max_sigma_m) & np.isfinite(keyframe.points).all(axis=1),
@@ -30,17 +30,20 @@ class LandmarkMap:
         self._max_sigma_m = max_sigma_m
         self._window: Keyframe | None = None
         self._points = [np.zeros(0, _POINT)]  # batches after the first are not yet thinned
-        self._lines, self._line_stamps_ns = np.zeros((0, 2, 3)), np.zeros(0, np.int64)
+        self._lines = np.zeros((0, 2, 3))
+        self._line_stamps_ns = np.zeros(0, np.int64)
 
     def add(self, keyframe: Keyframe) -> None:
-        last, self._window = self._window, keyframe
+        last = self._window
+        self._window = keyframe
         if last is None:
             return
-        points, lines = trusted(last, self._max_sigma_m)
+        points, lines = well_known(last, self._max_sigma_m)
         points[matches(last.point_ids, keyframe.point_ids)[0]] = False
         lines[matches(last.line_ids, keyframe.line_ids)[0]] = False
         batch = np.empty(np.count_nonzero(points), _POINT)
-        batch["position"], batch["sigma_m"] = last.points[points], last.point_sigmas_m[points]
+        batch["position"] = last.points[points]
+        batch["sigma_m"] = last.point_sigmas_m[points]
         batch["stamp_ns"] = last.stamp_ns
         self._points.append(batch)
         if len(self._points) > 100:
@@ -59,12 +62,13 @@ class LandmarkMap:
     def thin_lines(self, first: int = 0) -> None:
         """Keep the longest of the segments that coincide. Those before `first` are known to be distinct."""
         keep = _distinct(self._lines, first)
-        self._lines, self._line_stamps_ns = self._lines[keep], self._line_stamps_ns[keep]
+        self._lines = self._lines[keep]
+        self._line_stamps_ns = self._line_stamps_ns[keep]
 
     def landmarks(self) -> Landmarks:
         if self._window is None:
             return Landmarks(np.zeros((0, 3)), self._lines)
-        points, lines = trusted(self._window, self._max_sigma_m)
+        points, lines = well_known(self._window, self._max_sigma_m)
         segments = np.concatenate([self._lines, self._window.lines[lines]])
         return Landmarks(
             np.concatenate([_best_in_each_cell(self._points)["position"], self._window.points[points]]),

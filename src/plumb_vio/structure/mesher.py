@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.geometry.rays import rays_of
 from plumb_vio.records import Array, Correction, Keyframe, Planes
 from plumb_vio.settings import Settings
 from plumb_vio.structure.grid import matches
-from plumb_vio.structure.mesh.surface import Surface, View
+from plumb_vio.structure.mesh.surface import MeshView, Surface
 from plumb_vio.structure.planes.members import NO_MEMBERS, members
 from plumb_vio.structure.planes.plane_map import PlaneMap
 from plumb_vio.structure.shapes import NO_PLANE
@@ -18,7 +19,7 @@ _KEPT_SHARE = 0.5
 _FEW_POINTS = 80  # with fewer a view is cheap, and each one counts
 _POINTS_A_LINE = 4
 _VIEWS_AT_REST = 3  # one for each kind of plane
-_KEYFRAMES_AFTER_RESET = 6  # time to be located again, before views from the wrong place refute the mesh
+_KEYFRAMES_AFTER_RESET = 6  # time to be located again, before views from the wrong place erase the mesh
 
 
 class _Schedule:
@@ -31,7 +32,8 @@ class _Schedule:
     def is_due(self, keyframe: Keyframe, urgent: bool) -> bool:
         if keyframe.resets > self._resets:
             self._waited = -_KEYFRAMES_AFTER_RESET
-        self._waited, self._resets = self._waited + 1, keyframe.resets
+        self._waited = self._waited + 1
+        self._resets = keyframe.resets
         if keyframe.is_new_view:
             self._views_left = _VIEWS_AT_REST
         ids = keyframe.point_ids[np.isfinite(keyframe.point_rays[:, 0])]
@@ -40,7 +42,9 @@ class _Schedule:
         is_wanted = urgent or changed or sparse or self._waited >= _KEYFRAMES_A_VIEW
         if self._views_left == 0 or self._waited <= 0 or not is_wanted:
             return False
-        self._meshed_ids, self._waited, self._views_left = ids, 0, self._views_left - 1
+        self._meshed_ids = ids
+        self._waited = 0
+        self._views_left = self._views_left - 1
         return True
 
 
@@ -48,7 +52,8 @@ class Mesher:
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.surface = Surface(settings.mesh)
         self.planes = PlaneMap(self.surface, settings.mesh.max_edge_m, z_is_up=rig.has_imu)
-        self._camera, self._finds_planes = rig.cameras[0], settings.planes.enabled
+        self._camera = rig.cameras[0]
+        self._finds_planes = settings.planes.enabled
         self._schedule = _Schedule()
         self._members = NO_MEMBERS, NO_MEMBERS
 
@@ -68,29 +73,29 @@ class Mesher:
         self._members = NO_MEMBERS, NO_MEMBERS
         self.surface.move(moves)
         self.planes.move(moves)
-        was_folded = self.surface.unfold(self.planes.planes_of)
+        had_duplicates = self.surface.remove_duplicates(self.planes.planes_of)
         self.surface.drop_unused_vertices()
-        return was_folded
+        return had_duplicates
 
     def _add_view(self, keyframe: Keyframe, labels: Array | None) -> None:
-        sighting = self.surface.sight(keyframe)
-        view = self.surface.view(keyframe.world_T_camera, sighting)
+        visible = self.surface.observe(keyframe)
+        view = self.surface.view(keyframe.world_T_camera, visible)
         self._members = NO_MEMBERS, NO_MEMBERS
         if view is not None and self._finds_planes:
             plane_ids = self.planes.search(view, None if labels is None else self._regions(view, labels))
             self.surface.merge(view, plane_ids, self.planes.planes_of)
             self.planes.refine()
             known = self.planes.record(keyframe.stamp_ns)
-            plane_ids[np.isin(plane_ids, self.planes.doubted())] = NO_PLANE
-            self._members = members(self.surface.vertices, sighting, view.fresh, plane_ids, known.ids, known.planes)
+            plane_ids[np.isin(plane_ids, self.planes.failing())] = NO_PLANE
+            self._members = members(self.surface.vertices, visible, view.fresh, plane_ids, known.ids, known.planes)
         elif view is not None:
             self.surface.merge(view, self.planes.planes_of(view.fresh), self.planes.planes_of)
         self.surface.drop_unused_vertices()
 
-    def _regions(self, view: View, labels: Array) -> Array:
+    def _regions(self, view: MeshView, labels: Array) -> Array:
         """The label of each fresh triangle, or 0 unless its corners all have the same."""
         corners = view.points[view.fresh.triangles.ravel()]
-        pixels = self._camera.pixels(corners[:, :2] / corners[:, 2:])
+        pixels = self._camera.pixels(rays_of(corners))
         size = np.array(labels.shape[::-1])
         x, y = np.clip((pixels + 0.5) * size / (self._camera.width, self._camera.height), 0, size - 1).astype(int).T
         found = labels[y, x].reshape(-1, 3).astype(np.int64)

@@ -12,10 +12,10 @@ from plumb_vio.records import Correction, Keyframe
 
 _USUAL_DEPTH_M = 3.3
 _TOLERATED = 2.5  # factor on it
-_FEWEST_POINTS = 20
+_MIN_POINTS = 20
 
 
-class Yardstick:
+class SceneScale:
     def __init__(self) -> None:
         self._scales = Correction(np.zeros(1, np.int64), np.eye(4)[None])  # from the mesh's lengths to the smoother's
 
@@ -26,7 +26,7 @@ class Yardstick:
     def adapt(self, keyframe: Keyframe) -> bool:
         """Returns whether the scale changes with this keyframe."""
         seen = keyframe.points[np.isfinite(keyframe.point_rays[:, 0])]
-        if len(seen) < _FEWEST_POINTS or keyframe.stamp_ns <= self._scales.stamps_ns[-1]:
+        if len(seen) < _MIN_POINTS or keyframe.stamp_ns <= self._scales.stamps_ns[-1]:
             return False
         camera = keyframe.world_T_camera
         metre = float(np.median((seen - camera[:3, 3]) @ camera[:3, 2])) / _USUAL_DEPTH_M

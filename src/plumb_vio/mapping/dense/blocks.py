@@ -1,6 +1,6 @@
-"""Space is cut into voxels, which are stored in bricks of 8 x 8 x 8.
+"""Voxel blocks of 8 x 8 x 8, found by a key as in voxel hashing (Niessner et al. 2013).
 
-A set of a brick's voxels is eight *layers* from the bottom up: 64-bit words whose bit 8 y + x is that voxel.
+A set of a block's voxels is eight *layers* from the bottom up: 64-bit words whose bit 8 y + x is that voxel.
 """
 
 import numpy as np
@@ -16,12 +16,12 @@ _MIDDLE = 1 << (_BITS - 1)
 
 @kernel
 def key_of(x: int, y: int, z: int) -> int:
-    """One integer for the brick at these integer coordinates."""
+    """One integer for the block at these integer coordinates."""
     return (z + _MIDDLE) << 2 * _BITS | (y + _MIDDLE) << _BITS | (x + _MIDDLE)
 
 
 def coordinates_of(keys: Array) -> Array:
-    """The (n, 3) x, y and z of bricks."""
+    """The (n, 3) x, y and z of blocks."""
     return (keys[:, None] >> _BITS * np.arange(3) & (1 << _BITS) - 1) - _MIDDLE
 
 

@@ -7,32 +7,32 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.vectors import Vector, axis, blend, to_world
-from plumb_vio.mapping.dense.anchors import Anchors
+from plumb_vio.mapping.dense.hosts import HostPoses
 from plumb_vio.mapping.dense.superpixels import COLOUR, DISC_COLUMNS, NORMAL, POSITION, RADIUS
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array
 
 # A surfel is a disc with the weight of its measurements, the part of that from other keyframes than its own, and a
-# trust that rises when it is seen and falls when it is seen through. Without trust it is removed.
-WEIGHT, FOREIGN_WEIGHT, TRUST, COLUMNS = range(DISC_COLUMNS, DISC_COLUMNS + 4)
-CONFIRMED = 1.5  # trust from which a surfel is part of the map
+# confidence that rises when it is seen and falls when it is seen through. Without confidence it is removed.
+WEIGHT, LATER_WEIGHT, CONFIDENCE, COLUMNS = range(DISC_COLUMNS, DISC_COLUMNS + 4)
+CONFIRMED = 1.5  # confidence from which a surfel is part of the map
 
 # A cloud's rows of the table are START to END, and those up to CONFIRMED_END are confirmed.
 START, CONFIRMED_END, END = range(3)
 
 _SURFELS_A_THREAD = 50_000  # fewer are merged sooner than a thread starts
-_MOST_THREADS = 4  # more only wait for memory
+_MAX_THREADS = 4  # more only wait for memory
 
 
 class Clouds:
     """The clouds lie in one table in the order of their keyframes. Only the last grows; the others leave gaps."""
 
     def __init__(self) -> None:
-        self.anchors = Anchors()
+        self.hosts = HostPoses()
         self.table = np.zeros((0, COLUMNS), np.float32)
         self.spans = np.zeros((0, 3), np.int64)
-        self.balls = np.zeros((0, 4))  # the centre and radius of a ball around each cloud
-        self.welded_at = np.zeros((0, 4, 4))  # where each was when it was begun or last welded to the others
+        self.spheres = np.zeros((0, 4))  # the centre and radius of a bounding sphere around each cloud
+        self.deduplicated_at = np.zeros((0, 4, 4))  # where each was when it was begun or last searched for duplicates
 
     def __len__(self) -> int:
         """The confirmed surfels."""
@@ -42,11 +42,11 @@ class Clouds:
         """Start a keyframe's cloud, and forget the keyframes that have no surfels left."""
         is_kept = self.spans[:, END] > self.spans[:, START]
         end = self.spans[is_kept, END].max(initial=0)
-        self.anchors.keep(is_kept)
-        self.anchors.add(stamp_ns, world_T_body)
+        self.hosts.keep(is_kept)
+        self.hosts.add(stamp_ns, world_T_body)
         self.spans = np.vstack([self.spans[is_kept], np.full(3, end)])
-        self.balls = np.vstack([self.balls[is_kept], np.zeros(4)])
-        self.welded_at = np.concatenate([self.welded_at[is_kept], self.anchors.map_T_bodies[-1:]])
+        self.spheres = np.vstack([self.spheres[is_kept], np.zeros(4)])
+        self.deduplicated_at = np.concatenate([self.deduplicated_at[is_kept], self.hosts.map_T_bodies[-1:]])
 
     def reserve(self, count: int) -> None:
         """Make room after the last cloud, by closing the gaps if need be."""
@@ -58,23 +58,25 @@ class Clouds:
         self.table = table
         self.spans += (np.cumsum(sizes) - self.spans[:, END])[:, None]
 
-    def tidy(self, clouds: Array) -> None:
+    def compact(self, clouds: Array) -> None:
         """After a change to these clouds' surfels."""
-        _tidy(self.table, self.spans, self.balls, clouds)
+        _compact(self.table, self.spans, self.spheres, clouds)
 
     def centres(self) -> Array:
-        """Of the balls, in the map."""
-        poses = self.anchors.map_T_bodies
-        return np.einsum("nij,nj->ni", poses[:, :3, :3], self.balls[:, :3]) + poses[:, :3, 3]
+        """Of the spheres, in the map."""
+        poses = self.hosts.map_T_bodies
+        return np.einsum("nij,nj->ni", poses[:, :3, :3], self.spheres[:, :3]) + poses[:, :3, 3]
 
     def merged(self, clouds: Array | slice = slice(None), stride: int = 1, threads: int | None = None) -> Surfels:
         """Every `stride`th confirmed surfel of these clouds, in the map. The threads change nothing but the time."""
-        spans, poses = self.spans[clouds], self.anchors.map_T_bodies[clouds]
+        spans = self.spans[clouds]
+        poses = self.hosts.map_T_bodies[clouds]
         before = np.concatenate([[0], np.cumsum(spans[:, CONFIRMED_END] - spans[:, START])])
         count = int(-(-before[-1] // stride))
         positions, normals = np.empty((2, count, 3), np.float32)
-        colours, radii_m = np.empty((count, 3), np.uint8), np.empty(count, np.float32)
-        threads = threads or min(1 + count // _SURFELS_A_THREAD, _MOST_THREADS, os.cpu_count() or 1)
+        colours = np.empty((count, 3), np.uint8)
+        radii_m = np.empty(count, np.float32)
+        threads = threads or min(1 + count // _SURFELS_A_THREAD, _MAX_THREADS, os.cpu_count() or 1)
         shares = np.linspace(0, count, threads + 1).astype(np.int64)
 
         def merge(share: int) -> None:
@@ -110,30 +112,32 @@ def placed(poses: Array, n: int, point: Vector) -> Vector:
 
 
 @kernel
-def _tidy(table: Array, spans: Array, balls: Array, clouds: Array) -> None:
-    """Drop the surfels without trust, put the confirmed ones first, and fit the ball."""
+def _compact(table: Array, spans: Array, spheres: Array, clouds: Array) -> None:
+    """Drop the surfels without confidence, put the confirmed ones first, and fit the bounding sphere."""
     for cloud in clouds:
         confirmed = end = spans[cloud, START]
         low, high = (np.inf, np.inf, np.inf), (-np.inf, -np.inf, -np.inf)
         for row in range(spans[cloud, START], spans[cloud, END]):
-            if table[row, TRUST] <= 0.0:
+            if table[row, CONFIDENCE] <= 0.0:
                 continue
             x, y, z = get(table, row, POSITION)
             low = min(low[0], x), min(low[1], y), min(low[2], z)
             high = max(high[0], x), max(high[1], y), max(high[2], z)
-            is_confirmed = table[row, TRUST] >= CONFIRMED
+            is_confirmed = table[row, CONFIDENCE] >= CONFIRMED
             place = confirmed if is_confirmed else end
             if place != row:
                 for k in range(COLUMNS):
                     value = table[row, k]
                     table[end, k] = table[place, k]
                     table[place, k] = value
-            confirmed, end = confirmed + is_confirmed, end + 1
-        spans[cloud, CONFIRMED_END], spans[cloud, END] = confirmed, end
+            confirmed = confirmed + is_confirmed
+            end = end + 1
+        spans[cloud, CONFIRMED_END] = confirmed
+        spans[cloud, END] = end
         if end > spans[cloud, START]:
             x, y, z = blend(0.5, high, -0.5, low)
-            balls[cloud, 0], balls[cloud, 1], balls[cloud, 2] = blend(0.5, high, 0.5, low)
-            balls[cloud, 3] = np.sqrt(x * x + y * y + z * z)
+            spheres[cloud, 0], spheres[cloud, 1], spheres[cloud, 2] = blend(0.5, high, 0.5, low)
+            spheres[cloud, 3] = np.sqrt(x * x + y * y + z * z)
 
 
 @kernel

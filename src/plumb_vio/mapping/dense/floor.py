@@ -9,11 +9,12 @@ from plumb_vio.records import Array
 _LEVEL = 0.9  # cosine between a floor's normal and up
 _STEP_M = 0.07  # the floor rises or falls less than this from one tile to the next
 _TILE_M = 0.8
-_MOST_TILES = 256  # along a side; a larger map has larger tiles
-_LEAST_SHARE = 0.2  # of the largest level surface: what is lower and smaller is a stairwell or a reflection
-_LEAST_TILE_SHARE = 0.1  # of the level surfaces in a tile
-_MOST_SHARE_BELOW, _WELL_BELOW_M = 0.1, 0.3  # with more of the map under it, a surface is a table
-_MOST_ROUNDS = 50
+_MAX_TILES = 256  # along a side; a larger map has larger tiles
+_MIN_SHARE = 0.2  # of the largest level surface: what is lower and smaller is a stairwell or a reflection
+_MIN_TILE_SHARE = 0.1  # of the level surfaces in a tile
+_MAX_SHARE_BELOW = 0.1  # with more of the map well under it, a surface is a table
+_WELL_BELOW_M = 0.3
+_MAX_ROUNDS = 50
 
 
 def upward(surfels: Surfels) -> Array:
@@ -31,11 +32,13 @@ def upward(surfels: Surfels) -> Array:
 
 def floor_levels(surfels: Surfels, up: Array, places: Array) -> Array:
     """How far along `up` the floor is, under (n, 3) places. Until a floor is seen, it is the bottom of the map."""
-    levels, areas = surfels.positions @ up, surfels.radii_m.astype(np.float64) ** 2
+    levels = surfels.positions @ up
+    areas = surfels.radii_m.astype(np.float64) ** 2
     is_level = surfels.normals @ up > _LEVEL
     if is_level.any():
-        low, extent = surfels.positions[:, :2].min(axis=0), np.ptp(surfels.positions[:, :2], axis=0)
-        tile_m = max(_TILE_M, float(extent.max()) / _MOST_TILES)
+        low = surfels.positions[:, :2].min(axis=0)
+        extent = np.ptp(surfels.positions[:, :2], axis=0)
+        tile_m = max(_TILE_M, float(extent.max()) / _MAX_TILES)
         shape = tuple((extent / tile_m).astype(int) + 1)
 
         def tiles_of(points: Array) -> Array:
@@ -43,7 +46,7 @@ def floor_levels(surfels: Surfels, up: Array, places: Array) -> Array:
 
         tiles = tiles_of(surfels.positions)
         floor = _grown(levels[is_level], areas[is_level], tiles[is_level], shape)
-        if areas[levels < floor[tiles] - _WELL_BELOW_M].sum() < _MOST_SHARE_BELOW * areas.sum():
+        if areas[levels < floor[tiles] - _WELL_BELOW_M].sum() < _MAX_SHARE_BELOW * areas.sum():
             return floor[tiles_of(places)]
     return np.full(len(places), np.percentile(levels, 1.0) if len(levels) else 0.0)
 
@@ -52,11 +55,12 @@ def _grown(levels: Array, areas: Array, tiles: Array, shape: tuple[int, ...]) ->
     """The floor of each tile, spread from the lowest large level surface. A tile without has that of the nearest."""
     slabs, members = np.unique(np.floor(levels / _STEP_M), return_inverse=True)
     sizes = np.bincount(members, areas)
-    lowest = slabs[np.argmax(sizes >= _LEAST_SHARE * sizes.max())]
+    lowest = slabs[np.argmax(sizes >= _MIN_SHARE * sizes.max())]
     seed = (slabs[np.argmax(sizes * (slabs <= lowest + _WELL_BELOW_M / _STEP_M))] + 0.5) * _STEP_M  # above a step down
-    floor, found = np.full(shape[0] * shape[1], seed), 0
-    least = _LEAST_TILE_SHARE * np.bincount(tiles, areas, len(floor))
-    for _ in range(_MOST_ROUNDS):
+    floor = np.full(shape[0] * shape[1], seed)
+    found = 0
+    least = _MIN_TILE_SHARE * np.bincount(tiles, areas, len(floor))
+    for _ in range(_MAX_ROUNDS):
         weights = areas * (abs(levels - floor[tiles]) < _STEP_M)
         totals = np.bincount(tiles, weights, len(floor))
         is_known = totals > least

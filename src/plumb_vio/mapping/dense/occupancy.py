@@ -12,9 +12,11 @@ from plumb_vio.mapping.dense.octomap import bt_file, tree
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array
 
-GRID_UNKNOWN, GRID_OCCUPIED = -1, 100  # and 0 is free
-_GRID_REACH = 256  # bricks from the camera: a grid has at most about 4096 cells a side
-_RIM = 0.7  # of its radius: so far does a surfel fill voxels
+GRID_UNKNOWN = -1
+GRID_FREE = 0
+GRID_OCCUPIED = 100
+_GRID_REACH = 256  # blocks from the camera: a grid has at most about 4096 cells a side
+_FILLED_RADIUS = 0.7  # of its radius: so far does a surfel fill voxels
 
 
 @dataclass(frozen=True)
@@ -29,57 +31,59 @@ class Grid:
 @dataclass(frozen=True)
 class Occupancy:
     voxel_m: float
-    bricks: Array  # (n, 3) int64 coordinates
+    blocks: Array  # (n, 3) int64 coordinates
     free: Array  # (n, 8) layers
     occupied: Array
     up: Array  # (3,)
-    floor_levels: Array  # (n,) how far along `up` the floor is under each brick
-    foot: Array  # (3,) the point of the floor under the camera
+    floor_levels: Array  # (n,) how far along `up` the floor is under each block
+    floor_point: Array  # (3,) the point of the floor under the camera
     min_height_m: float  # of obstacles
     max_height_m: float
 
     def bt(self) -> bytes:
         """An OctoMap file."""
-        return bt_file(self.bricks, self.free, self.occupied, self.voxel_m)
+        return bt_file(self.blocks, self.free, self.occupied, self.voxel_m)
 
     def octomap_data(self) -> bytes:
         """The data of a binary octomap_msgs/Octomap whose id is OcTree."""
-        return tree(self.bricks, self.free, self.occupied)[0]
+        return tree(self.blocks, self.free, self.occupied)[0]
 
     def grid(self) -> Grid:
         """A cell is occupied by anything in the band of heights or by a drop, and else free by floor or free space."""
-        here = np.floor(self.foot[:2] / (SIDE * self.voxel_m)).astype(np.int64)
-        near = np.flatnonzero((abs(self.bricks[:, :2] - here) <= _GRID_REACH).all(axis=1))
-        covered = np.vstack([self.bricks[near, :2], here])
+        here = np.floor(self.floor_point[:2] / (SIDE * self.voxel_m)).astype(np.int64)
+        near = np.flatnonzero((abs(self.blocks[:, :2] - here) <= _GRID_REACH).all(axis=1))
+        covered = np.vstack([self.blocks[near, :2], here])
         low, high = covered.min(axis=0) - 1, covered.max(axis=0) + 2
         low_m = max(self.min_height_m, self.voxel_m)  # the floor's own voxels are no obstacle
         under_top, under_band, under_floor = self._below(near, self.max_height_m, low_m, -low_m)
         known = (self.free[near] | self.occupied[near]) & under_top
         blocked = self.occupied[near] & (under_top & ~under_band | under_floor)
-        tiles, (x, y) = np.zeros((2, *(high - low)[::-1], 1), np.uint64), (self.bricks[near, :2] - low).T
+        tiles = np.zeros((2, *(high - low)[::-1], 1), np.uint64)
+        (x, y) = (self.blocks[near, :2] - low).T
         for tile, layers in zip(tiles, (known, blocked), strict=True):
             np.bitwise_or.at(tile, (y, x, 0), np.bitwise_or.reduce(layers, axis=1))
         by_tile = unpacked(tiles).reshape(*tiles.shape[:3], SIDE, SIDE)
         is_known, is_blocked = by_tile.swapaxes(2, 3).reshape(2, *SIDE * (high - low)[::-1]).view(np.int8)
         cells = GRID_OCCUPIED * is_blocked + GRID_UNKNOWN * (1 - is_known)
-        return Grid(self.voxel_m, np.append(low * SIDE * self.voxel_m, self.foot[2]), cells)
+        return Grid(self.voxel_m, np.append(low * SIDE * self.voxel_m, self.floor_point[2]), cells)
 
     def _below(self, rows: Array, *heights_m: float) -> list[Array]:
-        """For each height over the floor, the layers of these bricks' voxels whose centres are below it."""
+        """For each height over the floor, the layers of these blocks' voxels whose centres are below it."""
         y, x = np.divmod(np.arange(SIDE * SIDE), SIDE)
         rises = self.up[0] * x + self.up[1] * y
         steps = np.unique(rises)
         lowest = packed(rises < np.append(steps, np.inf)[:, None])[:, 0]
-        firsts = (SIDE * self.bricks[rows] + 0.5) @ self.up - self.floor_levels[rows] / self.voxel_m
+        firsts = (SIDE * self.blocks[rows] + 0.5) @ self.up - self.floor_levels[rows] / self.voxel_m
         layers = firsts[:, None] + self.up[2] * np.arange(SIDE)
         return [lowest[np.searchsorted(steps, height_m / self.voxel_m - layers)] for height_m in heights_m]
 
 
 def voxels_of(surfels: Surfels, free_keys: Array, free: Array, voxel_m: float) -> tuple[Array, Array, Array]:
-    """The coordinates of all bricks, and their free and occupied layers. No voxel with a surfel in it is free."""
+    """The coordinates of all blocks, and their free and occupied layers. No voxel with a surfel in it is free."""
     keys = np.pad(free_keys, (0, len(free_keys) + 1024))
     while True:
-        occupied, slots = np.zeros((len(keys), SIDE), np.uint64), np.full(2 << len(keys).bit_length(), -1, np.int32)
+        occupied = np.zeros((len(keys), SIDE), np.uint64)
+        slots = np.full(2 << len(keys).bit_length(), -1, np.int32)
         count = _fill(surfels.positions, surfels.normals, surfels.radii_m, voxel_m, keys, len(free), slots, occupied)
         if count < len(keys):
             break
@@ -109,12 +113,13 @@ def _fill(
     slots: Array,
     layers: Array,
 ) -> int:
-    """Mark the voxels on each disc, adding bricks to the first `count` until there is no room. Returns their number."""
+    """Mark the voxels on each disc, adding blocks to the first `count` until there is no room. Returns their number."""
     for row in range(count):
         slots[_slot(keys, slots, keys[row])] = row
     for i in range(len(positions)):
-        centre, normal = scaled(1.0 / voxel_m, get(positions, i, 0)), get(normals, i, 0)
-        rim = _RIM * radii_m[i] / voxel_m
+        centre = scaled(1.0 / voxel_m, get(positions, i, 0))
+        normal = get(normals, i, 0)
+        rim = _FILLED_RADIUS * radii_m[i] / voxel_m
         steps = int(rim + 0.7)  # to either side; small discs lie closer together than voxels
         across = cross(normal, (0.0, 0.0, 1.0) if abs(normal[2]) < 0.7 else (1.0, 0.0, 0.0))
         across = scaled(rim / (max(steps, 1) * np.sqrt(dot(across, across))), across)
@@ -126,7 +131,9 @@ def _fill(
                 key = key_of(x // SIDE, y // SIDE, z // SIDE)
                 slot = _slot(keys, slots, key)
                 if slots[slot] < 0:
-                    slots[slot], keys[count], count = count, key, count + 1
+                    slots[slot] = count
+                    keys[count] = key
+                    count = count + 1
                     if count == len(keys):
                         return count
                 layers[slots[slot], z % SIDE] |= np.uint64(1) << np.uint64(y % SIDE * SIDE + x % SIDE)

@@ -17,7 +17,8 @@ FOCAL = 240.0  # samples across one unit of ray: about half of a depth camera's 
 CELL = 4  # samples along the side of a cell, in which one superpixel starts
 INVERSE_SIGMA = 0.004  # 1/m: a D435's depth is uncertain by this times its square
 _WIDEST_RAY = 1.5
-_NEAREST_M, _FURTHEST_M = 0.1, 100.0
+_NEAREST_M = 0.1
+_FURTHEST_M = 100.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Sampler:
 
 
 def in_view(rays: Array, max_depth_m: float, centres: Array, radii_m: Array | float) -> Array:
-    """Which balls, with (n, 3) centres in the camera, may reach between the first ray and the last."""
+    """Which spheres, with (n, 3) centres in the camera, may reach between the first ray and the last."""
     (left, top), (right, bottom) = rays
     inward = np.array([[1.0, 0.0, -left], [0.0, 1.0, -top], [-1.0, 0.0, right], [0.0, -1.0, bottom]])
     inside_m = (inward / np.linalg.norm(inward, axis=1, keepdims=True)) @ centres.T
@@ -58,7 +59,7 @@ def in_view(rays: Array, max_depth_m: float, centres: Array, radii_m: Array | fl
 
 
 @kernel
-def step(inverse_depth: float) -> float:
+def depth_edge(inverse_depth: float) -> float:
     """Neighbours whose inverse depths differ by more than this lie on different surfaces."""
     return 6.0 * INVERSE_SIGMA + 0.03 * inverse_depth
 
@@ -71,14 +72,18 @@ def _interpolate(depth: Array, pixels: Array, inverse_depths: Array) -> None:
             x, y = pixels[v, u, 0], pixels[v, u, 1]
             if not (0.0 <= x < depth.shape[1] - 1 and 0.0 <= y < depth.shape[0] - 1):
                 continue
-            left, top, nearest = int(x), int(y), _FURTHEST_M
+            left = int(x)
+            top = int(y)
+            nearest = _FURTHEST_M
             for k in range(4):
                 z = depth[top + (k >> 1), left + (k & 1)]
                 if _NEAREST_M < z < nearest:
                     nearest = z
             if nearest == _FURTHEST_M:
                 continue
-            furthest, total, weights = nearest + step(1.0 / nearest) * nearest * nearest, 0.0, 0.0
+            furthest = nearest + depth_edge(1.0 / nearest) * nearest * nearest
+            total = 0.0
+            weights = 0.0
             for k in range(4):
                 row, column = top + (k >> 1), left + (k & 1)
                 if nearest <= depth[row, column] <= furthest:

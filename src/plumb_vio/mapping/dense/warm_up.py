@@ -12,9 +12,11 @@ def warm_up(rig: Rig, settings: Settings) -> None:
     """Show a mapper a wall, and move it."""
     if not (rig.has_depth and settings.dense.enabled):
         return
-    shape, moved = (rig.cameras[0].height, rig.cameras[0].width), np.eye(4)
+    shape = (rig.cameras[0].height, rig.cameras[0].width)
+    moved = np.eye(4)
     moved[0, 3] = 1.0
-    mapper, wall = DenseMapper(rig, settings), Frame(0, np.zeros(shape, np.uint8), depth=np.full(shape, 0.4, "f4"))
+    mapper = DenseMapper(rig, settings)
+    wall = Frame(0, np.zeros(shape, np.uint8), depth=np.full(shape, 0.4, "f4"))
     for stamp_ns in (0, 10**9):
         show(mapper, wall, stamp_ns, np.eye(4), is_keyframe=True)
     mapper.correct(Correction(np.zeros(1, np.int64), moved[None]))
@@ -29,7 +31,8 @@ def show(mapper: DenseMapper, frame: Frame, stamp_ns: int, world_T_camera: Array
 
 def estimates(stamp_ns: int, world_T_camera: Array) -> tuple[State, Keyframe]:
     """Of a body that is the camera, at rest and without landmarks."""
-    zero, no_points = np.zeros(3), (np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros(0), np.zeros((0, 2)))
+    zero = np.zeros(3)
+    no_points = (np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros(0), np.zeros((0, 2)))
     revised = np.array([stamp_ns]), world_T_camera[None]
     return (
         State(stamp_ns, world_T_camera, zero, zero, zero, zero, np.eye(15)),

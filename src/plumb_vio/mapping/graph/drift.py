@@ -1,6 +1,7 @@
 """How wrong the odometry could be. The smoother's own covariance is too hopeful for a gate, so this is a rule of thumb.
 
-*Slack* is the most by which an angle, a position and the logarithm of a scale could be off. It adds up along a path.
+A *drift bound* is the most by which an angle, a position and the logarithm of a scale could be off. It adds up along
+a path.
 """
 
 import numpy as np
@@ -16,10 +17,10 @@ BLIND_TRACKS = 8  # with fewer in common, two keyframes are joined by little mor
 _INERTIAL = np.array([[0.001, 0.003, 0.0005, 0.01], [0.02, 0.005, 0.002, 0.5], [0.0, 0.0, 0.0, 0.0]])
 _VISUAL = np.array([[0.01, 0.03, 0.0005, 1.0], [0.04, 0.05, 0.002, 2.0], [0.05, 0.1, 0.001, 1.0]])
 _ONE_CAMERA = np.array([[1.0], [3.0], [1.0]])
-_LEAST_SIGMAS = np.array([1e-4, 1.5e-4, 1e-3])  # the position's is a share of the depth
+_MIN_SIGMAS = np.array([1e-4, 1.5e-4, 1e-3])  # the position's is a share of the depth
 
 
-def slack_of_step(rig: Rig, motion: Array, seconds: float, shared_tracks: int, depth: float) -> Array:
+def drift_bound_of_step(rig: Rig, motion: Array, seconds: float, shared_tracks: int, depth: float) -> Array:
     """Of the odometry's `motion` from one keyframe to the next. Where scale is unknown, the depth stands for it."""
     metre = 1.0 if rig.is_metric else depth / USUAL_DEPTH_M
     rates = (_INERTIAL if rig.has_imu else _VISUAL) * (_ONE_CAMERA if rig.mode == "mono" else 1.0)
@@ -27,5 +28,5 @@ def slack_of_step(rig: Rig, motion: Array, seconds: float, shared_tracks: int, d
     return rates @ [*amounts, seconds * (shared_tracks < BLIND_TRACKS)] * [1.0, metre, 1.0]
 
 
-def sigmas_of(slack: Array, depth: float) -> Array:
-    return 0.5 * slack + _LEAST_SIGMAS * [1.0, depth, 1.0]
+def sigmas_of(drift_bound: Array, depth: float) -> Array:
+    return 0.5 * drift_bound + _MIN_SIGMAS * [1.0, depth, 1.0]

@@ -1,8 +1,10 @@
-"""The landmarks' part of the final adjustment, with the landmarks eliminated but the reduced system never formed.
+"""The reprojection residuals of the bundle adjustment, with the landmarks eliminated by an implicit Schur complement.
 
-A *pair* is one view of one point, or of one end of a line. It has three rows (a, b, c, d), each of which stands for the
-whitened error (a x + b y + c z + d) / z of the point in the camera: two in the image, and one of inverse depth.
-A view's step is a turn about the map's axes through the camera, then a shift along them.
+The reduced system is never formed: it is only multiplied with vectors (Agarwal et al. 2010).
+
+An observation of a point, or of one end of a line, has three rows (a, b, c, d). Each stands for the whitened residual
+(a x + b y + c z + d) / z of the point (x, y, z) in the camera: two in the image, and one of inverse depth.
+A view's step is a rotation about the map's axes through the camera, then a translation along them.
 """
 
 from typing import NamedTuple
@@ -14,19 +16,19 @@ from plumb_vio.geometry.matrices import invert_definite
 from plumb_vio.geometry.vectors import Vector, axis, blend, cross, to_local, to_world
 from plumb_vio.records import Array
 
-HELD = 1e14  # the stiffness of what may not move
-UNSEEN = 1e4  # squared error of a point behind the camera
+FIXED = 1e14  # the damping of a variable that may not move
+BEHIND_CAMERA = 1e4  # squared error of a point behind the camera
 
 
-class Pairs(NamedTuple):
-    starts: Array  # (points + 1,) where each point's pairs begin
+class Reprojections(NamedTuple):
+    starts: Array  # (points + 1,) where each point's observations begin
     views: Array
     rows: Array  # (n, 3, 4)
-    stiffness: Array  # (points,) damps a point's step
+    damping: Array  # (points,) damps a point's step
 
 
 class Linear(NamedTuple):
-    """Each pair's cost as a quadratic in how far the point moves relative to the camera, in the map's axes."""
+    """Each observation's cost as a quadratic in how far the point moves relative to the camera, in the map's axes."""
 
     hessians: Array  # (n, 3, 3)
     gradients: Array  # (n, 3)
@@ -35,16 +37,16 @@ class Linear(NamedTuple):
     cost: float
 
 
-def linearize(pairs: Pairs, poses: Array, points: Array, loss_scale: float) -> Linear:
+def linearize(pairs: Reprojections, poses: Array, points: Array, loss_scale: float) -> Linear:
     return Linear(*_linearize(*pairs, poses, points, loss_scale))
 
 
-def forces(pairs: Pairs, linear: Linear, steps: Array, with_gradient: bool) -> tuple[Array, Array]:
+def reduced_product(pairs: Reprojections, linear: Linear, steps: Array, with_gradient: bool) -> tuple[Array, Array]:
     """The reduced Hessian times the views' (n, 6) steps, with or without the gradient; and the points' best steps."""
-    return _forces(pairs.starts, pairs.views, *linear[:4], steps, float(with_gradient))
+    return _reduced_product(pairs.starts, pairs.views, *linear[:4], steps, float(with_gradient))
 
 
-def diagonal(pairs: Pairs, linear: Linear, count: int) -> Array:
+def diagonal(pairs: Reprojections, linear: Linear, count: int) -> Array:
     """The reduced Hessian's (count, 6, 6) blocks on the diagonal."""
     return _diagonal(pairs.starts, pairs.views, linear.hessians, linear.levers, linear.covariances, count)
 
@@ -56,17 +58,21 @@ def _times(matrices: Array, n: int, v: Vector) -> Vector:
 
 @kernel
 def _linearize(
-    starts: Array, views: Array, rows: Array, stiffness: Array, poses: Array, points: Array, loss_scale: float
+    starts: Array, views: Array, rows: Array, damping: Array, poses: Array, points: Array, loss_scale: float
 ) -> tuple[Array, Array, Array, Array, float]:
-    hessians, gradients, levers = np.zeros((len(views), 3, 3)), np.zeros((len(views), 3)), np.empty((len(views), 3))
-    covariances, errors, cost = np.zeros((len(points), 3, 3)), np.empty(3), 0.0
+    hessians = np.zeros((len(views), 3, 3))
+    gradients = np.zeros((len(views), 3))
+    levers = np.empty((len(views), 3))
+    covariances = np.zeros((len(points), 3, 3))
+    errors = np.empty(3)
+    cost = 0.0
     for point in range(len(points)):
         for n in range(starts[point], starts[point + 1]):
             lever = blend(1.0, (points[point, 0], points[point, 1], points[point, 2]), -1.0, axis(poses, views[n], 3))
             levers[n, 0], levers[n, 1], levers[n, 2] = lever
             x, y, z = to_local(poses, views[n], lever)
             if not z > 1e-2:
-                cost += 0.5 * loss_scale**2 * np.log1p(UNSEEN / loss_scale**2)
+                cost += 0.5 * loss_scale**2 * np.log1p(BEHIND_CAMERA / loss_scale**2)
                 continue
             for k in range(3):
                 errors[k] = (rows[n, k, 0] * x + rows[n, k, 1] * y + rows[n, k, 2] * z + rows[n, k, 3]) / z
@@ -86,13 +92,13 @@ def _linearize(
                 for j in range(3):
                     covariances[point, i, j] += hessians[n, i, j]
         for i in range(3):
-            covariances[point, i, i] += stiffness[point]
+            covariances[point, i, i] += damping[point]
         invert_definite(covariances[point])
     return hessians, gradients, levers, covariances, cost
 
 
 @kernel
-def _forces(
+def _reduced_product(
     starts: Array,
     views: Array,
     hessians: Array,
@@ -102,29 +108,32 @@ def _forces(
     steps: Array,
     share: float,
 ) -> tuple[Array, Array]:
-    out, moves, pulls = np.zeros((len(steps), 6)), np.empty((len(covariances), 3)), np.empty((len(steps) + 1, 3))
+    out = np.zeros((len(steps), 6))
+    moves = np.empty((len(covariances), 3))
+    partials = np.empty((len(steps) + 1, 3))
     for point in range(len(covariances)):
-        first, total = starts[point], (0.0, 0.0, 0.0)
+        first = starts[point]
+        total = (0.0, 0.0, 0.0)
         for n in range(first, starts[point + 1]):
-            view, lever = np.uint64(views[n]), (levers[n, 0], levers[n, 1], levers[n, 2])
-            turn, shift = (
-                (steps[view, 0], steps[view, 1], steps[view, 2]),
-                (steps[view, 3], steps[view, 4], steps[view, 5]),
-            )
-            pull = _times(hessians, n, blend(1.0, cross(turn, lever), 1.0, shift))
+            view = np.uint64(views[n])
+            lever = (levers[n, 0], levers[n, 1], levers[n, 2])
+            turn = (steps[view, 0], steps[view, 1], steps[view, 2])
+            shift = (steps[view, 3], steps[view, 4], steps[view, 5])
+            partial = _times(hessians, n, blend(1.0, cross(turn, lever), 1.0, shift))
             if share:
-                pull = blend(1.0, pull, -share, (gradients[n, 0], gradients[n, 1], gradients[n, 2]))
-            pulls[n - first, 0], pulls[n - first, 1], pulls[n - first, 2] = pull
-            total = blend(1.0, total, 1.0, pull)
+                partial = blend(1.0, partial, -share, (gradients[n, 0], gradients[n, 1], gradients[n, 2]))
+            partials[n - first, 0], partials[n - first, 1], partials[n - first, 2] = partial
+            total = blend(1.0, total, 1.0, partial)
         move = _times(covariances, point, total)
         moves[point, 0], moves[point, 1], moves[point, 2] = move
         for n in range(first, starts[point + 1]):
-            view, pull = np.uint64(views[n]), (pulls[n - first, 0], pulls[n - first, 1], pulls[n - first, 2])
-            force = blend(1.0, pull, -1.0, _times(hessians, n, move))
-            torque = cross((levers[n, 0], levers[n, 1], levers[n, 2]), force)
+            view = np.uint64(views[n])
+            partial = (partials[n - first, 0], partials[n - first, 1], partials[n - first, 2])
+            residual = blend(1.0, partial, -1.0, _times(hessians, n, move))
+            rotational = cross((levers[n, 0], levers[n, 1], levers[n, 2]), residual)
             for i in range(3):
-                out[view, i] += torque[i]
-                out[view, 3 + i] += force[i]
+                out[view, i] += rotational[i]
+                out[view, 3 + i] += residual[i]
     return out, moves
 
 
@@ -133,13 +142,14 @@ def _diagonal(starts: Array, views: Array, hessians: Array, levers: Array, covar
     out = np.zeros((count, 6, 6))
     for point in range(len(covariances)):
         for n in range(starts[point], starts[point + 1]):
-            view, lever = views[n], (levers[n, 0], levers[n, 1], levers[n, 2])
+            view = views[n]
+            lever = (levers[n, 0], levers[n, 1], levers[n, 2])
             for j in range(6):
                 unit = (1.0 * (j % 3 == 0), 1.0 * (j % 3 == 1), 1.0 * (j % 3 == 2))
-                pull = _times(hessians, n, cross(unit, lever) if j < 3 else unit)
-                force = blend(1.0, pull, -1.0, _times(hessians, n, _times(covariances, point, pull)))
-                torque = cross(lever, force)
+                partial = _times(hessians, n, cross(unit, lever) if j < 3 else unit)
+                residual = blend(1.0, partial, -1.0, _times(hessians, n, _times(covariances, point, partial)))
+                rotational = cross(lever, residual)
                 for i in range(3):
-                    out[view, i, j] += torque[i]
-                    out[view, 3 + i, j] += force[i]
+                    out[view, i, j] += rotational[i]
+                    out[view, 3 + i, j] += residual[i]
     return out

@@ -1,6 +1,9 @@
-"""*Looks*: 256 bits, as four words, that tell how the image appears round a corner or along a line.
+"""Binary descriptors of 256 bits, stored as four words, for corners and for lines.
 
-Saved maps hold them. A change to what they mean needs a new version of the map's format, beside the present one.
+A corner's is a binarized histogram of gradients after SIFT (Lowe 2004), turned to the intensity centroid as in ORB
+(Rublee et al. 2011). A line's is the line band descriptor, LBD (Zhang and Koch 2013).
+
+Saved maps hold descriptors. A change to what they mean needs a new version of the map's format beside the present one.
 """
 
 from typing import Any
@@ -17,7 +20,8 @@ from plumb_vio.tracking.lines import descriptor
 from plumb_vio.tracking.lines.fitting import View
 from plumb_vio.tracking.lines.table import new_lines
 
-WORDS, BITS = 4, 256
+WORDS = 4
+BITS = 256
 PITCH_RAD = 0.005  # between the samples of a corner's patch, so that cameras of any resolution agree
 
 _OFFSETS = np.arange(SIDE) - RADIUS
@@ -50,24 +54,36 @@ def of_lines(pyramid: list[Array], camera: Camera, rays: Array) -> Array:
 @kernel
 def _histograms(image: Array, pixels: Array, pitch: float) -> Array:
     """(n, 64, 8): for each square of 2x2 samples, its gradients split between the two nearest directions."""
-    out, patch, warp = np.zeros((len(pixels), 64, 8), np.float32), np.empty(AREA, np.float32), np.empty(6)
+    out = np.zeros((len(pixels), 64, 8), np.float32)
+    patch = np.empty(AREA, np.float32)
+    warp = np.empty(6)
     for n in range(len(pixels)):
-        warp[0], warp[1], warp[2], warp[3], warp[4], warp[5] = pixels[n, 0], pixels[n, 1], pitch, 0.0, 0.0, pitch
+        warp[0] = pixels[n, 0]
+        warp[1] = pixels[n, 1]
+        warp[2] = pitch
+        warp[3] = 0.0
+        warp[4] = 0.0
+        warp[5] = pitch
         sample(image, warp, 0.0, 0.0, patch)
         right = down = np.float32(0.0)
         for i in range(AREA):
             right += _LEVERS[0, i] * patch[i]
             down += _LEVERS[1, i] * patch[i]
         angle = np.arctan2(down, right)
-        warp[2], warp[4] = pitch * np.cos(angle), pitch * np.sin(angle)
-        warp[3], warp[5] = -warp[4], warp[2]
+        warp[2] = pitch * np.cos(angle)
+        warp[4] = pitch * np.sin(angle)
+        warp[3] = -warp[4]
+        warp[5] = warp[2]
         sample(image, warp, 0.0, 0.0, patch)
         for y in range(1, SIDE - 1):
             for x in range(1, SIDE - 1):
-                at, cell = np.uint64(SIDE * y + x), np.uint64(y // 2 * 8 + x // 2)
+                at = np.uint64(SIDE * y + x)
+                cell = np.uint64(y // 2 * 8 + x // 2)
                 gx = patch[at + np.uint64(1)] - patch[at - np.uint64(1)]
                 gy = patch[at + np.uint64(SIDE)] - patch[at - np.uint64(SIDE)]
-                left, up, steep = np.int64(gx < 0), np.int64(gy < 0), np.int64(abs(gy) > abs(gx))
+                left = np.int64(gx < 0)
+                up = np.int64(gy < 0)
+                steep = np.int64(abs(gy) > abs(gx))
                 out[n, cell, np.uint64(left + steep * (2 + up - left))] += abs(abs(gx) - abs(gy))
                 out[n, cell, np.uint64(4 + left + 2 * up)] += np.float32(1.414) * min(abs(gx), abs(gy))
     return out
@@ -82,9 +98,11 @@ _ones: Any = _count_ones  # callers do not pass an intrinsic's first parameter, 
 
 
 @kernel
-def distance(looks: Array, i: int, others: Array, j: int) -> int:
+def distance(descriptors: Array, i: int, others: Array, j: int) -> int:
     """The number of bits in which a row of one (n, 4) array differs from a row of another."""
-    a, b, total = np.uint64(i), np.uint64(j), 0
+    a = np.uint64(i)
+    b = np.uint64(j)
+    total = 0
     for word in range(WORDS):
-        total += _ones(looks[a, word] ^ others[b, word])
+        total += _ones(descriptors[a, word] ^ others[b, word])
     return total

@@ -1,4 +1,4 @@
-"""A camera's pose from points and lines together.
+"""Perspective-n-Point-and-Line (PnPL, Vakhitov et al. 2016) inside RANSAC with ordered sampling (Chum and Matas 2005).
 
 Every match gives two equations of one form: a landmark's end lies in a plane through the camera. A point lies in the
 planes of its image's column and row, and both ends of a line lie in the plane of its image, along which they may slide.
@@ -13,8 +13,8 @@ from plumb_vio.geometry.vectors import cross, dot
 
 LOSS_SCALE = 2.0  # of the Cauchy loss, in standard deviations
 INLIER = 3.0  # standard deviations
-MOST_TRIALS = 300
-_DRAWS = np.random.RandomState(0).random_sample((MOST_TRIALS, 3))  # this generator's sequence is fixed for ever
+MAX_TRIALS = 300
+_DRAWS = np.random.RandomState(0).random_sample((MAX_TRIALS, 3))  # this generator's sequence is fixed for ever
 
 
 def planes_of(rays: Array, is_line: Array) -> Array:
@@ -51,7 +51,8 @@ def _step(ends: Array, planes: Array, chosen: Array, pose: Array, normal: Array,
     for n in chosen:
         weight = 1.0 / (1.0 + _squared_error(ends, planes, n, pose) / LOSS_SCALE**2) if is_robust else 1.0
         for k in range(2):
-            point, plane = _local(ends, n, k, pose), (planes[n, k, 0], planes[n, k, 1], planes[n, k, 2])
+            point = _local(ends, n, k, pose)
+            plane = (planes[n, k, 0], planes[n, k, 1], planes[n, k, 2])
             error = dot(plane, point)
             if is_robust:
                 near = 1.0 / max(point[2], 1e-3)
@@ -103,7 +104,10 @@ def _squared_error(ends: Array, planes: Array, n: int, pose: Array) -> float:
 @kernel
 def refine(ends: Array, planes: Array, start: Array) -> tuple[Array, Array, Array]:
     """The map_T_camera near `start` that fits best; its (6, 6) covariance in its own axes; and which matches agree."""
-    pose, normal, work, chosen = start.copy(), np.empty((6, 6)), np.empty((2, 6)), np.arange(len(ends))
+    pose = start.copy()
+    normal = np.empty((6, 6))
+    work = np.empty((2, 6))
+    chosen = np.arange(len(ends))
     for _ in range(10):
         if not _step(ends, planes, chosen, pose, normal, work) > 1e-4:
             break
@@ -115,7 +119,11 @@ def refine(ends: Array, planes: Array, start: Array) -> tuple[Array, Array, Arra
 
 @kernel
 def _ransac(ends: Array, planes: Array, start: Array, draws: Array) -> tuple[Array, int]:
-    best, most, normal, work, chosen = start.copy(), 0, np.empty((6, 6)), np.empty((2, 6)), np.empty(3, np.int64)
+    best = start.copy()
+    most = 0
+    normal = np.empty((6, 6))
+    work = np.empty((2, 6))
+    chosen = np.empty(3, np.int64)
     for trial in range(len(draws)):
         pool = min(len(ends), 8 + trial * len(ends) // 150)
         for k in range(3):
@@ -130,7 +138,8 @@ def _ransac(ends: Array, planes: Array, start: Array, draws: Array) -> tuple[Arr
         for n in range(len(ends)):
             count += _squared_error(ends, planes, n, pose) < INLIER**2
         if count > most:
-            best, most = pose, count
+            best = pose
+            most = count
         if trial > 20 and trial * (most / len(ends)) ** 3 > 5.0:
             break
     return best, most

@@ -1,4 +1,4 @@
-"""What one keyframe shows, in the form in which the map is searched: corners and lines in one list."""
+"""A keyframe's corners and lines with their descriptors, in one list: the query with which the map is searched."""
 
 from dataclasses import dataclass, fields
 
@@ -7,7 +7,8 @@ import numpy as np
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.mapping.places import descriptors as looks
+from plumb_vio.geometry.rays import directions_of, rays_of
+from plumb_vio.mapping.places import descriptors
 from plumb_vio.records import Array, Features
 from plumb_vio.tracking import corners
 
@@ -16,19 +17,19 @@ MORE_CORNERS = 400
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class Query:
     tracks: Array  # (n,) twice a point's id; twice a line's, plus one; or UNTRACKED
     is_line: Array
     rays: Array  # (n, 2, 2) a line's ends, or a corner twice
     weights: Array  # (n, 2, 2) a corner's as in Features; a line's is a multiple of the identity
-    nearness: Array  # (n, 2) the measured inverse depth, and one over its standard deviation; zeros for none
-    looks: Array  # (n, 4)
+    inverse_depth: Array  # (n, 2) the measured inverse depth, and one over its standard deviation; zeros for none
+    descriptors: Array  # (n, 4)
 
     def __len__(self) -> int:
         return len(self.tracks)
 
-    def __add__(self, other: "Snapshot") -> "Snapshot":
-        return Snapshot(*(np.concatenate((getattr(self, f.name), getattr(other, f.name))) for f in fields(self)))
+    def __add__(self, other: "Query") -> "Query":
+        return Query(*(np.concatenate((getattr(self, f.name), getattr(other, f.name))) for f in fields(self)))
 
 
 def track_numbers(point_ids: Array, line_ids: Array) -> Array:
@@ -42,27 +43,31 @@ def pyramid(image: Array) -> list[Array]:
     return levels
 
 
-def of_tracks(rig: Rig, levels: list[Array], features: Features) -> Snapshot:
+def of_tracks(rig: Rig, levels: list[Array], features: Features) -> Query:
     camera = rig.cameras[0]
     points = np.flatnonzero(np.isfinite(features.point_weights[:, 0]).all(axis=(1, 2)))
     lines = np.flatnonzero(np.isfinite(features.line_weights[:, 0]))
-    rays, segments = features.point_rays[points, 0], features.line_rays[lines, 0]
-    pixels, nearness = camera.pixels(_skewed(camera, rays, features.skew)), np.zeros((len(points) + len(lines), 2))
+    rays = features.point_rays[points, 0]
+    segments = features.line_rays[lines, 0]
+    pixels = camera.pixels(_skewed(camera, rays, features.skew))
+    inverse_depth = np.zeros((len(points) + len(lines), 2))
     seen_segments = _skewed(camera, segments.reshape(-1, 2), features.skew).reshape(-1, 2, 2)
     if (second_T_left := rig.second_T_left) is not None:
         second_weights = features.point_weights[points, 1]
-        nearness[: len(points)] = _nearness(second_T_left, features.point_rays[points], second_weights)
-    return Snapshot(
+        inverse_depth[: len(points)] = _inverse_depth(second_T_left, features.point_rays[points], second_weights)
+    return Query(
         track_numbers(features.point_ids[points], features.line_ids[lines]),
-        np.arange(len(nearness)) >= len(points),
+        np.arange(len(inverse_depth)) >= len(points),
         np.concatenate((np.stack((rays, rays), axis=1), segments)),
         np.concatenate((features.point_weights[points, 0], features.line_weights[lines, 0, None, None] * np.eye(2))),
-        np.where(np.isfinite(nearness).all(axis=1, keepdims=True), nearness, 0.0),
-        np.concatenate((looks.of_corners(levels, camera, pixels), looks.of_lines(levels, camera, seen_segments))),
+        np.where(np.isfinite(inverse_depth).all(axis=1, keepdims=True), inverse_depth, 0.0),
+        np.concatenate(
+            (descriptors.of_corners(levels, camera, pixels), descriptors.of_lines(levels, camera, seen_segments))
+        ),
     )
 
 
-def of_other_corners(camera: Camera, levels: list[Array], tracked: Snapshot, skew: Array | None) -> Snapshot:
+def of_other_corners(camera: Camera, levels: list[Array], tracked: Query, skew: Array | None) -> Query:
     """The strongest corners beside the tracked ones: the tracker may have chosen any of them on another visit."""
     taken = np.zeros(levels[1].shape, np.uint8)
     columns, rows = (
@@ -75,14 +80,15 @@ def of_other_corners(camera: Camera, levels: list[Array], tracked: Snapshot, ske
     if len(pixels):
         cv2.cornerSubPix(levels[0], pixels, (3, 3), (-1, -1), (cv2.TERM_CRITERIA_COUNT, 2, 0.0))
     rays = _skewed(camera, camera.rays(pixels), None if skew is None else -skew)
-    pixels, rays = pixels[np.isfinite(rays[:, 0])], rays[np.isfinite(rays[:, 0])]
-    return Snapshot(
+    pixels = pixels[np.isfinite(rays[:, 0])]
+    rays = rays[np.isfinite(rays[:, 0])]
+    return Query(
         np.full(len(rays), UNTRACKED),
         np.zeros(len(rays), bool),
         np.stack((rays, rays), axis=1),
         camera.pixel_jacobians(rays),
         np.zeros((len(rays), 2)),
-        looks.of_corners(levels, camera, pixels),
+        descriptors.of_corners(levels, camera, pixels),
     )
 
 
@@ -90,16 +96,19 @@ def _skewed(camera: Camera, rays: Array, skew: Array | None) -> Array:
     """Where a rolling shutter saw these rays. The opposite skew undoes it."""
     if skew is None:
         return rays
-    turns, moved = np.cross(skew, directions := np.column_stack((rays, np.ones(len(rays))))), rays
+    directions = directions_of(rays)
+    turns = np.cross(skew, directions)
+    moved = rays
     for _ in range(2):
         turned = directions + (camera.pixels(moved)[:, 1:] / camera.height - 0.5) * turns
-        moved = turned[:, :2] / turned[:, 2:]
+        moved = rays_of(turned)
     return moved
 
 
-def _nearness(second_T_left: Array, rays: Array, weights: Array) -> Array:
-    turned, shift = rays[:, 0] @ second_T_left[:3, :2].T + second_T_left[:3, 2], second_T_left[:3, 3]
+def _inverse_depth(second_T_left: Array, rays: Array, weights: Array) -> Array:
+    turned = rays[:, 0] @ second_T_left[:3, :2].T + second_T_left[:3, 2]
+    shift = second_T_left[:3, 3]
     slopes = np.einsum("nij,nj->ni", weights, shift[:2] - rays[:, 1] * shift[2]) / turned[:, 2:]
-    gaps = np.einsum("nij,nj->ni", weights, rays[:, 1] - turned[:, :2] / turned[:, 2:])
+    gaps = np.einsum("nij,nj->ni", weights, rays[:, 1] - rays_of(turned))
     information = (slopes**2).sum(axis=1)
     return np.column_stack(((slopes * gaps).sum(axis=1) / information, np.sqrt(information)))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from plumb_vio.records import Array
-from plumb_vio.structure.mesh.vertices import SIGHT, SIGMA
+from plumb_vio.structure.mesh.vertices import BEARING, SIGMA
 
 _DISTINCT_COSINE = 0.9
-_SIGHT_WEIGHT = 10.0  # how much more freely, in variance, a vertex moves along its line of sight than across it
+_BEARING_WEIGHT = 10.0  # how much more freely, in variance, a vertex moves along its line of sight than across it
 
 
 def flattened(table: Array, triangles: Array, places: Array, planes: Array) -> Array:
@@ -17,12 +17,14 @@ def flattened(table: Array, triangles: Array, places: Array, planes: Array) -> A
     """
     positions = table[:, :3].copy()
     on_plane = places >= 0
-    rows, places = triangles[on_plane].ravel(), np.repeat(places[on_plane], 3)
-    sights = table[:, SIGHT:SIGMA]
-    freedom = np.eye(3) + _SIGHT_WEIGHT * sights[:, :, None] * sights[:, None, :]
+    rows = triangles[on_plane].ravel()
+    places = np.repeat(places[on_plane], 3)
+    bearings = table[:, BEARING:SIGMA]
+    freedom = np.eye(3) + _BEARING_WEIGHT * bearings[:, :, None] * bearings[:, None, :]
     for _ in range(3):
         moving, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
-        normals, offsets = planes[places[first], :3], planes[places[first], 3]
+        normals = planes[places[first], :3]
+        offsets = planes[places[first], 3]
         ways = np.einsum("ijk,ik->ij", freedom[moving], normals)
         gains = np.einsum("ij,ij->i", ways, normals)
         # A plane that runs along the edge of two others leaves the vertex no way to reach it.
@@ -30,5 +32,6 @@ def flattened(table: Array, triangles: Array, places: Array, planes: Array) -> A
         positions[moving] += steps * (offsets - np.einsum("ij,ij->i", normals, positions[moving]))[:, None]
         freedom[moving] -= steps[:, :, None] * ways[:, None, :]
         others = np.abs(np.einsum("ij,ij->i", planes[places, :3], normals[inverse])) < _DISTINCT_COSINE
-        rows, places = rows[others], places[others]
+        rows = rows[others]
+        places = places[others]
     return positions

@@ -1,4 +1,4 @@
-"""What covers what, as one camera sees it. Every position here is in that camera's frame."""
+"""Overlap and occlusion of triangles in one camera's frame, by polygon clipping (Sutherland and Hodgman 1974)."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,8 @@ from plumb_vio.records import Array
 from plumb_vio.structure.mesh.vertices import NEAR_M
 
 # Depths along one ray that differ by less are taken for one surface.
-SAME_SURFACE_M, SAME_SURFACE_PER_M = 0.15, 0.05
+SAME_SURFACE_M = 0.15
+SAME_SURFACE_PER_M = 0.05
 
 _CELLS = 16
 _MAX_PAIRS_EACH = 32  # on average; room for far more than a mesh in one layer gives
@@ -37,7 +38,7 @@ def overlaps(points: Array, first: Array, second: Array) -> Overlaps:
 def contradicted(points: Array, triangles: Array, facing: Array, targets: Array, margins_m: Array) -> Array:
     """Which triangles miss a target vertex by more than its margin: it is seen through them, or just before them."""
     pairs = _candidates(_boxes(points, np.repeat(targets, 3).reshape(-1, 3)), _boxes(points, triangles))
-    return _pierced(points, triangles, facing, targets, margins_m, pairs)
+    return _contradicted(points, triangles, facing, targets, margins_m, pairs)
 
 
 @kernel
@@ -62,7 +63,9 @@ def _boxes(points: Array, triangles: Array) -> Array:
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         ahead = points[a, 2] > 1e-3 and points[b, 2] > 1e-3 and points[c, 2] > 1e-3
         for k in range(2):
-            u, v, w = points[a, k] / points[a, 2], points[b, k] / points[b, 2], points[c, k] / points[c, 2]
+            u = points[a, k] / points[a, 2]
+            v = points[b, k] / points[b, 2]
+            w = points[c, k] / points[c, 2]
             boxes[t, k] = min(u, v, w) if ahead else -1e6
             boxes[t, k + 2] = max(u, v, w) if ahead else 1e6
     return boxes
@@ -84,16 +87,21 @@ def _candidates(first: Array, second: Array) -> Array:
             for cell in range(y * _CELLS + _cell(first[i, 0]), y * _CELLS + _cell(first[i, 2]) + 1):
                 members[cell, counts[cell]] = i
                 counts[cell] += 1
-    pairs, count = np.empty((_MAX_PAIRS_EACH * (len(first) + len(second)) + 1, 2), np.int64), 0
+    pairs = np.empty((_MAX_PAIRS_EACH * (len(first) + len(second)) + 1, 2), np.int64)
+    count = 0
     met = np.zeros(len(first), np.int64)
     for j in range(len(second)):
-        x0, y0, x1, y1 = second[j, 0], second[j, 1], second[j, 2], second[j, 3]
+        x0 = second[j, 0]
+        y0 = second[j, 1]
+        x1 = second[j, 2]
+        y1 = second[j, 3]
         for y in range(_cell(y0), _cell(y1) + 1):
             for cell in range(y * _CELLS + _cell(x0), y * _CELLS + _cell(x1) + 1):
                 for k in range(counts[cell]):
                     i = members[cell, k]
                     touch = (first[i, 0] < x1) & (first[i, 1] < y1) & (first[i, 2] > x0) & (first[i, 3] > y0)
-                    pairs[count, 0], pairs[count, 1] = i, j
+                    pairs[count, 0] = i
+                    pairs[count, 1] = j
                     count += touch & (met[i] <= j) & (count < len(pairs) - 1)
                     met[i] = j + 1
     return pairs[:count]
@@ -120,7 +128,8 @@ def _shared_parts(points: Array, first: Array, second: Array, pairs: Array) -> A
     polygon = np.empty((4, 8, 3))  # before and after each of three cuts
     for k in range(len(pairs)):
         a, b, c = first[pairs[k, 0], 0], first[pairs[k, 0], 1], first[pairs[k, 0], 2]
-        scale, inside = 1.0 / _volume(points, a, b, c), 0
+        scale = 1.0 / _volume(points, a, b, c)
+        inside = 0
         for corner in range(3):
             p = second[pairs[k, 1], corner]
             polygon[0, corner, 0] = u = scale * _volume(points, p, b, c)
@@ -136,9 +145,12 @@ def _shared_parts(points: Array, first: Array, second: Array, pairs: Array) -> A
             ratio = polygon[3, i, 0] + polygon[3, i, 1] + polygon[3, i, 2]
             next_ratio = polygon[3, j, 0] + polygon[3, j, 1] + polygon[3, j, 2]
             area += (polygon[3, i, 0] * polygon[3, j, 1] - polygon[3, i, 1] * polygon[3, j, 0]) / (ratio * next_ratio)
-            u, v, w = u + polygon[3, i, 0], v + polygon[3, i, 1], w + polygon[3, i, 2]
+            u = u + polygon[3, i, 0]
+            v = v + polygon[3, i, 1]
+            w = w + polygon[3, i, 2]
         depth = u * points[a, 2] + v * points[b, 2] + w * points[c, 2]
-        shared[0, k], shared[1, k] = abs(area), depth / (u + v + w)
+        shared[0, k] = abs(area)
+        shared[1, k] = depth / (u + v + w)
         shared[2, k] = depth / count - shared[1, k]
     return shared
 
@@ -151,7 +163,8 @@ def _clip(polygon: Array) -> int:
         kept = 0
         for i in range(count):
             j = i + 1 if i + 1 < count else 0
-            here, there = polygon[cut, i, cut], polygon[cut, j, cut]
+            here = polygon[cut, i, cut]
+            there = polygon[cut, j, cut]
             if here >= 0.0:
                 for k in range(3):
                     polygon[cut + 1, kept, k] = polygon[cut, i, k]
@@ -167,13 +180,18 @@ def _clip(polygon: Array) -> int:
 
 
 @kernel
-def _pierced(points: Array, triangles: Array, facing: Array, targets: Array, margins_m: Array, pairs: Array) -> Array:
+def _contradicted(
+    points: Array, triangles: Array, facing: Array, targets: Array, margins_m: Array, pairs: Array
+) -> Array:
     pierced = np.zeros(len(triangles), np.bool_)
     for k in range(len(pairs)):
-        p, t = targets[pairs[k, 0]], pairs[k, 1]
+        p = targets[pairs[k, 0]]
+        t = pairs[k, 1]
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         scale = 1.0 / _volume(points, a, b, c)
-        u, v, w = scale * _volume(points, p, b, c), scale * _volume(points, p, c, a), scale * _volume(points, p, a, b)
+        u = scale * _volume(points, p, b, c)
+        v = scale * _volume(points, p, c, a)
+        w = scale * _volume(points, p, a, b)
         ratio = u + v + w
         # A target at the very rim says little: it may be just past an outline.
         if ratio > 0.0 and min(u, v, w) > 0.05 * ratio:

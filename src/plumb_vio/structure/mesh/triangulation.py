@@ -1,4 +1,4 @@
-"""Constrained Delaunay triangulation in the image, for any input: repeated points and crossing edges included."""
+"""Constrained Delaunay triangulation (Chew 1989) in the image. Repeated points and crossing edges are allowed."""
 
 from typing import Any
 
@@ -21,7 +21,8 @@ def triangulate(rays: Array, edges: Array) -> Array:
     _, first, inverse = np.unique(points[:, 0] * 2.0**26 + points[:, 1], return_index=True, return_inverse=True)
     if len(first) < 3:
         return np.zeros((0, 3), np.int64)
-    points, edges = points[first], inverse[edges]
+    points = points[first]
+    edges = inverse[edges]
     # Untyped, since NumPy's arrays do not declare themselves buffers before Python 3.12.
     triangulation: Any = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
@@ -38,25 +39,35 @@ def triangulate(rays: Array, edges: Array) -> Array:
 @kernel
 def _uncrossed(points: Array, edges: Array) -> Array:
     keep = np.zeros(len(edges), np.bool_)
-    kept, count = np.empty((4, len(edges))), 0
+    kept = np.empty((4, len(edges)))
+    count = 0
     for i in range(len(edges)):
         x, y = points[edges[i, 0], 0], points[edges[i, 0], 1]
         dx, dy = points[edges[i, 1], 0] - x, points[edges[i, 1], 1] - y
         crossings = 0
         for j in range(count):
-            ox, oy, ex, ey = kept[0, j] - x, kept[1, j] - y, kept[2, j], kept[3, j]
-            turn, side, other_side = dx * ey - dy * ex, dx * oy - dy * ox, ex * oy - ey * ox
+            ox = kept[0, j] - x
+            oy = kept[1, j] - y
+            ex = kept[2, j]
+            ey = kept[3, j]
+            turn = dx * ey - dy * ex
+            side = dx * oy - dy * ox
+            other_side = ex * oy - ey * ox
             crossings += (side * (side + turn) < 0.0) & (other_side * (other_side + turn) < 0.0)
         if crossings == 0 and edges[i, 0] != edges[i, 1]:
             keep[i] = True
-            kept[0, count], kept[1, count], kept[2, count], kept[3, count] = x, y, dx, dy
+            kept[0, count] = x
+            kept[1, count] = y
+            kept[2, count] = dx
+            kept[3, count] = dy
             count += 1
     return keep
 
 
 def edge_keys(triangles: Array) -> Array:
     """One integer for each of the 3t edges, the same whichever way an edge runs."""
-    starts, ends = triangles.ravel(), triangles[:, [1, 2, 0]].ravel()
+    starts = triangles.ravel()
+    ends = triangles[:, [1, 2, 0]].ravel()
     return np.minimum(starts, ends) << 32 | np.maximum(starts, ends)
 
 
@@ -75,10 +86,12 @@ def outside_borders(triangles: Array, borders: Array) -> Array:
 @kernel
 def _occur_in(edges: Array, others: Array) -> Array:
     """Which directed edges are among the others, by a hash table."""
-    heads, following = np.zeros(4096, np.int64), np.zeros(len(others) + 1, np.int64)
+    heads = np.zeros(4096, np.int64)
+    following = np.zeros(len(others) + 1, np.int64)
     for j in range(len(others)):
         slot = (31 * others[j, 0] + others[j, 1]) & 4095
-        following[j + 1], heads[slot] = heads[slot], j + 1
+        following[j + 1] = heads[slot]
+        heads[slot] = j + 1
     found = np.zeros(len(edges), np.bool_)
     for i in range(len(edges)):
         j = heads[(31 * edges[i, 0] + edges[i, 1]) & 4095]

@@ -1,4 +1,4 @@
-"""One bounded plane: its fit to vertices, and whether they really make a plane."""
+"""One bounded plane: its fit to vertices by iteratively reweighted least squares, and the test that they are flat."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,31 +8,38 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.structure.mesh.vertices import SIGHT, SIGMA
+from plumb_vio.structure.mesh.facets import CENTRE, LONGEST, NORMAL
+from plumb_vio.structure.mesh.vertices import BEARING, SIGMA
+
+# What `lying_on` gives in place of a plane's index: the triangle is near no plane, or near one but not on it.
+OFF_PLANES = -1
+NEAR_PLANE = -2
+# Columns of its limits: how far beyond its bounds a plane may grow, and the longest edge of a triangle on it.
+REACH, MAX_EDGE = range(2)
 
 _ROUGHNESS_M = 0.005  # of real walls, and of the path between the views that saw them
 _SIDEWAYS = 0.15  # a vertex's standard deviation across its line of sight, over that along it
-_PLUMB_WITHIN = np.radians(4.0)
-_PLUMB_SIGMA = np.radians(0.4)
+_ALIGNED_WITHIN = np.radians(4.0)
+_ALIGNED_SIGMA = np.radians(0.4)
 _MIN_SPREAD_M = 0.08  # a standard deviation: a strip 30 cm wide
 _MAX_NORMAL_SIGMA = np.radians(1.5)
 _FLAT_RADIUS_M = 8.0
 _SIGNIFICANT = 12.0  # chi-squared for the three terms of curvature
 _MIN_VARIANCE = 0.5  # of weighted heights: a bow within a wall's roughness is none
 _ANGLES = np.arange(8) * np.pi / 4.0
-_COMPASS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+_OUTWARD = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 @kernel
 def deviation(table: Array, row: int, x: float, y: float, z: float) -> float:
     """A vertex's standard deviation along a unit vector."""
-    cosine = x * table[row, SIGHT] + y * table[row, SIGHT + 1] + z * table[row, SIGHT + 2]
+    cosine = x * table[row, BEARING] + y * table[row, BEARING + 1] + z * table[row, BEARING + 2]
     return np.sqrt(table[row, SIGMA] ** 2 * (cosine * cosine + _SIDEWAYS**2) + _ROUGHNESS_M**2)
 
 
 def deviations(table: Array, normals: Array) -> Array:
     """`deviation` for whole rows of the table, along one normal or one each."""
-    cosines = (table[:, SIGHT:SIGMA] * normals).sum(axis=1)
+    cosines = (table[:, BEARING:SIGMA] * normals).sum(axis=1)
     return np.sqrt(table[:, SIGMA] ** 2 * (cosines**2 + _SIDEWAYS**2) + _ROUGHNESS_M**2)
 
 
@@ -63,7 +70,7 @@ class Patch:
         hull = cv2.convexHull(((positions - centre) @ axes[:2].T).astype(np.float32))[:, 0]
         outline = centre + hull @ axes[:2]
         bounds = np.empty((8, 4))
-        bounds[:, :3] = _COMPASS @ axes[:2]
+        bounds[:, :3] = _OUTWARD @ axes[:2]
         bounds[:, 3] = (outline @ bounds[:, :3].T).max(axis=0)
         return Patch(normal, centre, outline, bounds, cv2.contourArea(hull) ** 0.5)
 
@@ -97,21 +104,23 @@ def refit(table: Array, rows: Array, plane: Array, z_is_up: bool) -> Array:
     origin = table[rows[0], :3] + (plane[3] - table[rows[0], :3] @ plane[:3]) * plane[:3]
     moments = _moments(table, rows, origin, axes)
     # The height over the old plane is a + b u + c v. A faint prior of no change holds what the vertices leave open.
-    information, vector = moments[:3, :3] + np.eye(3), moments[:3, 6]
-    for direction in _plumb_directions(plane) if z_is_up else ():
-        along_u, along_v, along_normal = axes @ direction / _PLUMB_SIGMA
+    information = moments[:3, :3] + np.eye(3)
+    vector = moments[:3, 6]
+    for direction in _gravity_directions(plane) if z_is_up else ():
+        along_u, along_v, along_normal = axes @ direction / _ALIGNED_SIGMA
         row = np.array([0.0, along_u, along_v])
-        information, vector = information + np.outer(row, row), vector + row * along_normal
+        information = information + np.outer(row, row)
+        vector = vector + row * along_normal
     height, slope_u, slope_v = np.linalg.solve(information, vector)
     normal = axes[2] - slope_u * axes[0] - slope_v * axes[1]
     normal /= np.sqrt(normal @ normal)
     return np.append(normal, normal @ (origin + height * axes[2]))
 
 
-def _plumb_directions(plane: Array) -> Array:
+def _gravity_directions(plane: Array) -> Array:
     """The world's axes that would lie in the plane if it were quite level or upright; none unless it nearly is."""
     tilt = np.arccos(min(abs(plane[2]), 1.0))
-    return np.eye(3)[[0, 1] if tilt < _PLUMB_WITHIN else [2] if tilt > np.pi / 2 - _PLUMB_WITHIN else []]
+    return np.eye(3)[[0, 1] if tilt < _ALIGNED_WITHIN else [2] if tilt > np.pi / 2 - _ALIGNED_WITHIN else []]
 
 
 def is_flat(table: Array, rows: Array, patch: Patch) -> bool:
@@ -134,14 +143,20 @@ def is_flat(table: Array, rows: Array, patch: Patch) -> bool:
 @kernel
 def _moments(table: Array, rows: Array, origin: Array, axes: Array) -> Array:
     """Sums of the products of 1, u, v, uu, uv, vv and the height, with Cauchy weights."""
-    moments, terms = np.zeros((7, 7)), np.ones(7)
+    moments = np.zeros((7, 7))
+    terms = np.ones(7)
     for row in rows:
         x, y, z = table[row, 0] - origin[0], table[row, 1] - origin[1], table[row, 2] - origin[2]
         u = x * axes[0, 0] + y * axes[0, 1] + z * axes[0, 2]
         v = x * axes[1, 0] + y * axes[1, 1] + z * axes[1, 2]
         height = x * axes[2, 0] + y * axes[2, 1] + z * axes[2, 2]
         weight = 1.0 / (deviation(table, row, axes[2, 0], axes[2, 1], axes[2, 2]) ** 2 + 0.5 * height * height)
-        terms[1], terms[2], terms[3], terms[4], terms[5], terms[6] = u, v, u * u, u * v, v * v, height
+        terms[1] = u
+        terms[2] = v
+        terms[3] = u * u
+        terms[4] = u * v
+        terms[5] = v * v
+        terms[6] = height
         for i in range(7):
             for j in range(7):
                 moments[i, j] += weight * terms[i] * terms[j]
@@ -150,32 +165,38 @@ def _moments(table: Array, rows: Array, origin: Array, axes: Array) -> Array:
 
 @kernel
 def lying_on(table: Array, triangles: Array, measures: Array, planes: Array, bounds: Array, limits: Array) -> Array:
-    """For each triangle, the index of the plane that it lies on best; -2 if it only hovers by one, else -1.
-
-    `limits` are each plane's reach beyond its bounds, and the longest edge that it vouches for.
-    """
+    """For each triangle, the index of the plane that it lies on best, or else NEAR_PLANE or OFF_PLANES."""
     best = np.empty(len(triangles), np.int64)
     for t in range(len(triangles)):
-        best[t], least = -1, np.inf
+        best[t] = OFF_PLANES
+        least = np.inf
         for p in range(len(planes)):
             x, y, z = planes[p, 0], planes[p, 1], planes[p, 2]
-            if abs(x * measures[t, 3] + y * measures[t, 4] + z * measures[t, 5] - planes[p, 3]) > 0.1:
+            if (
+                abs(x * measures[t, CENTRE] + y * measures[t, CENTRE + 1] + z * measures[t, CENTRE + 2] - planes[p, 3])
+                > 0.1
+            ):
                 continue
-            cosine = x * measures[t, 0] + y * measures[t, 1] + z * measures[t, 2]
-            if cosine < 0.6 or measures[t, 7] > limits[p, 1]:
+            cosine = x * measures[t, NORMAL] + y * measures[t, NORMAL + 1] + z * measures[t, NORMAL + 2]
+            if cosine < 0.6 or measures[t, LONGEST] > limits[p, MAX_EDGE]:
                 continue
-            misfit, gap, overhang = 0.0, np.inf, 0.0
+            misfit = 0.0
+            gap = np.inf
+            overhang = 0.0
             for corner in range(3):
-                row, outside = triangles[t, corner], -np.inf
+                row = triangles[t, corner]
+                outside = -np.inf
                 px, py, pz = table[row, 0], table[row, 1], table[row, 2]
                 gate = min(0.01 + 2.5 * deviation(table, row, x, y, z), 0.1)
                 misfit = max(misfit, abs(x * px + y * py + z * pz - planes[p, 3]) / gate)
                 for k in range(bounds.shape[1]):
                     beyond = bounds[p, k, 0] * px + bounds[p, k, 1] * py + bounds[p, k, 2] * pz - bounds[p, k, 3]
                     outside = max(outside, beyond)
-                gap, overhang = min(gap, outside), max(overhang, outside)
-            if gap < limits[p, 0] and overhang < 1.5 * limits[p, 0] and misfit < 1.0 and misfit < least:
-                best[t], least = p, misfit
-            elif gap < 0.0 and best[t] == -1:
-                best[t] = -2
+                gap = min(gap, outside)
+                overhang = max(overhang, outside)
+            if gap < limits[p, REACH] and overhang < 1.5 * limits[p, REACH] and misfit < 1.0 and misfit < least:
+                best[t] = p
+                least = misfit
+            elif gap < 0.0 and best[t] == OFF_PLANES:
+                best[t] = NEAR_PLANE
     return best

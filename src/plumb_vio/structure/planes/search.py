@@ -1,7 +1,8 @@
-"""Looks for new planes among the triangles that lie on none.
+"""Plane detection among the triangles that lie on no known plane.
 
-Three kinds of guess (a peak of heights, a peak of azimuths and distances, RANSAC in a region) go through one test.
-The first two are made in given axes, whose third is taken for the vertical.
+Hypotheses come from a histogram of heights, from a histogram of azimuths and distances (both Rosinol et al. 2019), and
+from RANSAC in a region (Fischler and Bolles 1981). All go through one test. The histograms use given axes, whose third
+is taken for the vertical.
 """
 
 from collections.abc import Iterator
@@ -16,25 +17,32 @@ from plumb_vio.structure.mesh.triangulation import components, edge_keys
 from plumb_vio.structure.mesh.vertices import Vertices
 from plumb_vio.structure.planes.fit import Patch, deviations, is_flat, lying_on, refit
 
-_GUESSES = 2  # of one kind in one search
+_HYPOTHESES = 2  # of one kind in one search
 _MIN_TRIANGLES = 6
 MIN_SUPPORT = 10  # a point counts one and a line two
 _MIN_SUPPORT_SLANTED = 20  # with neither gravity nor a label to speak for it
 _VOTE_ANGLE = np.radians(15.0)
-_HEIGHT_BIN_M, _DISTANCE_BIN_M, _RANGE_M = 0.02, 0.05, 10.0
+_HEIGHT_BIN_M = 0.02
+_DISTANCE_BIN_M = 0.05
+_RANGE_M = 10.0
 _AZIMUTHS = 120
 _GROWTH_COSINE = np.cos(np.radians(20.0))
 _RANSAC_TRIALS = 32
-_UNBOUNDED, _UNLIMITED = np.zeros((1, 0, 4)), np.full((1, 2), np.inf)
+_UNBOUNDED = np.zeros((1, 0, 4))
+_UNLIMITED = np.full((1, 2), np.inf)
 
 
 class PlaneSearch:
-    """One search. The triangles that a guess has drawn on take no part in later ones."""
+    """One search. The triangles that a hypothesis has drawn on take no part in later ones."""
 
     def __init__(
         self, vertices: Vertices, facets: Facets, eye: Array, random: np.random.Generator, z_is_up: bool
     ) -> None:
-        self._vertices, self._facets, self._eye, self._random, self._z_is_up = vertices, facets, eye, random, z_is_up
+        self._vertices = vertices
+        self._facets = facets
+        self._eye = eye
+        self._random = random
+        self._z_is_up = z_is_up
         # Votes are shaken a little, so that the same false peak does not hide the true ones in every search.
         self._votes = np.sqrt(np.minimum(facets.longest_m, 1.0)) * random.uniform(0.5, 1.5, len(facets))
 
@@ -42,7 +50,7 @@ class PlaneSearch:
         heights = (self._facets.centres - self._eye) @ axes[2]
         level = (np.abs(self._facets.normals @ axes[2]) > np.cos(_VOTE_ANGLE)) & (np.abs(heights) < _RANGE_M)
         bins = ((heights + _RANGE_M) / _HEIGHT_BIN_M).astype(np.int64)
-        for _ in range(_GUESSES):
+        for _ in range(_HYPOTHESES):
             voters = level & (self._votes > 0.0)
             if np.count_nonzero(voters) < _MIN_TRIANGLES:
                 return
@@ -53,10 +61,11 @@ class PlaneSearch:
             yield from self._test(up * axes[2], voters, MIN_SUPPORT)
 
     def vertical(self, axes: Array) -> Iterator[Patch]:
-        normals, offsets = self._facets.normals @ axes.T, (self._facets.centres - self._eye) @ axes.T
+        normals = self._facets.normals @ axes.T
+        offsets = (self._facets.centres - self._eye) @ axes.T
         upright = np.abs(normals[:, 2]) < np.sin(_VOTE_ANGLE)
         azimuths = np.arctan2(normals[:, 1], normals[:, 0])
-        for _ in range(_GUESSES):
+        for _ in range(_HYPOTHESES):
             voters = upright & (self._votes > 0.0)
             if np.count_nonzero(voters) < _MIN_TRIANGLES:
                 return
@@ -69,21 +78,22 @@ class PlaneSearch:
 
     def in_grown_regions(self) -> Iterator[Patch]:
         """Regions are triangles that are joined by edges and face nearly the same way."""
-        keys, normals = edge_keys(self._facets.triangles), self._facets.normals
+        keys = edge_keys(self._facets.triangles)
+        normals = self._facets.normals
         order = np.argsort(keys, kind="stable")
         shared = np.flatnonzero(np.diff(keys[order]) == 0)
         links = np.column_stack([order[shared], order[shared + 1]]) // 3
         links = links[np.einsum("ij,ij->i", normals[links[:, 0]], normals[links[:, 1]]) > _GROWTH_COSINE]
-        return self._in_regions(components(len(normals), links) + 1, _GUESSES, _MIN_SUPPORT_SLANTED, everywhere=True)
+        return self._in_regions(components(len(normals), links) + 1, _HYPOTHESES, _MIN_SUPPORT_SLANTED, everywhere=True)
 
     def in_labelled_regions(self, labels: Array) -> Iterator[Patch]:
         """`labels` has one entry a triangle; only positive ones name a region."""
-        return self._in_regions(labels, 2 * _GUESSES, MIN_SUPPORT, everywhere=False)
+        return self._in_regions(labels, 2 * _HYPOTHESES, MIN_SUPPORT, everywhere=False)
 
-    def _in_regions(self, regions: Array, guesses: int, min_support: int, everywhere: bool) -> Iterator[Patch]:
+    def _in_regions(self, regions: Array, hypotheses: int, min_support: int, everywhere: bool) -> Iterator[Patch]:
         names, inverse, sizes = np.unique(regions, return_inverse=True, return_counts=True)
         votes = np.bincount(inverse, self._votes) * (names > 0) * (sizes >= _MIN_TRIANGLES)
-        for region in np.argsort(-votes, kind="stable")[: min(guesses, np.count_nonzero(votes))]:
+        for region in np.argsort(-votes, kind="stable")[: min(hypotheses, np.count_nonzero(votes))]:
             within = (inverse == region) & (self._votes > 0.0)
             if np.count_nonzero(within) >= _MIN_TRIANGLES:
                 plane = self._ransac(self._facets[within])
@@ -94,7 +104,8 @@ class PlaneSearch:
         rows = np.unique(region.triangles)
         samples = rows[self._random.integers(len(rows), size=(_RANSAC_TRIALS, 3))]
         samples[0] = region.triangles[region.widths_m.argmax()]  # so that at least one is not degenerate
-        trials, positions = Facets.of(self._vertices.table, samples, self._eye), self._vertices.positions[rows]
+        trials = Facets.of(self._vertices.table, samples, self._eye)
+        positions = self._vertices.positions[rows]
         offsets = np.einsum("ij,ij->i", trials.normals, trials.centres)
         costs = np.minimum(np.abs(positions @ trials.normals.T - offsets), 0.03).sum(axis=0)
         best = np.where(trials.widths_m > 0.005, costs, np.inf).argmin()
@@ -108,8 +119,9 @@ class PlaneSearch:
         )
 
     def _test(self, normal: Array, voters: Array, min_support: int, within: Array | None = None) -> Iterator[Patch]:
-        """Refine a guess on the largest connected piece that lies on it, and yield it if it holds."""
-        table, triangles = self._vertices.table, self._facets.triangles
+        """Refine a hypothesis on the largest connected piece that lies on it, and yield it if it holds."""
+        table = self._vertices.table
+        triangles = self._facets.triangles
         free = (self._votes > 0.0) if within is None else within
         self._votes[voters] = 0.0
         if np.count_nonzero(voters) < _MIN_TRIANGLES - 1:

@@ -1,11 +1,11 @@
-"""The keyframes that the parts of the dense map are fixed to."""
+"""The poses of the host keyframes, in whose frames the parts of the dense map are stored."""
 
 import numpy as np
 
 from plumb_vio.records import Array, Correction, Keyframe
 
 
-class Anchors:
+class HostPoses:
     """One row for each part. A keyframe may have several rows."""
 
     def __init__(self) -> None:
@@ -27,7 +27,8 @@ class Anchors:
     def keep(self, is_kept: Array) -> None:
         self._frozen = int(is_kept[: self._frozen].sum())
         self._stamps_ns = self._stamps_ns[is_kept]
-        self._world_T_bodies, self.map_T_bodies = self._world_T_bodies[is_kept], self.map_T_bodies[is_kept]
+        self._world_T_bodies = self._world_T_bodies[is_kept]
+        self.map_T_bodies = self.map_T_bodies[is_kept]
 
     def before(self, stamp_ns: int) -> int:
         """How many rows are older than this."""

@@ -1,4 +1,4 @@
-"""Where a loop may have laid one part of the mesh on another, and cameras from which to look for that."""
+"""Finds where a loop may have laid one part of the mesh on another, and places virtual cameras to look there."""
 
 from collections.abc import Iterator
 
@@ -15,10 +15,10 @@ _CELL_M = 2.0
 _GRID_OFFSET_M = 0.74  # keeps a floor at height zero off the cells' borders
 _HARMLESS_M = 0.08  # surfaces this near each other were meshed as one all along
 _DISTANCE_M = 3.0
-EXTENT = (0.7, 0.7, _DISTANCE_M + 0.9 * _CELL_M)  # of the cameras, as a View's
+EXTENT = (0.7, 0.7, _DISTANCE_M + 0.9 * _CELL_M)  # of the cameras, as a MeshView's
 
 
-def jostled(table: Array) -> Array:
+def displaced(table: Array) -> Array:
     """Which vertices are in a cell whose vertices have been shifted differently."""
     cells, inverse = np.unique(cell_keys(table[:, :3] + _GRID_OFFSET_M, _CELL_M), return_inverse=True)
     shifts = table[np.argsort(inverse, kind="stable"), SHIFT:]

@@ -1,0 +1,45 @@
+"""Loop detection: which searches of the map a keyframe gets. Only some get a search of the whole map."""
+
+from collections.abc import Iterator
+
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.geometry.transforms import split_scale
+from plumb_vio.mapping.places.query import Query, of_other_corners, of_tracks, pyramid
+from plumb_vio.mapping.places.recognition import Location, PlaceRecognizer
+from plumb_vio.mapping.places.verification import LoopCandidate, Prediction
+from plumb_vio.records import Array, Features
+
+# Keyframes from one search of the whole map to the next.
+EVERY_WHEN_LOST = 2
+EVERY_IN_NEW_PLACES = 3
+EVERY_IN_KNOWN_PLACES = 12
+
+
+class KeyframeSearch:
+    def __init__(self, rig: Rig, image: Array, features: Features) -> None:
+        self._camera = rig.cameras[0]
+        self._skew = features.skew
+        self._levels = pyramid(image)
+        self.tracked: Query = of_tracks(rig, self._levels, features)
+
+    def locations(
+        self,
+        recognizer: PlaceRecognizer,
+        prediction: Prediction,
+        unconfirmed: LoopCandidate | None,
+        is_lost: bool,
+        keyframes: int,
+    ) -> Iterator[Location]:
+        """The cheapest searches first. In each location's features, the tracked ones keep their rows."""
+        near = recognizer.track(self.tracked, prediction.pose, prediction.submap)
+        if near is not None:
+            yield near
+        every = EVERY_WHEN_LOST if is_lost else EVERY_IN_KNOWN_PLACES if near else EVERY_IN_NEW_PLACES
+        if unconfirmed is None and keyframes % every != 1:
+            return
+        full = self.tracked + of_other_corners(self._camera, self._levels, self.tracked, self._skew)
+        if unconfirmed is not None:
+            expected = split_scale(unconfirmed.map_T_world @ prediction.keyframe.world_T_camera)[0]
+            if again := recognizer.track(full, expected, unconfirmed.submap):
+                yield again
+        yield from recognizer.recognize(full, near)
