@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from image_runs import ate, run
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings import open_recording
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
-from test_tracker import ate, run
 
 
 def first_pose_s(recording, steps):

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-import test_tracker
+import image_runs
 from feature_runs import run, simulate
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import DEPTH_BASELINE
@@ -16,13 +16,14 @@ from plumb_vio.recordings import open_recording
 from plumb_vio.records import Features, Frame, Status
 from plumb_vio.settings.loading import load_settings
 from plumb_vio.simulation.scenario import Scenario
+from plumb_vio.simulation.storage import read_scenario
 from plumb_vio.simulation.world import Simulation
 from plumb_vio.smoothing.first_views import first_views
 from plumb_vio.smoothing.motion import StepFactor
 from plumb_vio.smoothing.variables import POSE, retract
 from plumb_vio.smoothing.visual_start import ScalePrior
-from plumb_vio.tracking.depth import line_sights, point_sights
-from plumb_vio.tracking.shutter import unrolled
+from plumb_vio.tracking.depth import line_observations, point_observations
+from plumb_vio.tracking.rolling_shutter import compensated
 from plumb_vio.tracking.tracker import Tracker
 from test_smoother import along_x, blind
 
@@ -121,7 +122,7 @@ def test_lines_alone_give_the_first_poses_in_three_views_but_not_in_two(seed):
 
 
 def test_one_camera_follows_a_rendered_flight_by_its_lines_alone(short_flight):
-    simulation = Simulation(test_tracker.read_scenario(short_flight))
+    simulation = Simulation(read_scenario(short_flight))
     rig = simulation.rig.without_imu().mono()
     tracker, none = Tracker(rig, load_settings(None, ["lines.max_lines=80"])), Features.empty(0)
     points = {name: getattr(none, name) for name in ("point_ids", "point_rays", "point_weights")}
@@ -150,12 +151,12 @@ def test_depths_of_points_and_lines_come_from_the_nearer_surface_and_not_from_ho
     depth = np.where(np.arange(320) < 200, 1 / board, 6.0).astype(np.float32)
     depth[:40, :40] = 0.0
     pixels = np.array([[100.0, 100.0], [20.0, 20.0], [200.0, 100.0]])  # on the board, in a hole, on its rim
-    seen, weights = point_sights(depth, pixels, CAMERA.rays(pixels))
+    seen, weights = point_observations(depth, pixels, CAMERA.rays(pixels), 0.006)
     np.testing.assert_allclose(seen[0], rays[100, 100] - board[100, 100] * DEPTH_BASELINE, atol=1e-3)
     assert np.isnan(seen[1:]).all() and np.linalg.matrix_rank(weights[0]) == 1
 
     ends = np.array([[rays[50, 199], rays[200, 199]], [rays[10, 5], rays[20, 35]]])  # the rim, and within the hole
-    seen, _ = line_sights(depth, CAMERA, ends, np.full(2, 500.0))
+    seen, _ = line_observations(depth, CAMERA, ends, np.full(2, 500.0), 0.006)
     np.testing.assert_allclose(seen[0], ends[0] - board[[50, 200], 199, None] * DEPTH_BASELINE, atol=4e-3)
     assert np.isnan(seen[1]).all()
 
@@ -167,10 +168,10 @@ def test_a_depth_camera_gives_metres_even_with_a_third_of_its_pixels_missing(dep
     stream = [replace(item, depth=item.depth * kept) if isinstance(item, Frame) else item for item in stream]
     if not has_imu:
         stream = [item for item in stream if isinstance(item, Frame)]
-    taken = test_tracker.run(simulation.rig if has_imu else simulation.rig.without_imu(), stream, "dense.enabled=false")
+    taken = image_runs.run(simulation.rig if has_imu else simulation.rig.without_imu(), stream, "dense.enabled=false")
     states = [step.state for step in taken if step.state]
     assert len(states) >= len(taken) - 25 * has_imu
-    error_m = test_tracker.ate(taken, simulation.truth) if has_imu else camera_error_m(simulation, states)
+    error_m = image_runs.ate(taken, simulation.truth) if has_imu else camera_error_m(simulation, states)
     assert error_m < 0.005
 
 
@@ -180,7 +181,7 @@ def test_without_an_imu_the_tracks_are_taken_up_again_after_a_lapse(depth_walk, 
     frames = [item for item in stream if isinstance(item, Frame)]
     image = np.zeros_like(frames[0].left) if lapse == "blank" else frames[29].left
     frames[30:50] = [] if lapse == "missing" else [replace(frame, left=image) for frame in frames[30:50]]
-    taken = test_tracker.run(simulation.rig.without_imu(), frames, "dense.enabled=false", "loops.enabled=false")
+    taken = image_runs.run(simulation.rig.without_imu(), frames, "dense.enabled=false", "loops.enabled=false")
     assert (Status.COASTING in {step.state.status for step in taken}) == (lapse != "missing")
     assert [step.keyframe for step in taken if step.keyframe][-1].resets == 0
     assert camera_error_m(simulation, [step.state for step in taken[:30] + taken[-20:]]) < 0.005
@@ -228,5 +229,5 @@ def test_a_rolling_shutter_is_undone():
     features = Features(0, True, np.arange(50), np.stack((rays, rays), axis=1), np.ones((50, 2, 2, 2)))
     assert np.abs(rays - true[:, :2]).max() > 0.02
     np.testing.assert_allclose(
-        unrolled(features, CAMERA, readout_s, rate, 0.0).point_rays[:, 0], true[:, :2], atol=4e-4
+        compensated(features, CAMERA, readout_s, rate, 0.0).point_rays[:, 0], true[:, :2], atol=4e-4
     )

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from plumb_vio.calibration.rig import GRAVITY, Rig
-from plumb_vio.diagnosis.epipolar import rotation_between
+from plumb_vio.diagnosis.relative_rotation import rotation_between
 from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.records import Features, Frame, ImuSamples, Increments, State

@@ -7,24 +7,29 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plumb_vio.calibration.camera import Camera
-from plumb_vio.diagnosis.views import View, common_rays
+from plumb_vio.diagnosis.frames import TrackedFrame, common_rays
 from plumb_vio.errors import Fault
 from plumb_vio.records import Array
 
-NEAREST_M, FARTHEST_M = 0.03, 60.0  # no depth camera has most of its view outside these
-FIRST_EMPTY_NS, EMPTY_NS = 800_000_000, 2_500_000_000  # before there has been any depth, and after
+NEAREST_M = 0.03  # no depth camera has most of its view nearer than this, or farther than the next
+FARTHEST_M = 60.0
+FIRST_EMPTY_NS = 800_000_000  # without depth, before there has been any
+EMPTY_NS = 2_500_000_000
 MOVING = 0.001  # rad a frame
 
 WIDTH = 160  # px at which outlines are compared
 REACH = 16  # of those pixels, that are searched to each side
-SLACK = 1.5  # of those pixels, by which aligned outlines may be off at rest
+TOLERANCE = 1.5  # of those pixels, by which aligned outlines may be off at rest
 LAG_S = 0.025  # by which depth may be older or newer than the image
-JUMP, NOISE = 0.06, 0.02  # share of the depth that marks an outline, and its growth with each metre
-FEWEST, MOST = 10, 100  # points on outlines, along each axis
+JUMP = 0.06  # share of the depth that marks a contour
+NOISE = 0.02  # the growth of that share with each metre
+FEWEST = 10  # points on contours, along each axis
+MOST = 100
 ZOOMS = 1.05 ** np.arange(-10, 11)  # a depth camera's field of view is seldom the colour one's
 CLEAR_FIT = 0.5  # deviations of the edges' strength
-LOOKS = 6
-SOONEST_NS, SELDOMEST_NS = 300_000_000, 5_000_000_000
+HISTORY = 6
+MIN_PAUSE_NS = 300_000_000
+MAX_PAUSE_NS = 5_000_000_000
 
 _EMPTY = Fault(
     "depth_empty",
@@ -36,7 +41,7 @@ _EMPTY = Fault(
 class RangeCheck:
     def __init__(self) -> None:
         self.fault: Fault | None = None
-        self.remark: Fault | None = None  # there has been no depth for a while
+        self.warning: Fault | None = None  # there has been no depth for a while
         self._empty_ns: int | None = None  # since when
         self._patience_ns = FIRST_EMPTY_NS
 
@@ -45,16 +50,20 @@ class RangeCheck:
         found = sample[sample > 0.0]
         if len(found) <= 0.02 * sample.size + 1 or is_stuck:
             self._empty_ns = stamp_ns if self._empty_ns is None else self._empty_ns
-            self.remark = _EMPTY if abs(stamp_ns - self._empty_ns) > self._patience_ns else None
+            self.warning = _EMPTY if abs(stamp_ns - self._empty_ns) > self._patience_ns else None
             return
-        self._empty_ns, self.remark, self.fault, self._patience_ns = None, None, _out_of_range(found), EMPTY_NS
+        self._empty_ns = None
+        self.warning = None
+        self.fault = _out_of_range(found)
+        self._patience_ns = EMPTY_NS
 
 
-def depth_is_stuck(before: View, view: View) -> bool:
-    old, new = before.frame.depth, view.frame.depth
+def depth_is_stuck(previous: TrackedFrame, current: TrackedFrame) -> bool:
+    old = previous.frame.depth
+    new = current.frame.depth
     if old is None or new is None or not np.array_equal(old[8::16, 8::16], new[8::16, 8::16]):
         return False
-    then, now = common_rays(before, view)
+    then, now = common_rays(previous, current)
     return len(then) > 0 and bool(np.median(np.abs(now - then).max(axis=1)) > MOVING)
 
 
@@ -75,40 +84,44 @@ def wrong_unit(size: str) -> Fault:
 
 
 class AlignmentCheck:
-    """The outlines of near things should be edges of the image. Over several looks, it tries them moved and zoomed."""
+    """The occluding contours in the depth should be edges of the image. They are tried shifted and zoomed."""
 
     def __init__(self, camera: Camera) -> None:
-        self.remark: Fault | None = None
+        self.warning: Fault | None = None
         self._step = max(round(camera.width / WIDTH), 1)
         self._focal = camera.focal_px / self._step
-        self._looks: deque[tuple[float, Array]] = deque(maxlen=LOOKS)  # the fit as given, and for each zoom and shift
-        self._looked_ns = self._pause_ns = 0
+        self._history: deque[tuple[float, Array]] = deque(
+            maxlen=HISTORY
+        )  # the fit as given, and for each zoom and shift
+        self._checked_ns = self._pause_ns = 0
 
-    def inspect(self, before: View, view: View, depth: Array) -> None:
-        if abs(view.stamp_ns - self._looked_ns) < self._pause_ns:
+    def inspect(self, previous: TrackedFrame, current: TrackedFrame, depth: Array) -> None:
+        if abs(current.stamp_ns - self._checked_ns) < self._pause_ns:
             return
-        if (moves := _lagged_moves(before, view)) is None:
+        if (moves := _lagged_moves(previous, current)) is None:
             return
-        self._looked_ns, self._pause_ns = view.stamp_ns, max(self._pause_ns, SOONEST_NS)
-        outline = _outline(depth[self._step // 2 :: self._step, self._step // 2 :: self._step])
-        if not len(outline):
+        self._checked_ns = current.stamp_ns
+        self._pause_ns = max(self._pause_ns, MIN_PAUSE_NS)
+        contours = _contours(depth[self._step // 2 :: self._step, self._step // 2 :: self._step])
+        if not len(contours):
             return
-        fits = _fits(_edges(view.frame.left, self._step), outline)
-        lagged, excused = _lags(self._focal * moves)
-        given = fits[len(ZOOMS) // 2, excused].max()
-        self._looks.append((given, np.array([cv2.dilate(each, lagged.astype(np.uint8)) for each in fits])))
-        if len(self._looks) == LOOKS:
-            self._judge()
+        scores = _scores(_edges(current.frame.left, self._step), contours)
+        lagged, tolerated = _lags(self._focal * moves)
+        given = scores[len(ZOOMS) // 2, tolerated].max()
+        self._history.append((given, np.array([cv2.dilate(each, lagged.astype(np.uint8)) for each in scores])))
+        if len(self._history) == HISTORY:
+            self._decide()
 
-    def _judge(self) -> None:
-        given, fits = (np.mean(column, axis=0) for column in zip(*self._looks, strict=True))
-        best, (zoom, row, column) = fits.max(), np.unravel_index(fits.argmax(), fits.shape)
+    def _decide(self) -> None:
+        given, scores = (np.mean(column, axis=0) for column in zip(*self._history, strict=True))
+        best = scores.max()
+        (zoom, row, column) = np.unravel_index(scores.argmax(), scores.shape)
         if best > CLEAR_FIT and best > max(1.3 * given, given + 0.2):
-            self.remark = _unaligned(float(self._step * np.hypot(row - REACH, column - REACH)), float(ZOOMS[zoom]))
+            self.warning = _unaligned(float(self._step * np.hypot(row - REACH, column - REACH)), float(ZOOMS[zoom]))
         elif given > max(CLEAR_FIT, 0.95 * best):
-            self.remark = None
-        has_verdict = self.remark is not None or given > CLEAR_FIT
-        self._pause_ns = min(round(self._pause_ns * (1.5 if has_verdict else 1.1)), SELDOMEST_NS)
+            self.warning = None
+        is_decided = self.warning is not None or given > CLEAR_FIT
+        self._pause_ns = min(round(self._pause_ns * (1.5 if is_decided else 1.1)), MAX_PAUSE_NS)
 
 
 def _unaligned(shift_px: float, zoom: float) -> Fault:
@@ -120,12 +133,12 @@ def _unaligned(shift_px: float, zoom: float) -> Fault:
     )
 
 
-def _lagged_moves(before: View, view: View) -> Array | None:
+def _lagged_moves(previous: TrackedFrame, current: TrackedFrame) -> Array | None:
     """(n, 2) how far the rays of the tracked corners move in `LAG_S`, if that can be told."""
-    old, new = common_rays(before, view)
-    if len(new) < 5 or view.stamp_ns <= before.stamp_ns:
+    old, new = common_rays(previous, current)
+    if len(new) < 5 or current.stamp_ns <= previous.stamp_ns:
         return None
-    return (new - old) * LAG_S / ((view.stamp_ns - before.stamp_ns) * 1e-9)
+    return (new - old) * LAG_S / ((current.stamp_ns - previous.stamp_ns) * 1e-9)
 
 
 def _lags(moves: Array) -> tuple[Array, Array]:
@@ -133,12 +146,12 @@ def _lags(moves: Array) -> tuple[Array, Array]:
     move = np.median(moves, axis=0)
     shifts = np.moveaxis(np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1][::-1], 0, -1)
     along = np.clip(shifts @ move / (move @ move + 1e-9), -1.0, 1.0)
-    slack = SLACK + 0.5 * np.median(np.linalg.norm(moves - move, axis=1))
+    tolerance = TOLERANCE + 0.5 * np.median(np.linalg.norm(moves - move, axis=1))
     apart = np.linalg.norm(shifts - along[..., None] * move, axis=-1)
-    return apart <= 0.7, apart <= slack
+    return apart <= 0.7, apart <= tolerance
 
 
-def _outline(depth: Array) -> Array:
+def _contours(depth: Array) -> Array:
     """(n, 3) axis, row and column where the depth jumps along that axis: as many of each, or none if there are few.
 
     One straight outline alone would fit any edge that is parallel to it.
@@ -175,13 +188,14 @@ def _edges(image: Array, step: int) -> Array:
     return np.array(edges) / (np.std(edges) + 1e-6)
 
 
-def _fits(edges: Array, outline: Array) -> Array:
+def _scores(edges: Array, contours: Array) -> Array:
     """(zooms, shifts down, shifts right) the mean strength of the edges under the outline."""
-    size, margin = np.array(edges.shape[1:]), 2 * REACH + 1
+    size = np.array(edges.shape[1:])
+    margin = 2 * REACH + 1
     windows = sliding_window_view(np.pad(edges, ((0, 0), (margin, margin), (margin, margin))), (margin, margin), (1, 2))
-    fits = []
+    scores = []
     for zoom in ZOOMS:
-        places = np.rint((outline[:, 1:] - size / 2) * zoom + size / 2).astype(int)
+        places = np.rint((contours[:, 1:] - size / 2) * zoom + size / 2).astype(int)
         rows, columns = np.clip(places + margin - REACH, 0, size + margin).T
-        fits.append(windows[outline[:, 0], rows, columns].mean(axis=0))
-    return np.array(fits)
+        scores.append(windows[contours[:, 0], rows, columns].mean(axis=0))
+    return np.array(scores)

@@ -6,6 +6,7 @@ import numpy as np
 
 from plumb_vio.calibration.rig import GRAVITY, ImuNoise
 from plumb_vio.errors import Fault
+from plumb_vio.inertial.buffer import DURATION, FORCE, SIGNALS
 from plumb_vio.records import Array
 
 PLAUSIBLE_FORCE = (6.0, 15.0)  # m/s^2, as a median over a second or more
@@ -22,18 +23,18 @@ class GravityCheck:
 
     def __init__(self) -> None:
         self.fault: Fault | None = None
-        self.is_in_doubt = False  # it looks wrong, but it is too early to say how
+        self.is_undecided = False  # it looks wrong, but it is too early to say how
         self._forces: deque[float] = deque(maxlen=40)  # one for each tenth of a second
 
     def inspect(self, rows: Array) -> None:
-        parts = min(max(round(10.0 * rows[:, 0].sum()), 1), len(rows))
-        means = rows[: len(rows) // parts * parts, 4:7].reshape(parts, -1, 3).mean(axis=1)
+        parts = min(max(round(10.0 * rows[:, DURATION].sum()), 1), len(rows))
+        means = rows[: len(rows) // parts * parts, FORCE].reshape(parts, -1, 3).mean(axis=1)
         self._forces.extend(np.linalg.norm(means, axis=1).tolist())
         forces = sorted(self._forces)
         low, usual, high = (forces[round(share * (len(forces) - 1))] for share in (0.15, 0.5, 0.85))
-        self.is_in_doubt = not PLAUSIBLE_FORCE[0] < usual < PLAUSIBLE_FORCE[1]
+        self.is_undecided = not PLAUSIBLE_FORCE[0] < usual < PLAUSIBLE_FORCE[1]
         self.fault = None
-        if self.is_in_doubt and len(forces) >= 12:
+        if self.is_undecided and len(forces) >= 12:
             self.fault = Fault(
                 "accel_units",
                 f"the accelerometer reads {usual:.2f} where gravity is {GRAVITY} m/s^2: "
@@ -62,7 +63,7 @@ class SignalCheck:
         rows = rows[1:-1]  # those at the ends are cut short
         if len(rows) < 4:
             return
-        interval_s = float(np.sort(rows[:, 0])[len(rows) // 2])
+        interval_s = float(np.sort(rows[:, DURATION])[len(rows) // 2])
         self._seconds += 1
         faults = (_clipping(rows), self._rate(interval_s), self._vibration(rows, interval_s))
         self.fault = next(filter(None, faults), None) or self._noise(rows, interval_s)
@@ -77,7 +78,7 @@ class SignalCheck:
         )
 
     def _vibration(self, rows: Array, interval_s: float) -> Fault | None:
-        amplitude, hertz = _strongest_tone(rows[:, 4:7], interval_s)
+        amplitude, hertz = _strongest_tone(rows[:, FORCE], interval_s)
         self._shaken = self._shaken + 1 if amplitude > STRONG_TONE else 0
         if self._shaken < 3:
             return None
@@ -93,7 +94,9 @@ class SignalCheck:
         if not any(unusual):
             return None
         # Each row is the mean of two samples, so its second difference has the variance of one sample.
-        densities = np.sqrt((np.diff(rows[:, 1:7], 2, axis=0) ** 2).reshape(-1, 2, 3).mean(axis=(0, 2)) * interval_s)
+        densities = np.sqrt(
+            (np.diff(rows[:, SIGNALS], 2, axis=0) ** 2).reshape(-1, 2, 3).mean(axis=(0, 2)) * interval_s
+        )
         self._quietest = np.minimum(self._quietest, densities)
         for (sensor, _, key), stated, seen, is_unusual in zip(
             _SENSORS, self._stated, self._quietest, unusual, strict=True
@@ -109,7 +112,7 @@ class SignalCheck:
 
 def _clipping(rows: Array) -> Fault | None:
     """A signal that rests at one of the usual full scales."""
-    sizes = np.abs(rows[:, 1:7])
+    sizes = np.abs(rows[:, SIGNALS])
     peaks = sizes.max(axis=0)
     for axis in np.flatnonzero(peaks > 0.95 * RANGES[:, 0].repeat(3)):
         at_a_range = np.abs(peaks[axis] / RANGES[axis // 3] - 1.0).min() < 0.05
@@ -128,7 +131,8 @@ def _strongest_tone(forces: Array, interval_s: float) -> tuple[float, float]:
     forces = forces - forces.mean(axis=0)
     if np.vdot(forces, forces) < 0.5 * len(forces) * (0.2 * STRONG_TONE) ** 2:
         return 0.0, 0.0
-    window, cycles = np.hanning(len(forces)), np.fft.rfftfreq(size := 2 << len(forces).bit_length())
+    window = np.hanning(len(forces))
+    cycles = np.fft.rfftfreq(size := 2 << len(forces).bit_length())
     band = (cycles > 12.0 * interval_s) & (cycles < 0.43)
     if not band.any():
         return 0.0, 0.0

@@ -4,46 +4,54 @@ import numpy as np
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.diagnosis.explanations import inverted
-from plumb_vio.diagnosis.views import View, are_identical, matches
+from plumb_vio.diagnosis.frames import TrackedFrame, are_identical, matches
+from plumb_vio.diagnosis.hypotheses import inverted
 from plumb_vio.errors import Fault
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
 
 HEALTHY_SHARE = 0.5  # of the left corners, found on the right
-FEWEST = 10  # matches
+MIN_MATCHES = 10  # matches
 EPIPOLAR_PX = 1.5
 VOTES = 2
-SOONEST_NS, SELDOMEST_NS = 150_000_000, 2_400_000_000
+MIN_PAUSE_NS = 150_000_000
+MAX_PAUSE_NS = 2_400_000_000
 
 
 class StereoCheck:
     def __init__(self, rig: Rig) -> None:
         self.fault: Fault | None = None
-        self.remark: Fault | None = None  # the pair does not fit, for no reason that could be found
-        self._cameras, self._right_T_left = rig.cameras, rig.right_T_left
+        self.warning: Fault | None = None  # the pair does not fit, for no reason that could be found
+        self._cameras = rig.cameras
+        self._right_T_left = rig.right_T_left
         self._body_T_cameras = rig.body_T_cameras
-        self._suspect: str | None = None
+        self._hypothesis: str | None = None
         self._votes = self._clean = self._unexplained = 0
         self._healthy_share = HEALTHY_SHARE
-        self._looked_ns, self._pause_ns = 0, 0
+        self._checked_ns = 0
+        self._pause_ns = 0
 
-    def inspect(self, before: View | None, view: View) -> None:
-        left, right = view.frame.left, view.frame.right
-        if right is None or not view.features.is_keyframe or abs(view.stamp_ns - self._looked_ns) < self._pause_ns:
+    def inspect(self, previous: TrackedFrame | None, current: TrackedFrame) -> None:
+        left = current.frame.left
+        right = current.frame.right
+        if (
+            right is None
+            or not current.features.is_keyframe
+            or abs(current.stamp_ns - self._checked_ns) < self._pause_ns
+        ):
             return
         if are_identical(left, right):
             self._vote(Fault("no_baseline", "the left and right images are the same; check the two topics or folders"))
-        elif self._votes or _found_share(view) < self._healthy_share:
-            self._looked_ns = view.stamp_ns
-            self._look(before, view, right)
-            is_urgent = self._votes > 0 and not (self.fault or self.remark)
-            longest_ns = SELDOMEST_NS if self._clean > 5 else SELDOMEST_NS // 4
-            self._pause_ns = SOONEST_NS if is_urgent else min(max(2 * self._pause_ns, SOONEST_NS), longest_ns)
+        elif self._votes or _found_share(current) < self._healthy_share:
+            self._checked_ns = current.stamp_ns
+            self._match(previous, current, right)
+            is_urgent = self._votes > 0 and not (self.fault or self.warning)
+            longest_ns = MAX_PAUSE_NS if self._clean > 5 else MAX_PAUSE_NS // 4
+            self._pause_ns = MIN_PAUSE_NS if is_urgent else min(max(2 * self._pause_ns, MIN_PAUSE_NS), longest_ns)
 
-    def _look(self, before: View | None, view: View, right: Array) -> None:
-        pixels = matches(view.frame.left, right)
-        if len(pixels[0]) < FEWEST:
+    def _match(self, previous: TrackedFrame | None, current: TrackedFrame, right: Array) -> None:
+        pixels = matches(current.frame.left, right)
+        if len(pixels[0]) < MIN_MATCHES:
             return
         given = self._share(pixels)
         if (fault := self._swapped(pixels, given) or self._inverted(pixels, given)) is not None:
@@ -51,35 +59,42 @@ class StereoCheck:
         elif given > 0.7:
             self._clean += 1
             if self._clean >= VOTES:  # then the scene is why the tracker finds few
-                self._healthy_share = max(0.7 * _found_share(view), 0.05)
+                self._healthy_share = max(0.7 * _found_share(current), 0.05)
             # A pair that is out of step fits whenever the camera rests or slides along the baseline.
             if self._clean >= (8 if self.fault and self.fault.code == "stereo_unsynchronised" else VOTES):
-                self.fault = self.remark = self._suspect = None
+                self.fault = self.warning = self._hypothesis = None
                 self._votes = self._unexplained = 0
-        elif given < 0.4 and before is not None and before.frame.right is not None:
-            lag_ms = (view.stamp_ns - before.stamp_ns) / 1e6
-            for side, pair in ("late", (before.frame.left, right)), ("early", (view.frame.left, before.frame.right)):
+        elif given < 0.4 and previous is not None and previous.frame.right is not None:
+            lag_ms = (current.stamp_ns - previous.stamp_ns) / 1e6
+            for side, pair in (
+                ("late", (previous.frame.left, right)),
+                ("early", (current.frame.left, previous.frame.right)),
+            ):
                 if self._share(matches(*pair)) > 0.7:
                     self._vote(_unsynchronised(side, lag_ms), needed=VOTES + 1)
                     return
-            if len(pixels[0]) >= 2 * FEWEST and given < 0.25 and _found_share(view) < 0.1:
+            if len(pixels[0]) >= 2 * MIN_MATCHES and given < 0.25 and _found_share(current) < 0.1:
                 self._vote(None)
                 self._unexplained += 1
                 if self._unexplained >= 4 * VOTES:
-                    self.remark = _unexplained(float(np.median(self._errors(pixels)[0])))
+                    self.warning = _unexplained(float(np.median(self._errors(pixels)[0])))
 
     def _vote(self, fault: Fault | None, needed: int = VOTES) -> None:
-        """A look found that the pair does not fit: for this reason, or for none that is known."""
+        """A check found that the pair does not fit: for this reason, or for none that is known."""
         code = None if fault is None else fault.code
-        self._votes, self._suspect = self._votes + 1 if code == self._suspect else 1, code
-        self._clean, self._healthy_share = 0, HEALTHY_SHARE
+        self._votes = self._votes + 1 if code == self._hypothesis else 1
+        self._hypothesis = code
+        self._clean = 0
+        self._healthy_share = HEALTHY_SHARE
         if fault is not None and self._votes >= needed:
             self.fault = fault
 
     def _swapped(self, pixels: tuple[Array, Array], given: float) -> Fault | None:
         """Either the images or the calibration's two transforms may have changed places, or only a sign."""
-        rotation, translation = self._right_T_left[:3, :3], self._right_T_left[:3, 3]
-        inverse, mirrored = np.linalg.inv(self._right_T_left), pose(rotation, -translation)
+        rotation = self._right_T_left[:3, :3]
+        translation = self._right_T_left[:3, 3]
+        inverse = np.linalg.inv(self._right_T_left)
+        mirrored = pose(rotation, -translation)
         for cameras, right_T_left in (
             (self._cameras[::-1], inverse),
             (self._cameras, inverse),
@@ -111,8 +126,10 @@ class StereoCheck:
         self, pixels: tuple[Array, Array], cameras: tuple[Camera, ...] = (), right_T_left: Array | None = None
     ) -> float:
         """How many matches lie on their epipolar line and in front of the cameras."""
-        misses, disparities = self._errors(pixels, cameras, right_T_left)
-        return np.count_nonzero((misses < EPIPOLAR_PX) & (disparities > -1.0)) / max(len(misses), FEWEST)
+        epipolar_errors, disparities = self._errors(pixels, cameras, right_T_left)
+        return np.count_nonzero((epipolar_errors < EPIPOLAR_PX) & (disparities > -1.0)) / max(
+            len(epipolar_errors), MIN_MATCHES
+        )
 
     def _errors(
         self, pixels: tuple[Array, Array], cameras: tuple[Camera, ...] = (), right_T_left: Array | None = None
@@ -128,10 +145,10 @@ class StereoCheck:
         return np.abs(offsets[:, 0] * along[:, 1] - offsets[:, 1] * along[:, 0]), (offsets * along).sum(axis=1)
 
 
-def _found_share(view: View) -> float:
+def _found_share(current: TrackedFrame) -> float:
     """How many of the tracker's corners it found on the right. With only a few, there is nothing to complain of."""
-    rays = view.features.point_rays
-    return np.count_nonzero(np.isfinite(rays[:, 1, 0])) / len(rays) if len(rays) >= FEWEST else 1.0
+    rays = current.features.point_rays
+    return np.count_nonzero(np.isfinite(rays[:, 1, 0])) / len(rays) if len(rays) >= MIN_MATCHES else 1.0
 
 
 def _unsynchronised(side: str, lag_ms: float) -> Fault:

@@ -16,7 +16,8 @@ UNPAIRED_NS = 3_500_000_000
 class ClockCheck:
     def __init__(self, increments: IncrementBuffer, shift_ns: int) -> None:
         self.fault: Fault | None = None
-        self._increments, self._shift_ns = increments, shift_ns
+        self._increments = increments
+        self._shift_ns = shift_ns
         self._stamps_ns: deque[int] = deque(maxlen=4)
         self._imu_ns: int | None = None
         self._repeats = self._misses = 0
@@ -24,10 +25,12 @@ class ClockCheck:
     def inspect(self, stamp_ns: int) -> None:
         self._repeats = self._repeats + 1 if self._stamps_ns and stamp_ns == self._stamps_ns[-1] else 0
         self._stamps_ns.append(stamp_ns)
-        imu_ns, before_ns = self._increments.end_ns, self._imu_ns
+        imu_ns = self._increments.end_ns
+        before_ns = self._imu_ns
         self._imu_ns = imu_ns
         if self._increments.covers(stamp_ns + self._shift_ns, APART_NS):
-            self._misses, self.fault = 0, None
+            self._misses = 0
+            self.fault = None
         elif imu_ns is not None and imu_ns != before_ns:  # a silent IMU has no clock to differ
             self._misses += 1
             if self._misses >= LASTING:
@@ -63,17 +66,17 @@ class PairingCheck:
     """Notices that the right or depth images, on which the odometry counts, have stopped."""
 
     def __init__(self, mode: str) -> None:
-        self.remark: Fault | None = None
+        self.warning: Fault | None = None
         self._partner = {"stereo": "right", "rgbd": "depth"}.get(mode)
         self._alone_ns: int | None = None  # since when
 
     def inspect(self, frame: Frame) -> None:
         if self._partner is None or getattr(frame, self._partner) is not None:
-            self.remark = self._alone_ns = None
+            self.warning = self._alone_ns = None
         elif self._alone_ns is None:
             self._alone_ns = frame.stamp_ns
         elif abs(frame.stamp_ns - self._alone_ns) > UNPAIRED_NS:
-            self.remark = Fault(
+            self.warning = Fault(
                 "unpaired",
                 f"the images come without their {self._partner} images, so distances are no longer measured; "
                 "check that stream and its stamps, or use --cameras mono",

@@ -1,6 +1,6 @@
 """A plane as a frame: its z axis is the normal, and its origin lies on it, near what was seen of it.
 
-It has three freedoms: turning about its x and y axes, and moving along z.
+It has three degrees of freedom: turning about its x and y axes, and moving along z.
 """
 
 import numpy as np

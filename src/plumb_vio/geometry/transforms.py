@@ -23,7 +23,8 @@ def with_scale(poses: Array, scales: Array | float) -> Array:
 
 def split_scale(similarities: Array) -> tuple[Array, Array]:
     """Their poses, rid of rounding errors, and their scales."""
-    poses, scales = similarities.copy(), scale_of(similarities)
+    poses = similarities.copy()
+    scales = scale_of(similarities)
     turns = poses[..., :3, :3] / scales[..., None, None]
     poses[..., :3, :3] = 1.5 * turns - 0.5 * turns @ turns.swapaxes(-1, -2) @ turns
     return poses, scales

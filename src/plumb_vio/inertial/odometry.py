@@ -9,7 +9,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import exp, log
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.propagation import coast, propagate
-from plumb_vio.records import Increments, State, Status
+from plumb_vio.records import POSE, POSITION, ROTATION, Increments, State, Status
 
 BLEND_S = 0.1  # time constant over which a correction appears
 FASTEST_BLEND = 1.0  # m/s
@@ -29,23 +29,28 @@ class ImuOdometry:
     def correct(self, state: State) -> None:
         if not self._increments.covers(state.stamp_ns, STALE_NS):
             return  # from before a jump of the clock
-        old, self._corrected_ns = self._state, state.stamp_ns
+        old = self._state
+        self._corrected_ns = state.stamp_ns
         self._state = self._at(state, old.stamp_ns) if old is not None and old.stamp_ns > state.stamp_ns else state
         if old is not None:
-            was, now = self._at(old, self._state.stamp_ns).world_T_body, self._state.world_T_body
-            self._lag[:3] = log(exp(self._lag[:3]) @ was[:3, :3] @ now[:3, :3].T)
-            self._lag[3:] += was[:3, 3] - now[:3, 3]
+            was = self._at(old, self._state.stamp_ns).world_T_body
+            now = self._state.world_T_body
+            self._lag[ROTATION] = log(exp(self._lag[ROTATION]) @ was[:3, :3] @ now[:3, :3].T)
+            self._lag[POSITION] += was[:3, 3] - now[:3, 3]
 
     def advance(self, increments: Increments) -> list[State]:
         breaks = self._increments.breaks
         self._increments.add(increments)
         if self._increments.breaks != breaks:
-            self._state, self._lag = None, np.zeros(6)
+            self._state = None
+            self._lag = np.zeros(6)
         states = []
         for stamp_ns in increments.end_ns.tolist():
             if self._state is not None and stamp_ns > self._state.stamp_ns:
                 dt = (stamp_ns - self._state.stamp_ns) * 1e-9
-                self._lag *= max(math.exp(-dt / BLEND_S), 1 - FASTEST_BLEND * dt / (math.hypot(*self._lag[3:]) + 1e-12))
+                self._lag *= max(
+                    math.exp(-dt / BLEND_S), 1 - FASTEST_BLEND * dt / (math.hypot(*self._lag[POSITION]) + 1e-12)
+                )
                 self._state = self._at(self._state, stamp_ns)
                 states.append(self._blended(self._state))
         return states
@@ -65,8 +70,9 @@ class ImuOdometry:
         )
 
     def _blended(self, state: State) -> State:
-        world_T_body, covariance = state.world_T_body.copy(), state.covariance.copy()
-        world_T_body[:3, :3] = exp(self._lag[:3]) @ world_T_body[:3, :3]
-        world_T_body[:3, 3] += self._lag[3:]
-        covariance[:6, :6] += self._lag[:, None] * self._lag
+        world_T_body = state.world_T_body.copy()
+        covariance = state.covariance.copy()
+        world_T_body[:3, :3] = exp(self._lag[ROTATION]) @ world_T_body[:3, :3]
+        world_T_body[:3, 3] += self._lag[POSITION]
+        covariance[POSE, POSE] += self._lag[:, None] * self._lag
         return replace(state, world_T_body=world_T_body, covariance=covariance)

@@ -22,17 +22,17 @@ class FrameOrder:
     def __init__(self, increments: IncrementBuffer) -> None:
         self._increments = increments
         self._newest_ns: int | None = None
-        self._doubts = False
+        self._is_unconfirmed = False
 
     def accepts(self, stamp_ns: int) -> bool:
         """Not a frame that is late, nor one that is far from both the last and the IMU, unless the next is too."""
         newest_ns = stamp_ns - 1 if self._newest_ns is None else self._newest_ns
         longest_ns = LONGEST_PAUSE_NS if self._increments.end_ns is None else LONGEST_GAP_NS
         has_jumped = is_jump(newest_ns, stamp_ns, longest_ns)
-        is_stray = has_jumped and not self._increments.covers(stamp_ns, LONGEST_GAP_NS)
+        is_outlier = has_jumped and not self._increments.covers(stamp_ns, LONGEST_GAP_NS)
         is_late = stamp_ns <= newest_ns and not has_jumped
-        self._doubts = is_stray and not self._doubts
-        if self._doubts or is_late:
+        self._is_unconfirmed = is_outlier and not self._is_unconfirmed
+        if self._is_unconfirmed or is_late:
             return False
         self._newest_ns = stamp_ns
         return True

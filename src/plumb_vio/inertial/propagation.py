@@ -1,4 +1,7 @@
-"""Dead reckoning: a state and its covariance carried through increments."""
+"""IMU propagation: a state and its error-state covariance carried through increments.
+
+The rotation's error is about the world's axes (Solà, "Quaternion kinematics for the error-state Kalman filter", 2017).
+"""
 
 from dataclasses import replace
 
@@ -7,20 +10,32 @@ import numpy as np
 from plumb_vio.calibration.rig import GRAVITY, ImuNoise
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp, product, rotate, skew
-from plumb_vio.records import Array, State, Status
+from plumb_vio.inertial.buffer import ACCEL_DENSITY, DURATION, FORCE_X, GYRO_DENSITY, RATE_X
+from plumb_vio.records import ACCEL_BIAS, GYRO_BIAS, POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, State, Status
 
 TRUSTED_SPEED_SIGMA = 0.5  # m/s; once the velocity is less certain than this, the position comes to rest
 _COAST_ROWS = 10
+# Where each part of the covariance begins, for kernels, which cannot read a global slice.
+_ROTATION = ROTATION.start
+_POSITION = POSITION.start
+_VELOCITY = VELOCITY.start
+_ACCEL_BIAS = ACCEL_BIAS.start
+_GYRO_BIAS = GYRO_BIAS.start
+_ACCEL_AXES, _GYRO_AXES = range(2)  # in `State.imu_axes`
 
 
 def propagate(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
     """The state at `stamp_ns`, given the buffer's rows from its own stamp until then."""
-    world_T_body, velocity, covariance = state.world_T_body.copy(), state.velocity.copy(), state.covariance.copy()
-    biases, axes = np.concatenate((state.gyro_bias, state.accel_bias)), np.array(state.imu_axes)
-    turning = np.array(state.angular_velocity)
-    _advance(world_T_body, velocity, turning, covariance, biases, axes, rows, noise.accel_walk, noise.gyro_walk)
-    biased = state.accel_bias, state.gyro_bias
-    return State(stamp_ns, world_T_body, velocity, *biased, turning, covariance, state.status, state.imu_axes)
+    world_T_body = state.world_T_body.copy()
+    velocity = state.velocity.copy()
+    covariance = state.covariance.copy()
+    biases = np.array(state.accel_bias), np.array(state.gyro_bias)
+    axes = np.array(state.imu_axes)
+    angular_velocity = np.array(state.angular_velocity)
+    _advance(
+        world_T_body, velocity, angular_velocity, covariance, *biases, axes, rows, noise.accel_walk, noise.gyro_walk
+    )
+    return State(stamp_ns, world_T_body, velocity, *biases, angular_velocity, covariance, state.status, state.imu_axes)
 
 
 def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
@@ -28,23 +43,24 @@ def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
     for first in range(0, len(rows), _COAST_ROWS):
         part = rows[first : first + _COAST_ROWS]
         moved = propagate(state, stamp_ns, part, noise)
-        if moved.covariance.diagonal()[6:9].max() >= TRUSTED_SPEED_SIGMA**2:
-            dt = part[:, 0].sum()
+        if moved.covariance.diagonal()[VELOCITY].max() >= TRUSTED_SPEED_SIGMA**2:
+            dt = part[:, DURATION].sum()
             velocity = state.velocity * np.exp(-dt)
             moved.world_T_body[:3, 3] = state.world_T_body[:3, 3] + velocity * dt
-            moved.covariance[6:9, 6:9] += np.outer(moved.velocity - velocity, moved.velocity - velocity)
+            moved.covariance[VELOCITY, VELOCITY] += np.outer(moved.velocity - velocity, moved.velocity - velocity)
             moved = replace(moved, velocity=velocity)
         state = moved
     return replace(state, status=Status.LOST)
 
 
 @kernel
-def turn(rows: Array) -> Array:
+def integrate_gyro(rows: Array) -> Array:
     """start_R_end of the body over the rows, with the gyro's bias still in it."""
-    rotation, angle = exp(np.zeros(3)), np.empty(3)
+    rotation = exp(np.zeros(3))
+    angle = np.empty(3)
     for n in range(len(rows)):
         for i in range(3):
-            angle[i] = rows[n, 0] * rows[n, 1 + i]
+            angle[i] = rows[n, DURATION] * rows[n, RATE_X + i]
         rotation = product(rotation, exp(angle))
     return rotation
 
@@ -53,38 +69,41 @@ def turn(rows: Array) -> Array:
 def _advance(
     pose: Array,
     velocity: Array,
-    turning: Array,
+    angular_velocity: Array,
     covariance: Array,
-    biases: Array,
+    accel_bias: Array,
+    gyro_bias: Array,
     axes: Array,
     rows: Array,
     accel_walk: float,
     gyro_walk: float,
 ) -> None:
-    angle, force = np.empty(3), np.empty(3)
+    angle = np.empty(3)
+    force = np.empty(3)
     for n in range(len(rows)):
-        dt = rows[n, 0]
+        dt = rows[n, DURATION]
         for i in range(3):
-            turning[i], force[i] = rows[n, 1 + i] - biases[i], rows[n, 4 + i] - biases[3 + i]
+            angular_velocity[i] = rows[n, RATE_X + i] - gyro_bias[i]
+            force[i] = rows[n, FORCE_X + i] - accel_bias[i]
             for j in range(3):
-                force[i] += axes[0, i, j] * rows[n, 4 + j]
-                turning[i] += axes[1, i, j] * rows[n, 1 + j]
-            angle[i] = turning[i] * dt
+                force[i] += axes[_ACCEL_AXES, i, j] * rows[n, FORCE_X + j]
+                angular_velocity[i] += axes[_GYRO_AXES, i, j] * rows[n, RATE_X + j]
+            angle[i] = angular_velocity[i] * dt
         acceleration = rotate(pose, force)
-        lever = skew(acceleration)
-        _transition(covariance, pose, lever, dt)
-        for i in range(15):
+        force_skew = skew(acceleration)
+        _transition(covariance, pose, force_skew, dt)
+        for i in range(STATE_SIZE):
             for j in range(i):
                 covariance[i, j], covariance[j, i] = covariance[j, i], covariance[i, j]
-        _transition(covariance, pose, lever, dt)
+        _transition(covariance, pose, force_skew, dt)
         acceleration[2] -= GRAVITY
         step = exp(angle)
         for i in range(3):
-            covariance[i, i] += rows[n, 7] ** 2 * dt
-            covariance[3 + i, 3 + i] += rows[n, 8] ** 2 * dt**3 / 3.0
-            covariance[6 + i, 6 + i] += rows[n, 8] ** 2 * dt
-            covariance[9 + i, 9 + i] += accel_walk**2 * dt
-            covariance[12 + i, 12 + i] += gyro_walk**2 * dt
+            covariance[_ROTATION + i, _ROTATION + i] += rows[n, GYRO_DENSITY] ** 2 * dt
+            covariance[_POSITION + i, _POSITION + i] += rows[n, ACCEL_DENSITY] ** 2 * dt**3 / 3.0
+            covariance[_VELOCITY + i, _VELOCITY + i] += rows[n, ACCEL_DENSITY] ** 2 * dt
+            covariance[_ACCEL_BIAS + i, _ACCEL_BIAS + i] += accel_walk**2 * dt
+            covariance[_GYRO_BIAS + i, _GYRO_BIAS + i] += gyro_walk**2 * dt
             pose[i, 3] += (velocity[i] + 0.5 * acceleration[i] * dt) * dt
             velocity[i] += acceleration[i] * dt
             x, y, z = pose[i, 0], pose[i, 1], pose[i, 2]
@@ -93,15 +112,15 @@ def _advance(
 
 
 @kernel
-def _transition(matrix: Array, pose: Array, lever: Array, dt: float) -> None:
+def _transition(matrix: Array, pose: Array, force_skew: Array, dt: float) -> None:
     """Multiply from the left by one step's error transition."""
-    for c in range(15):
+    for c in range(STATE_SIZE):
         for i in range(3):
             change = 0.0
             for k in range(3):
-                change -= dt * (lever[i, k] * matrix[k, c] + pose[i, k] * matrix[9 + k, c])
-            matrix[3 + i, c] += dt * (matrix[6 + i, c] + 0.5 * change)
-            matrix[6 + i, c] += change
+                change -= dt * (force_skew[i, k] * matrix[_ROTATION + k, c] + pose[i, k] * matrix[_ACCEL_BIAS + k, c])
+            matrix[_POSITION + i, c] += dt * (matrix[_VELOCITY + i, c] + 0.5 * change)
+            matrix[_VELOCITY + i, c] += change
         for i in range(3):
             for k in range(3):
-                matrix[i, c] -= dt * pose[i, k] * matrix[12 + k, c]
+                matrix[_ROTATION + i, c] -= dt * pose[i, k] * matrix[_GYRO_BIAS + k, c]

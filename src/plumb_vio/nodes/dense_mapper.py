@@ -82,5 +82,5 @@ class DenseNode(MappingNode):
             return None
         if setup.rig.is_stereo and frame.depth is not None:  # otherwise the tracker has looked at it
             self._range.inspect(frame.stamp_ns, frame.depth)
-            self.health.add_faults(filter(None, (self._range.fault, self._range.remark)))
+            self.health.add_faults(filter(None, (self._range.fault, self._range.warning)))
         return frame

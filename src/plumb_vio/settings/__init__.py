@@ -2,13 +2,14 @@
 
 from plumb_vio.settings.dense import DenseSettings
 from plumb_vio.settings.diagnosis import DiagnosisSettings
-from plumb_vio.settings.estimator import ImuSettings, SmootherSettings, TrackerSettings
+from plumb_vio.settings.estimator import ImuSettings, SmootherSettings
 from plumb_vio.settings.frames import FrameSettings
 from plumb_vio.settings.group import Group
 from plumb_vio.settings.lines import LineSettings
 from plumb_vio.settings.mapping import LoopSettings, MapSettings
 from plumb_vio.settings.structure import MeshSettings, PlaneSettings
 from plumb_vio.settings.topics import TopicSettings
+from plumb_vio.settings.tracker import TrackerSettings
 
 
 class Settings(Group):

@@ -6,7 +6,9 @@ import numpy as np
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.records import Array, Features
 
-_POINT, _STEREO_POINT, _LINE = (0, 200, 255), (80, 255, 80), (255, 120, 255)
+_POINT = (0, 200, 255)
+_STEREO_POINT = (80, 255, 80)
+_LINE = (255, 120, 255)
 
 
 def draw_tracks(image: Array, features: Features, camera: Camera) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.errors import InputError
 from plumb_vio.records import Array
-from plumb_vio.tracking.anchors import SIDE
+from plumb_vio.tracking.points.affine import SIDE
 
 _WIDEST_RAY = 3.5  # tangent of 74 degrees; beyond it a fisheye's rays are too stretched to be of use
 _STEP = 4

@@ -11,8 +11,10 @@ from numba import types
 from numba.extending import intrinsic
 
 LANES = 8
-_INT, _INDEX = ir.IntType(32), ir.IntType(64)
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_INT = ir.IntType(32)
+_INDEX = ir.IntType(64)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
 
 
 class _Lanes:
@@ -24,7 +26,7 @@ class _Lanes:
         self.at = arguments[2]
         self.height, self.width = (builder.extract_value(self.image.shape, i) for i in (0, 1))
 
-    def spread(self, scalar: Any) -> Any:
+    def broadcast(self, scalar: Any) -> Any:
         first = self.builder.insert_element(ir.VectorType(scalar.type, LANES)(ir.Undefined), scalar, _INT(0))
         return self.builder.shuffle_vector(first, first, _INTS([0] * LANES))
 
@@ -32,15 +34,16 @@ class _Lanes:
         pointer = self.builder.bitcast(self.builder.gep(self.image.data, [offset]), kind.as_pointer())
         return self.builder.load(pointer, align=1)
 
-    def mix(self, first: Any, second: Any, share: Any) -> Any:
-        b, fast = self.builder, ("contract",)
+    def lerp(self, first: Any, second: Any, share: Any) -> Any:
+        b = self.builder
+        fast = ("contract",)
         return b.fadd(first, b.fmul(b.fsub(second, first), share, flags=fast), flags=fast)
 
     def store(self, corners: list[Any], across: Any, down: Any) -> None:
         """Blend integer vectors of the upper left, upper right, lower left and lower right pixels."""
         a, b, c, d = (self.builder.uitofp(corner, _FLOATS) for corner in corners)
         pointer = self.builder.bitcast(self.builder.gep(self.out.data, [self.at]), _FLOATS.as_pointer())
-        self.builder.store(self.mix(self.mix(a, b, across), self.mix(c, d, across), down), pointer, align=4)
+        self.builder.store(self.lerp(self.lerp(a, b, across), self.lerp(c, d, across), down), pointer, align=4)
 
 
 @intrinsic
@@ -52,7 +55,7 @@ def _shifted_row(_: Any, image: Any, out: Any, at: Any, column: Any, row: Any, a
         upper = builder.add(builder.mul(arguments[4], lanes.width), arguments[3])
         offsets = [builder.add(start, _INDEX(i)) for start in (upper, builder.add(upper, lanes.width)) for i in (0, 1)]
         corners = [lanes.load(offset, ir.VectorType(ir.IntType(8), LANES)) for offset in offsets]
-        lanes.store(corners, lanes.spread(arguments[5]), lanes.spread(arguments[6]))
+        lanes.store(corners, lanes.broadcast(arguments[5]), lanes.broadcast(arguments[6]))
 
     return types.void(image, out, *[types.int64] * 3, types.float32, types.float32), generate
 
@@ -62,18 +65,20 @@ def _slanted_row(_: Any, image: Any, out: Any, at: Any, u: Any, v: Any, du: Any,
     """The pixels at (u + i du, v + i dv), each held inside the image."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        lanes, wholes, fractions = _Lanes(context, builder, signature, arguments), [], []
+        lanes = _Lanes(context, builder, signature, arguments)
+        wholes = []
+        fractions = []
         for start, stride, size in (
             (arguments[3], arguments[5], lanes.width),
             (arguments[4], arguments[6], lanes.height),
         ):
-            x = builder.fadd(lanes.spread(start), builder.fmul(lanes.spread(stride), _FLOATS(list(range(LANES)))))
-            limit = lanes.spread(builder.fsub(builder.sitofp(size, ir.FloatType()), ir.FloatType()(1.01)))
+            x = builder.fadd(lanes.broadcast(start), builder.fmul(lanes.broadcast(stride), _FLOATS(list(range(LANES)))))
+            limit = lanes.broadcast(builder.fsub(builder.sitofp(size, ir.FloatType()), ir.FloatType()(1.01)))
             x = builder.select(builder.fcmp_ordered(">", x, _FLOATS(None)), x, _FLOATS(None))  # NaN becomes 0 too
             x = builder.select(builder.fcmp_ordered("<", x, limit), x, limit)
             wholes.append(builder.fptosi(x, _INTS))
             fractions.append(builder.fsub(x, builder.sitofp(wholes[-1], _FLOATS)))
-        offsets = builder.add(builder.mul(wholes[1], lanes.spread(builder.trunc(lanes.width, _INT))), wholes[0])
+        offsets = builder.add(builder.mul(wholes[1], lanes.broadcast(builder.trunc(lanes.width, _INT))), wholes[0])
         corners = []
         for below in (_INDEX(0), lanes.width):
             pairs = ir.VectorType(ir.IntType(16), LANES)(ir.Undefined)  # a pixel and its right neighbour, in one read

@@ -15,10 +15,10 @@ from numba.extending import intrinsic
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.tracking.anchors import AREA, RADIUS, SIDE, sample
 from plumb_vio.tracking.lines import descriptor
-from plumb_vio.tracking.lines.fitting import View
+from plumb_vio.tracking.lines.fitting import LineImage
 from plumb_vio.tracking.lines.table import new_lines
+from plumb_vio.tracking.points.affine import AREA, RADIUS, SIDE, sample
 
 WORDS = 4
 BITS = 256
@@ -47,7 +47,7 @@ def of_corners(pyramid: list[Array], camera: Camera, pixels: Array, zoom: float 
 def of_lines(pyramid: list[Array], camera: Camera, rays: Array) -> Array:
     """The line band descriptors of (n, 2, 2) segments."""
     lines = new_lines(rays)
-    descriptor.describe(View(pyramid[0], pyramid[1], pyramid[2], pyramid[0], camera.lens), lines)
+    descriptor.describe(LineImage(pyramid[0], pyramid[1], pyramid[2], pyramid[0], camera.lens), lines)
     return np.ascontiguousarray(lines["descriptor"]).view("<u8")
 
 

@@ -10,7 +10,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rays import directions_of, rays_of
 from plumb_vio.mapping.places import descriptors
 from plumb_vio.records import Array, Features
-from plumb_vio.tracking import corners
+from plumb_vio.tracking.points import corners
 
 UNTRACKED = -1
 MORE_CORNERS = 400

@@ -4,11 +4,12 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.tracking.lines.fitting import View
+from plumb_vio.tracking.lines.fitting import LineImage
 from plumb_vio.tracking.lines.sampling import sample_strip
 from plumb_vio.tracking.lines.table import DESCRIPTOR_BYTES
 
-_BANDS, _BAND_WIDTH = 9, 3  # in half-size pixels
+_BANDS = 9
+_BAND_WIDTH = 3  # in half-size pixels
 _ROWS = 16
 _PAIRS = np.array([(a, a + gap) for gap in range(1, _BANDS) for a in range(_BANDS - gap)][:DESCRIPTOR_BYTES])
 _BITS_SET = np.array([byte.bit_count() for byte in range(256)], np.uint8)
@@ -27,7 +28,8 @@ def _band_statistics(strip: Array, bands: Array) -> None:
             sums[k, 2] += max(along, 0.0)
             sums[k, 3] += max(-along, 0.0)
     for band in range(_BANDS):
-        first, last = max(band * _BAND_WIDTH - 1, 0), min((band + 1) * _BAND_WIDTH + 1, len(sums))
+        first = max(band * _BAND_WIDTH - 1, 0)
+        last = min((band + 1) * _BAND_WIDTH + 1, len(sums))
         weight = np.exp(-0.5 * ((band - _BANDS // 2) / 4.0) ** 2) / max(len(strip) - 1, 1)
         for kind in range(4):
             mean = square = 0.0
@@ -39,12 +41,13 @@ def _band_statistics(strip: Array, bands: Array) -> None:
 
 
 @kernel
-def describe(view: View, lines: Array) -> None:
+def describe(images: LineImage, lines: Array) -> None:
     """Set each line's descriptor: a byte for each pair of bands, a bit for each statistic."""
-    strip, places = np.empty((_ROWS, _BANDS * _BAND_WIDTH + 2), np.float32), np.empty(_ROWS)
+    strip = np.empty((_ROWS, _BANDS * _BAND_WIDTH + 2), np.float32)
+    places = np.empty(_ROWS)
     bands = np.empty((_BANDS, 8))
     for index in range(len(lines)):
-        rows = sample_strip(view.half, view.lens, lines[index]["ends"], -float(strip.shape[1] // 2), strip, places)
+        rows = sample_strip(images.half, images.lens, lines[index]["ends"], -float(strip.shape[1] // 2), strip, places)
         _band_statistics(strip[:rows], bands)
         margin = 0.4 + 0.03 * bands[_BANDS // 2, 0]  # without it, a blank wall would give bits of pure noise
         for pair in range(DESCRIPTOR_BYTES):

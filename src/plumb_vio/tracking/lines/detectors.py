@@ -1,4 +1,7 @@
-"""The segment detectors. They only propose: position, extent and straightness come from the fit to the image."""
+"""The segment detectors. They only propose: position, extent and straightness come from the fit to the image.
+
+They are EDLines (Akinlar and Topal, 2011), FLD (Lee et al., 2014) and LSD (Grompone von Gioi et al., 2010).
+"""
 
 from collections.abc import Callable
 from importlib.util import find_spec

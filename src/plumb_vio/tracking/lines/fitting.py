@@ -1,4 +1,4 @@
-"""Fitting lines to the image's edges, to a fraction of a pixel.
+"""Sub-pixel line fitting: edge points (Canny, 1986; Steger, 1998, for stripes) and Tukey's reweighted least squares.
 
 An edge point is the peak of the gradient across the line. That is the middle of any symmetric blur, whatever the
 exposure. Blur pushes the two edges of a thin stripe apart but leaves its middle in place, so there the peak of the
@@ -11,7 +11,7 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
-from plumb_vio.tracking.lines.sampling import direction, station
+from plumb_vio.tracking.lines.sampling import LinePoint, direction, project_line
 
 MIN_LENGTH_PX = 24.0
 _MIN_CONTRAST = 2.0  # grey levels
@@ -23,9 +23,10 @@ _REACH = 8  # samples on each side of the line
 
 # Columns of the table of edge points. Offsets are in pixels at the scale of the line's middle.
 _PLACE, _OFFSET, _CONTRAST, _BEFORE, _AFTER, _WEIGHT = range(6)
+_COLUMNS = _WEIGHT + 1
 
 
-class View(NamedTuple):
+class LineImage(NamedTuple):
     """One camera's image, as the kernels take it."""
 
     full: Array
@@ -46,7 +47,8 @@ def _pitch_px(line: Any) -> int:
 @kernel
 def _read_slopes(image: Array, u: int, v: int, du: int, dv: int, su: int, sv: int, stripe: int, slopes: Array) -> None:
     """The smoothed gradient along steps (du, dv) through a pixel, summed with that at (su, sv) to either side."""
-    right, bottom = image.shape[1] - 1 - abs(su), image.shape[0] - 1 - abs(sv)
+    right = image.shape[1] - 1 - abs(su)
+    bottom = image.shape[0] - 1 - abs(sv)
     a = b = c = d = e = f = 0.0
     for k in range(2 * _REACH + 1):
         x, y = min(max(u + (k - _REACH) * du, abs(su)), right), min(max(v + (k - _REACH) * dv, abs(sv)), bottom)
@@ -59,12 +61,19 @@ def _read_slopes(image: Array, u: int, v: int, du: int, dv: int, su: int, sv: in
             slopes[max(k - 3, 0)] = (f - b + 2.0 * (e - c)) / 9.0
         else:
             slopes[max(k - 3, 0)] = stripe * (4.0 * d + c + e - 2.0 * (b + f) - a - g) / 12.0
-        a, b, c, d, e, f = b, c, d, e, f, g
+        a = b
+        b = c
+        c = d
+        d = e
+        e = f
+        f = g
 
 
 @kernel
-def _edge_point(image: Array, mask: Array, place: Any, pitch: int, stripe: int, slopes: Array, point: Array) -> bool:
-    """Find the brightening edge nearest to a `station` of the line. Its offset is given in rays.
+def _edge_point(
+    image: Array, mask: Array, place: LinePoint, pitch: int, stripe: int, slopes: Array, point: Array
+) -> bool:
+    """Find the brightening edge nearest to a place on the line. Its offset is given in rays.
 
     Whole pixels are read, down the column or along the row that crosses the line most squarely.
     """
@@ -74,21 +83,27 @@ def _edge_point(image: Array, mask: Array, place: Any, pitch: int, stripe: int, 
     inside = margin_u <= u < mask.shape[1] - 1 - margin_u and margin_v <= v < mask.shape[0] - 1 - margin_v
     if not inside or mask[int(v), int(u)] == 0:
         return False
-    column, row = int(u / pitch + 0.5), int(v / pitch + 0.5)
-    aslant = 0 if min(abs(tu), abs(tv)) < 0.45 else (1 if tu * tv > 0.0 else -1)
+    column = int(u / pitch + 0.5)
+    row = int(v / pitch + 0.5)
+    diagonal = 0 if min(abs(tu), abs(tv)) < 0.45 else (1 if tu * tv > 0.0 else -1)
     du, dv = (0, 1 if tu > 0.0 else -1) if flat else (-1 if tv > 0.0 else 1, 0)
-    _read_slopes(image, column, row, du, dv, 1 if flat else aslant, aslant if flat else 1, stripe, slopes)
-    peak, best = -1, 0.0
+    _read_slopes(image, column, row, du, dv, 1 if flat else diagonal, diagonal if flat else 1, stripe, slopes)
+    peak = -1
+    best = 0.0
     for k in range(_REACH - 2, _REACH + 3):
         score = slopes[k] / (1.0 + 0.15 * (k - _REACH) ** 2)
         if score > best and slopes[k] >= slopes[k - 1] and slopes[k] > slopes[k + 1]:
-            peak, best = k, score
+            peak = k
+            best = score
     if peak < 0:
         return False
     # The peak is nearly Gaussian. A parabola through its square roots is drawn far less to the pixel grid.
-    before, at, after = np.sqrt(max(slopes[peak - 1], 0.0)), np.sqrt(slopes[peak]), np.sqrt(max(slopes[peak + 1], 0.0))
+    before = np.sqrt(max(slopes[peak - 1], 0.0))
+    at = np.sqrt(slopes[peak])
+    after = np.sqrt(max(slopes[peak + 1], 0.0))
     shift = 0.5 * (after - before) / (2.0 * at - before - after)
-    side, steps = 1 if shift > 0.0 else -1, peak - _REACH + shift
+    side = 1 if shift > 0.0 else -1
+    steps = peak - _REACH + shift
     point[_OFFSET] = ((pitch * (row + steps * dv) - v) * tu - (pitch * (column + steps * du) - u) * tv) * ray_per_px
     point[_CONTRAST] = (at + 0.25 * shift * (after - before)) ** 2
     point[_BEFORE] = slopes[peak - 2] + abs(shift) * (slopes[peak - 2 + side] - slopes[peak - 2])
@@ -101,9 +116,15 @@ def _solve(points: Array) -> tuple[float, float, float]:
     """The weighted fit of offset = middle + tilt * place, and the scatter of the points about it."""
     w = wx = wy = wxx = wxy = wyy = 0.0
     for i in range(len(points)):
-        weight, x, y = points[i, _WEIGHT], points[i, _PLACE], points[i, _OFFSET]
-        w, wx, wy = w + weight, wx + weight * x, wy + weight * y
-        wxx, wxy, wyy = wxx + weight * x * x, wxy + weight * x * y, wyy + weight * y * y
+        weight = points[i, _WEIGHT]
+        x = points[i, _PLACE]
+        y = points[i, _OFFSET]
+        w += weight
+        wx += weight * x
+        wy += weight * y
+        wxx += weight * x * x
+        wxy += weight * x * y
+        wyy += weight * y * y
     tilt = (w * wxy - wx * wy) / (w * wxx - wx * wx)
     middle = (wy - tilt * wx) / w
     variance = (wyy - middle * wy - tilt * wxy) / w * len(points) / max(len(points) - 2, 1)
@@ -132,33 +153,42 @@ def _best_run(points: Array) -> tuple[int, int]:
     start = first = last = 0
     for i in range(len(points)):
         if score <= 0.0:
-            score, start = 0.0, i
+            score = 0.0
+            start = i
         score += 1.0 if points[i, _WEIGHT] > 0.0 else -1.2
         if score > best:
-            best, first, last = score, start, i + 1
+            best = score
+            first = start
+            last = i + 1
     return first, last
 
 
 @kernel
 def _sag(points: Array, middle: float, tilt: float) -> float:
     """How far a parabola through the points bows from its chord."""
-    centre, half = 0.5 * (points[-1, _PLACE] + points[0, _PLACE]), 0.5 * (points[-1, _PLACE] - points[0, _PLACE])
+    centre = 0.5 * (points[-1, _PLACE] + points[0, _PLACE])
+    half = 0.5 * (points[-1, _PLACE] - points[0, _PLACE])
     w = wq = wqq = wqe = 0.0
     for i in range(len(points)):
-        weight, q = points[i, _WEIGHT], ((points[i, _PLACE] - centre) / half) ** 2
-        w, wq, wqq = w + weight, wq + weight * q, wqq + weight * q * q
+        weight = points[i, _WEIGHT]
+        q = ((points[i, _PLACE] - centre) / half) ** 2
+        w = w + weight
+        wq = wq + weight * q
+        wqq = wqq + weight * q * q
         wqe += weight * q * (points[i, _OFFSET] - middle - tilt * points[i, _PLACE])
     return abs(wqe / (wqq - wq * wq / w))
 
 
 @kernel
-def _judge(line: Any, points: Array, length_px: float, scatter: float, sag: float, pitch: int) -> bool:
+def _measure_quality(line: Any, points: Array, length_px: float, scatter: float, sag: float, pitch: int) -> bool:
     """Set the line's contrast, blur and uncertainty from its edge points; false if they are too few or too faint."""
     count = contrast = before = after = 0.0
     for i in range(len(points)):
         if points[i, _WEIGHT] > 0.0:
-            count, contrast = count + 1.0, contrast + points[i, _CONTRAST]
-            before, after = before + points[i, _BEFORE], after + points[i, _AFTER]
+            count = count + 1.0
+            contrast = contrast + points[i, _CONTRAST]
+            before = before + points[i, _BEFORE]
+            after = after + points[i, _AFTER]
     if count < _MIN_POINTS or contrast < _MIN_CONTRAST * count:
         return False
     # The gradient's fall two samples from its peak gives its spread, less that of the filter and the pyramid.
@@ -189,27 +219,32 @@ def _move_ends(ends: Array, first: float, last: float, middle: float, tilt: floa
 
 
 @kernel
-def fit(view: View, lines: Array, most_points: int) -> Array:
+def fit(images: LineImage, lines: Array, most_points: int) -> Array:
     """Move each line onto the edge within two pixels or so of it, and cut it to the straight stretch of that edge.
 
     Returns which lines have such an edge; the others are left where they were.
     """
     found = np.zeros(len(lines), np.bool_)
-    table, slopes = np.empty((most_points, 6)), np.empty(2 * _REACH + 1)
+    table = np.empty((most_points, _COLUMNS))
+    slopes = np.empty(2 * _REACH + 1)
     for index in range(len(lines)):
         line = lines[index]
-        ends, pitch, stripe = line["ends"], _pitch_px(line), line["stripe"]
-        image = view.full if pitch == 1 else (view.half if pitch == 2 else view.quarter)
-        _, _, _, _, length_px, ray_per_px = station(view.lens, ends, 0.5)
+        ends = line["ends"]
+        pitch = _pitch_px(line)
+        stripe = line["stripe"]
+        image = images.full if pitch == 1 else (images.half if pitch == 2 else images.quarter)
+        _, _, _, _, length_px, ray_per_px = project_line(images.lens, ends, 0.5)
         if not _SPACING_PX < length_px < 1e5:
             continue
         count = min(max(int(length_px / _SPACING_PX) + 1, _MIN_POINTS + 1), most_points)
         contrast = seen = 0.0
         for i in range(count):
-            table[i, _PLACE], here = i / (count - 1) - 0.5, station(view.lens, ends, i / (count - 1))
-            if _edge_point(image, view.mask, here, pitch, stripe, slopes, table[i]):
+            table[i, _PLACE] = i / (count - 1) - 0.5
+            here = project_line(images.lens, ends, i / (count - 1))
+            if _edge_point(image, images.mask, here, pitch, stripe, slopes, table[i]):
                 table[i, _OFFSET] /= ray_per_px
-                contrast, seen = contrast + table[i, _CONTRAST], seen + 1.0
+                contrast = contrast + table[i, _CONTRAST]
+                seen = seen + 1.0
             else:
                 table[i, _OFFSET] = table[i, _CONTRAST] = 0.0
         if seen < _MIN_POINTS:
@@ -221,41 +256,49 @@ def fit(view: View, lines: Array, most_points: int) -> Array:
         points = table[first:last]
         middle, tilt, scatter = _solve(points)
         sag = _sag(points, middle, tilt)
-        start, stop = points[0, _PLACE], points[-1, _PLACE]
+        start = points[0, _PLACE]
+        stop = points[-1, _PLACE]
         length_px *= stop - start
         straight = sag < 0.25 + 0.001 * length_px + 6.0 * scatter / np.sqrt(len(points))
-        if straight and length_px >= MIN_LENGTH_PX and _judge(line, points, length_px, scatter, sag, pitch):
+        if straight and length_px >= MIN_LENGTH_PX and _measure_quality(line, points, length_px, scatter, sag, pitch):
             _move_ends(ends, start, stop, middle * ray_per_px, tilt * ray_per_px)
-            line["length_px"], line["ray_per_px"] = length_px, ray_per_px
+            line["length_px"] = length_px
+            line["ray_per_px"] = ray_per_px
             found[index] = True
     return found
 
 
 @kernel
-def extend(view: View, lines: Array) -> None:
+def extend(images: LineImage, lines: Array) -> None:
     """Lengthen fitted lines for as long as the edge goes straight on, by at most their own length at each end."""
-    point, slopes = np.empty(6), np.empty(2 * _REACH + 1)
+    point = np.empty(_COLUMNS)
+    slopes = np.empty(2 * _REACH + 1)
     for index in range(len(lines)):
         line = lines[index]
-        ends, pitch, stripe = line["ends"], _pitch_px(line), line["stripe"]
-        image = view.full if pitch == 1 else (view.half if pitch == 2 else view.quarter)
+        ends = line["ends"]
+        pitch = _pitch_px(line)
+        stripe = line["stripe"]
+        image = images.full if pitch == 1 else (images.half if pitch == 2 else images.quarter)
         gate = (0.2 * pitch + 1.5 * line["sigma_px"]) * line["ray_per_px"]
-        first, last = -0.5, 0.5
+        first = -0.5
+        last = 0.5
         for sign in (-1.0, 1.0):
-            place, debt = 0.5 * sign, 0
-            here = station(view.lens, ends, place + 0.5)
-            while debt < 5 and abs(place) < 1.5:
-                place += sign * max(_SPACING_PX / here[4], 0.002)
-                here = station(view.lens, ends, place + 0.5)
+            place = 0.5 * sign
+            misses = 0
+            here = project_line(images.lens, ends, place + 0.5)
+            while misses < 5 and abs(place) < 1.5:
+                place += sign * max(_SPACING_PX / here.length_px, 0.002)
+                here = project_line(images.lens, ends, place + 0.5)
                 if (
-                    _edge_point(image, view.mask, here, pitch, stripe, slopes, point)
+                    _edge_point(image, images.mask, here, pitch, stripe, slopes, point)
                     and abs(point[_OFFSET]) < gate * (0.5 + abs(place))
                     and 0.4 < point[_CONTRAST] / line["contrast"] < 2.5
                 ):
-                    debt = max(debt - 1, 0)
-                    if debt == 0:  # a gap is crossed only once twice its length of edge has followed
-                        first, last = min(first, place), max(last, place)
+                    misses = max(misses - 1, 0)
+                    if misses == 0:  # a gap is crossed only once twice its length of edge has followed
+                        first = min(first, place)
+                        last = max(last, place)
                 else:
-                    debt += 2
+                    misses += 2
         _move_ends(ends, first, last, 0.0, 0.0)
         line["length_px"] *= last - first

@@ -1,5 +1,7 @@
 """Reading a distorted image along a line that is straight in rays."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from plumb_vio.calibration.lenses import project
@@ -9,13 +11,26 @@ from plumb_vio.records import Array
 _KNOT = 8  # samples between exact projections in a strip
 
 
+class LinePoint(NamedTuple):
+    """A place on a line, in the image."""
+
+    u: float
+    v: float
+    tangent_u: float
+    tangent_v: float
+    length_px: float  # of the whole line, at the scale of this place
+    ray_per_px: float  # across the line
+
+
 @kernel
 def brightness(image: Array, u: float, v: float) -> float:
     """Bilinear interpolation; the border is repeated outwards."""
     u = min(u, image.shape[1] - 1.001) if u > 0.0 else 0.0
     v = min(v, image.shape[0] - 1.001) if v > 0.0 else 0.0
-    column, row, one = np.uint32(u), np.uint32(v), np.uint32(1)  # unsigned indices need no test for wrapping
-    right, down = u - column, v - row
+    column, row = np.uint32(u), np.uint32(v)  # unsigned indices need no test for wrapping
+    one = np.uint32(1)
+    right = u - column
+    down = v - row
     top = (1.0 - right) * image[row, column] + right * image[row, column + one]
     bottom = (1.0 - right) * image[row + one, column] + right * image[row + one, column + one]
     return top + down * (bottom - top)
@@ -30,18 +45,17 @@ def direction(ends: Array) -> tuple[float, float, float]:
 
 
 @kernel
-def station(lens: Array, ends: Array, along: float) -> tuple[float, float, float, float, float, float]:
-    """The line in the image, at the fraction `along` of its length.
-
-    Returns the pixel, the unit tangent, the pixels to the whole length at this scale, and the rays to a pixel across.
-    """
+def project_line(lens: Array, ends: Array, along: float) -> LinePoint:
+    """The line in the image, at the fraction `along` of its length."""
     dx, dy, length = direction(ends)
     u, v, ux, uy, vx, vy = project(lens, ends[0, 0] + along * length * dx, ends[0, 1] + along * length * dy)
-    du, dv, determinant = ux * dx + uy * dy, vx * dx + vy * dy, ux * vy - uy * vx
+    du = ux * dx + uy * dy
+    dv = vx * dx + vy * dy
+    determinant = ux * vy - uy * vx
     speed = np.sqrt(du * du + dv * dv)
     if not determinant > 0.0:  # outside its field of view a lens model folds back into the image
         u = np.nan
-    return u, v, du / speed, dv / speed, speed * length, speed / determinant
+    return LinePoint(u, v, du / speed, dv / speed, speed * length, speed / determinant)
 
 
 @kernel
@@ -52,11 +66,11 @@ def sample_strip(half: Array, lens: Array, ends: Array, first: float, strip: Arr
     the normal. The pitch is even in rays, so that every straight line nearby is straight in the strip too.
     """
     dx, dy, length = direction(ends)
-    pitch = 2.0 * station(lens, ends, 0.5)[5]
+    pitch = 2.0 * project_line(lens, ends, 0.5).ray_per_px
     rows = 0
     for i in range(strip.shape[0]):
         along = (i + 0.5) / strip.shape[0]
-        u, v, _, _, _, _ = station(lens, ends, along)
+        u, v, _, _, _, _ = project_line(lens, ends, along)
         if not (0.0 <= u < 2 * half.shape[1] and 0.0 <= v < 2 * half.shape[0]):
             continue
         x, y = ends[0, 0] + along * length * dx, ends[0, 1] + along * length * dy

@@ -6,7 +6,7 @@ from plumb_vio.records import Array
 
 PROFILE_REACH = 4  # half-size pixels on each side of the edge
 DESCRIPTOR_BYTES = 32
-NAMELESS = -1
+NO_ID = -1
 
 LINE = np.dtype(
     [
@@ -19,7 +19,11 @@ LINE = np.dtype(
         ("contrast", np.float64),  # grey levels
         ("blur_px", np.float64),  # the edge's spread, as a standard deviation
         ("sigma_px", np.float64),  # of an endpoint, across the line
-        ("drift", np.float64, (2,)),  # each end's last move across the line beyond the camera's turn; NaN if unknown
+        (
+            "parallax",
+            np.float64,
+            (2,),
+        ),  # each end's last move across the line beyond the camera's rotation; NaN if unknown
         ("inverse_depth", np.float64),  # at the last stereo match, in 1/m; NaN if there was none
         ("missed", np.int64),  # frames since it was last found
         ("profile", np.float64, (2 * PROFILE_REACH + 1,)),  # mean brightness across the line
@@ -34,14 +38,15 @@ def new_lines(ends: Array) -> Array:
     """Rows for (n, 2, 2) segments of which nothing else is known."""
     lines = np.zeros(len(ends), LINE)
     lines["ends"] = ends
-    lines["id"] = NAMELESS
+    lines["id"] = NO_ID
     lines["blur_px"] = 1.5
-    lines["drift"] = lines["inverse_depth"] = np.nan
+    lines["parallax"] = lines["inverse_depth"] = np.nan
     return lines
 
 
 def joined(first: Array, second: Array) -> Array:
     """`np.concatenate`, without its slow search for a common record type."""
     lines = np.empty(len(first) + len(second), LINE)
-    lines[: len(first)], lines[len(first) :] = first, second
+    lines[: len(first)] = first
+    lines[len(first) :] = second
     return lines

@@ -1,6 +1,7 @@
-"""The line tracker, which the point tracker calls on every frame."""
+"""The line tracker, which the front end calls on every frame."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -9,13 +10,13 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
 from plumb_vio.records import Array
 from plumb_vio.settings import Settings
-from plumb_vio.tracking.lines import detectors, identity, stereo
+from plumb_vio.tracking.lines import association, detectors, stereo
 from plumb_vio.tracking.lines.descriptor import describe
-from plumb_vio.tracking.lines.fitting import View, fit
-from plumb_vio.tracking.lines.following import follow
-from plumb_vio.tracking.lines.proposals import propose
+from plumb_vio.tracking.lines.detection import detect_lines
+from plumb_vio.tracking.lines.fitting import LineImage, fit
 from plumb_vio.tracking.lines.search import measure_profiles
-from plumb_vio.tracking.lines.table import NAMELESS, joined, new_lines
+from plumb_vio.tracking.lines.table import NO_ID, joined, new_lines
+from plumb_vio.tracking.lines.temporal import track_lines
 
 _MEMORY_FRAMES = 40  # for which a lost line can get its id back
 _KEYFRAME_POINTS = 48  # edge points a line, at most
@@ -23,8 +24,7 @@ _MAX_SIGMA_PX = 1.0
 _PLENTY_OF_POINTS = 100
 
 
-@dataclass(frozen=True)
-class LineObservations:
+class LineObservations(NamedTuple):
     """The lines seen in one frame, in the form of `Features.line_ids`, `line_rays` and `line_weights`."""
 
     ids: Array
@@ -32,8 +32,12 @@ class LineObservations:
     weights: Array
 
 
+def no_lines() -> LineObservations:
+    return LineObservations(np.zeros(0, np.int64), np.zeros((0, 2, 2, 2)), np.zeros((0, 2)))
+
+
 @dataclass(frozen=True)
-class _Demand:
+class _Budget:
     """How many lines a scene calls for, how good a new one must be, and how often to look for more."""
 
     share: float  # of `lines.max_lines`
@@ -42,8 +46,8 @@ class _Demand:
     keyframes_between: int
 
 
-_FEW_CORNERS = _Demand(share=1.0, min_length_px=35.0, max_sigma_px=0.6, keyframes_between=1)
-_MANY_CORNERS = _Demand(share=0.5, min_length_px=60.0, max_sigma_px=0.3, keyframes_between=2)
+_FEW_CORNERS = _Budget(share=1.0, min_length_px=35.0, max_sigma_px=0.6, keyframes_between=1)
+_MANY_CORNERS = _Budget(share=0.5, min_length_px=60.0, max_sigma_px=0.3, keyframes_between=2)
 
 
 class LineTracker:
@@ -77,29 +81,34 @@ class LineTracker:
     ) -> LineObservations:
         """Take the next frame's `cv2.pyrDown` pyramids, and return the lines seen in it.
 
-        `new_R_old` is the left camera's turn since the last frame, and `flow` the (n, 2, 2) previous and current rays
+        `new_R_old` is the left camera's rotation since the last frame, and `flow` the (n, 2, 2) old and new rays
         of the points tracked across it. Only keyframes have new lines, precise fits and right-camera observations.
         """
-        view = self._view(0, left)
-        follow(view, self._lines, np.array(new_R_old, np.float64, order="C"), np.array(flow, np.float64, order="C"))
+        images = self._line_image(0, left)
+        track_lines(
+            images, self._lines, np.array(new_R_old, np.float64, order="C"), np.array(flow, np.float64, order="C")
+        )
         remembered = (self._lines["missed"] <= _MEMORY_FRAMES) & np.isfinite(self._lines["ends"]).all(axis=(1, 2))
-        self._lines = self._lines.compress(remembered & identity.merge(self._lines))
+        self._lines = self._lines.compress(remembered & association.merge(self._lines))
         if is_keyframe:
-            self._replenish(view, _MANY_CORNERS if len(flow) >= _PLENTY_OF_POINTS else _FEW_CORNERS)
+            self._replenish(images, _MANY_CORNERS if len(flow) >= _PLENTY_OF_POINTS else _FEW_CORNERS)
 
         rows = np.flatnonzero(self._lines["missed"] == 0)
         seen = self._lines.take(rows)
-        rays, weights = np.full((len(seen), 2, 2, 2), np.nan), np.full((len(seen), 2), np.nan)
+        rays = np.full((len(seen), 2, 2, 2), np.nan)
+        weights = np.full((len(seen), 2), np.nan)
         if is_keyframe:
-            matched, matches = self._measure(view, right, seen)
-            rays[matched, 1], weights[matched, 1] = matches["ends"], _weights(matches)
+            matched, matches = self._measure(images, right, seen)
+            rays[matched, 1] = matches["ends"]
+            weights[matched, 1] = _weights(matches)
         else:
-            measure_profiles(view, seen)
-        rays[:, 0], weights[:, 0] = seen["ends"], _weights(seen)
+            measure_profiles(images, seen)
+        rays[:, 0] = seen["ends"]
+        weights[:, 0] = _weights(seen)
 
-        nameless = np.flatnonzero(seen["id"] == NAMELESS)
-        seen["id"][nameless] = self._next_id + np.arange(len(nameless))
-        self._next_id += len(nameless)
+        without_id = np.flatnonzero(seen["id"] == NO_ID)
+        seen["id"][without_id] = self._next_id + np.arange(len(without_id))
+        self._next_id += len(without_id)
         self._lines.put(rows, seen)
         self._lines = self._lines.take(np.argsort(self._lines["id"], kind="stable"))
         order = np.argsort(seen["id"])
@@ -109,51 +118,54 @@ class LineTracker:
     def covers(self, pixels: Array) -> Array:
         """Which (n, 2) pixels lie on the smooth stretch of a line of the last frame, where a corner would slide."""
         spots = np.repeat(self._cameras[0].rays(pixels)[:, None], 2, axis=1)
-        return identity.lie_on(spots, self._lines.compress(self._lines["missed"] == 0), 3.0, 8.0)
+        return association.lie_on(spots, self._lines.compress(self._lines["missed"] == 0), 3.0, 8.0)
 
-    def _view(self, camera: int, pyramid: list[Array]) -> View:
+    def _line_image(self, camera: int, pyramid: list[Array]) -> LineImage:
         full, half, quarter = (np.require(image, requirements=("C", "W")) for image in pyramid[:3])
-        return View(full, half, quarter, self._masks[camera], self._cameras[camera].lens)
+        return LineImage(full, half, quarter, self._masks[camera], self._cameras[camera].lens)
 
-    def _measure(self, view: View, right: list[Array] | None, seen: Array) -> tuple[Array, Array]:
+    def _measure(self, images: LineImage, right: list[Array] | None, seen: Array) -> tuple[Array, Array]:
         """Fit and describe a keyframe's lines. Returns the rows that the right camera sees, and its lines."""
-        seen["missed"] = ~fit(view, seen, _KEYFRAME_POINTS) | (seen["sigma_px"] > _MAX_SIGMA_PX)
-        describe(view, seen)
-        measure_profiles(view, seen)
-        matched, matches = np.zeros(0, np.int64), seen[:0]
+        seen["missed"] = ~fit(images, seen, _KEYFRAME_POINTS) | (seen["sigma_px"] > _MAX_SIGMA_PX)
+        describe(images, seen)
+        measure_profiles(images, seen)
+        matched = np.zeros(0, np.int64)
+        matches = seen[:0]
         if right is not None:
-            matched, matches = stereo.match(self._view(1, right), seen, self._right_T_left)
+            matched, matches = stereo.match(self._line_image(1, right), seen, self._right_T_left)
         inverse_depths = np.full(len(seen), np.nan)
         inverse_depths[matched] = matches["inverse_depth"]
-        identity.note_changes(seen, inverse_depths)
+        association.drop_switched_ids(seen, inverse_depths)
         seen["keyframe_profile"] = seen["profile"]
         return matched, matches
 
-    def _replenish(self, view: View, demand: _Demand) -> None:
+    def _replenish(self, images: LineImage, budget: _Budget) -> None:
         """Add the best new lines, if enough are wanted to be worth a detection."""
         seen = self._lines.compress(self._lines["missed"] == 0)
-        most = max(round(demand.share * self._max_lines), 1)
+        most = max(round(budget.share * self._max_lines), 1)
         wanted = most - len(seen)
         self._keyframes_to_wait -= 1
         if wanted < 0.15 * most or self._keyframes_to_wait > 0:
             return
-        self._keyframes_to_wait = demand.keyframes_between
-        fresh = propose(view, self._cameras[0], self._detect, seen, 2 * wanted + 15)
-        fresh = fresh.compress(
-            (fresh["length_px"] >= demand.min_length_px) & (fresh["sigma_px"] <= demand.max_sigma_px)
+        self._keyframes_to_wait = budget.keyframes_between
+        detected = detect_lines(images, self._cameras[0], self._detect, seen, 2 * wanted + 15)
+        detected = detected.compress(
+            (detected["length_px"] >= budget.min_length_px) & (detected["sigma_px"] <= budget.max_sigma_px)
         )
-        # A fresh fragment of a known line lengthens it.
-        both = joined(self._lines, fresh)
-        remain = identity.merge(both)[len(self._lines) :]
-        self._lines, fresh = both[: len(self._lines)], both[len(self._lines) :].compress(remain)
-        describe(view, fresh)
-        measure_profiles(view, fresh)
-        fresh["keyframe_profile"] = fresh["profile"]
-        old, again = identity.recognise(self._lines, fresh)
-        old, again = old[:wanted], again[:wanted]
-        fresh["id"][again] = self._lines["id"][old]
-        self._lines.put(old, fresh.take(again))
-        self._lines = joined(self._lines, fresh.compress(fresh["id"] == NAMELESS)[: wanted - len(old)])
+        # A newly detected fragment of a known line lengthens it.
+        both = joined(self._lines, detected)
+        remain = association.merge(both)[len(self._lines) :]
+        detected = both[len(self._lines) :].compress(remain)
+        self._lines = both[: len(self._lines)]
+        describe(images, detected)
+        measure_profiles(images, detected)
+        detected["keyframe_profile"] = detected["profile"]
+        old, again = association.reidentify(self._lines, detected)
+        old = old[:wanted]
+        again = again[:wanted]
+        detected["id"][again] = self._lines["id"][old]
+        self._lines.put(old, detected.take(again))
+        self._lines = joined(self._lines, detected.compress(detected["id"] == NO_ID)[: wanted - len(old)])
 
 
 def _weights(lines: Array) -> Array:

@@ -13,8 +13,8 @@ import provoked
 from plumb_vio.checkup import Checkup
 from plumb_vio.cli import main
 from plumb_vio.diagnosis import monitor
-from plumb_vio.diagnosis.epipolar import rotation_between
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
+from plumb_vio.diagnosis.relative_rotation import rotation_between
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.order import MOST_WAITING
@@ -31,7 +31,7 @@ from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.world import Simulation
 from provoked import DEGRADING, HARMLESS, VOIDING, Clip
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 LIGHT = ["lines.enabled=false", "planes.enabled=false", "tracker.max_points=100"]
 QUICK = load_settings(None, LIGHT)
 

@@ -7,35 +7,16 @@ import numpy as np
 import pytest
 from scipy.ndimage import map_coordinates
 
+from image_runs import ate, run
 from plumb_vio.errors import InputError
-from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings import open_recording
-from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Frame, Status
 from plumb_vio.settings.loading import load_settings
 from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.storage import read_scenario
 from plumb_vio.simulation.world import Simulation
-from plumb_vio.tracking import anchors, flow
-
-
-def run(rig, stream, *overrides, spoil=None):
-    """`spoil(time, image, side)` gives the image that the camera delivers."""
-    pipeline, steps, first_ns = Pipeline(rig, load_settings(None, list(overrides))), [], None
-    for item in stream:
-        if isinstance(item, Frame) and spoil:
-            first_ns = first_ns or item.stamp_ns
-            time_s = round((item.stamp_ns - first_ns) * 1e-9, 3)
-            item = replace(item, left=spoil(time_s, item.left, 0), right=spoil(time_s, item.right, 1))
-        steps += pipeline.add(item)
-    return steps + pipeline.finish()
-
-
-def ate(steps, truth, is_metric=True):
-    states = [step.state for step in steps if step.state]
-    estimate = Trajectory(np.array([s.stamp_ns for s in states]), np.array([s.world_T_body for s in states]))
-    return score_trajectory(estimate, truth, is_metric).ate_m
+from plumb_vio.tracking.points import affine, klt
 
 
 @pytest.fixture(scope="module")
@@ -59,11 +40,11 @@ def test_patches_are_interpolated_as_scipy_does_also_across_the_border(seed):
         u, v = warp[:2, None] + shape @ grid
         return map_coordinates(image.astype(float), (v.clip(0, 28.99), u.clip(0, 38.99)), order=1)
 
-    patch, patches = np.empty(anchors.AREA, np.float32), flow.scratch()
-    anchors.sample(image, warp, 0.0, 0.0, patch)
-    flow.sample(image, warp[0], warp[1], patches, 2)
-    np.testing.assert_allclose(patch, expected(anchors.SIDE, warp[2:].reshape(2, 2)), atol=0.01)
-    np.testing.assert_allclose(patches[2], expected(flow.SIDE, np.eye(2)), atol=0.01)
+    patch, patches = np.empty(affine.AREA, np.float32), klt.new_patches()
+    affine.sample(image, warp, 0.0, 0.0, patch)
+    klt.sample(image, warp[0], warp[1], patches, 2)
+    np.testing.assert_allclose(patch, expected(affine.SIDE, warp[2:].reshape(2, 2)), atol=0.01)
+    np.testing.assert_allclose(patches[2], expected(klt.SIDE, np.eye(2)), atol=0.01)
 
 
 def errors_px(simulation, steps):
@@ -82,7 +63,7 @@ def errors_px(simulation, steps):
     return np.vstack(rows)
 
 
-def test_tracks_last_and_do_not_creep(flight, clean):
+def test_tracks_last_and_do_not_drift(flight, clean):
     age, left, right = errors_px(flight[0], clean).T
     assert np.median(age) > 10
     assert np.nanmedian(left[age > 30]) < 0.3

@@ -1,4 +1,4 @@
-"""Telling when two segments are one line: duplicates, fragments, and lines that come back after a loss."""
+"""Data association of lines: duplicates, fragments, and lines that come back after a loss."""
 
 import numpy as np
 
@@ -6,14 +6,15 @@ from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.tracking.lines import descriptor
 from plumb_vio.tracking.lines.sampling import direction
-from plumb_vio.tracking.lines.search import unlikeness
-from plumb_vio.tracking.lines.table import NAMELESS
+from plumb_vio.tracking.lines.search import profile_distance
+from plumb_vio.tracking.lines.table import NO_ID
 
 _TOUCHING_PX = 6.0
 _STRIPE_SIDE_PX = 3.5
-_MAX_BITS = 0.2  # the share of descriptor bits in which a line may differ from its former self
+_MAX_HAMMING_SHARE = 0.2  # the share of descriptor bits in which a line may differ from its former self
 _MAX_CHANGE = 0.28  # in a line's profile, from one keyframe to the next
-_DEPTH_LEAP, _MAX_CHANGE_WITH_LEAP = 0.3, 0.05
+_DEPTH_JUMP = 0.3
+_MAX_CHANGE_WITH_JUMP = 0.05
 
 
 @kernel
@@ -35,14 +36,17 @@ def merge(lines: Array) -> Array:
     for i in range(len(lines)):
         if lines[i]["missed"] > 0 or not keep[i]:
             continue
-        ends, pixel = lines[i]["ends"], lines[i]["ray_per_px"]
+        ends = lines[i]["ends"]
+        pixel = lines[i]["ray_per_px"]
         for j in range(i + 1, len(lines)):
             if lines[j]["missed"] > 0 or not (keep[i] and keep[j]):
                 continue
-            other, first = lines[j]["ends"], 0
+            other = lines[j]["ends"]
+            first = 0
             apart, start, stop, length = _relation(ends, other)
             if (lines[i]["stripe"] or lines[j]["stripe"]) and stop < start:
-                start, stop, first = stop, start, 1
+                start, stop = stop, start
+                first = 1
             if not (start < stop and start < length + _TOUCHING_PX * pixel and stop > -_TOUCHING_PX * pixel):
                 continue
             apart = min(apart, _relation(other, ends)[0])
@@ -62,7 +66,8 @@ def lie_on(segments: Array, lines: Array, across_px: float, inset_px: float) -> 
     """Which (n, 2, 2) segments are within `across_px` of a line, brighten the same way, and stay clear of its ends."""
     covered = np.zeros(len(segments), np.bool_)
     for j in range(len(lines)):
-        ends, pixel = lines[j]["ends"], lines[j]["ray_per_px"]
+        ends = lines[j]["ends"]
+        pixel = lines[j]["ray_per_px"]
         for i in range(len(segments)):
             apart, start, stop, length = _relation(ends, segments[i])
             if apart < across_px * pixel and inset_px * pixel <= start <= stop <= length - inset_px * pixel:
@@ -71,44 +76,45 @@ def lie_on(segments: Array, lines: Array, across_px: float, inset_px: float) -> 
 
 
 @kernel
-def _could_be(lost: Array, fresh: Array) -> Array:
-    """Which lost lines (rows) are expected near which fresh ones, at much the same angle and with a like profile."""
-    possible = np.zeros((len(lost), len(fresh)), np.bool_)
+def _possible_matches(lost: Array, detected: Array) -> Array:
+    """Which lost lines (rows) are expected near which detected ones, at a like angle and with a like profile."""
+    possible = np.zeros((len(lost), len(detected)), np.bool_)
     for i in range(len(lost)):
         ends = lost[i]["ends"]
         dx, dy, length = direction(ends)
         reach = min(8.0 + 2.0 * lost[i]["missed"], 30.0) * lost[i]["ray_per_px"]
-        for j in range(len(fresh)):
-            other = fresh[j]["ends"]
+        for j in range(len(detected)):
+            other = detected[j]["ends"]
             ox, oy, other_length = direction(other)
             _, start, stop, _ = _relation(ends, other)
-            start, stop = max(start, 0.0), min(stop, length)
+            start = max(start, 0.0)
+            stop = min(stop, length)
             if dx * ox + dy * oy > 0.99 and stop - start > 0.4 * min(length, other_length):
                 x, y = ends[0, 0] + 0.5 * (start + stop) * dx, ends[0, 1] + 0.5 * (start + stop) * dy
                 near = abs((y - other[0, 1]) * ox - (x - other[0, 0]) * oy) < reach
-                possible[i, j] = near and unlikeness(lost[i]["profile"], fresh[j]["profile"]) < 0.12
+                possible[i, j] = near and profile_distance(lost[i]["profile"], detected[j]["profile"]) < 0.12
     return possible
 
 
 @kernel
-def note_changes(lines: Array, inverse_depths: Array) -> None:
-    """Take the id from lines that have changed too much since the last keyframe, in looks or in stereo depth.
+def drop_switched_ids(lines: Array, inverse_depths: Array) -> None:
+    """Take the id from lines that have changed too much since the last keyframe, in appearance or in stereo depth.
 
     Where one edge passes behind another, a track can change over to it with no jump at all.
     """
     for index in range(len(lines)):
         line = lines[index]
-        leap = abs(np.log((inverse_depths[index] + 0.1) / (line["inverse_depth"] + 0.1)))
-        change = unlikeness(line["keyframe_profile"], line["profile"])
-        if change > (_MAX_CHANGE_WITH_LEAP if leap > _DEPTH_LEAP else _MAX_CHANGE):
-            line["id"] = NAMELESS
+        jump = abs(np.log((inverse_depths[index] + 0.1) / (line["inverse_depth"] + 0.1)))
+        change = profile_distance(line["keyframe_profile"], line["profile"])
+        if change > (_MAX_CHANGE_WITH_JUMP if jump > _DEPTH_JUMP else _MAX_CHANGE):
+            line["id"] = NO_ID
         line["inverse_depth"] = inverse_depths[index]
 
 
-def recognise(lines: Array, fresh: Array) -> tuple[Array, Array]:
-    """The rows of lost lines, and of the fresh lines that they are. Where there is any rival there is no match."""
-    possible = _could_be(lines, fresh)
+def reidentify(lines: Array, detected: Array) -> tuple[Array, Array]:
+    """The rows of lost lines, and of the detected lines that they are. An ambiguous match is no match."""
+    possible = _possible_matches(lines, detected)
     alone = (possible.sum(axis=0) == 1) & (possible.sum(axis=1) == 1)[:, None]
     old, new = np.nonzero(possible & alone & (lines["missed"] > 0)[:, None])
-    alike = descriptor.distances(lines["descriptor"][old], fresh["descriptor"][new]) < _MAX_BITS
+    alike = descriptor.distances(lines["descriptor"][old], detected["descriptor"][new]) < _MAX_HAMMING_SHARE
     return old[alike], new[alike]

@@ -1,4 +1,4 @@
-"""Evenly spread Shi-Tomasi corners."""
+"""Evenly spread Shi-Tomasi corners (Shi and Tomasi, "Good features to track", 1994)."""
 
 import cv2
 import numpy as np
@@ -8,25 +8,25 @@ from plumb_vio.records import Array
 
 _CELL = 4  # each such square of the half-size image offers its best corner
 _MARGIN = 5
-_ROUNDNESS = 0.08  # least ratio of the structure tensor's eigenvalues: below it the spot is an edge
+_MIN_EIGENVALUE_RATIO = 0.08  # least ratio of the structure tensor's eigenvalues: below it the spot is an edge
 _ABOVE_NOISE = 3.0
-_CLOSEST_PX = 12.0
+_MIN_SPACING_PX = 12.0
 
 
 def candidates(half: Array) -> Array:
     """Pixels of the full image, strongest first, of the corners that stand out of the half-size image's noise."""
     found, scores, weakest = _best_in_cells(half)
     # The flattest tenth of the image shows how strong a corner noise alone can make.
-    lit = weakest[weakest > 0]
-    noise = np.partition(lit, len(lit) // 10)[len(lit) // 10] if len(lit) else 0.0
+    textured = weakest[weakest > 0]
+    noise = np.partition(textured, len(textured) // 10)[len(textured) // 10] if len(textured) else 0.0
     keep = np.flatnonzero(scores > min(max(_ABOVE_NOISE * 4.0 * noise, 0.3), 8.0))
     return 2.0 * found[keep[np.argsort(-scores[keep], kind="stable")]]
 
 
-def choose(image: Array, offered: Array, taken: Array, budget: int) -> Array:
+def choose(image: Array, candidates: Array, taken: Array, budget: int) -> Array:
     """Sub-pixel corners that fill the gaps between the taken pixels, up to `budget` in all."""
-    spacing = max(0.7 * np.sqrt(image.size / budget), _CLOSEST_PX)
-    chosen = _spread(offered, np.ascontiguousarray(taken), budget, spacing).astype(np.float32)
+    spacing = max(0.7 * np.sqrt(image.size / budget), _MIN_SPACING_PX)
+    chosen = _spread(candidates, np.ascontiguousarray(taken), budget, spacing).astype(np.float32)
     if len(chosen):
         cv2.cornerSubPix(image, chosen, (3, 3), (-1, -1), (cv2.TERM_CRITERIA_COUNT, 2, 0.0))
     return chosen
@@ -38,12 +38,19 @@ def _best_in_cells(image: Array) -> tuple[Array, Array, Array]:
     height, width = image.shape
     columns = width // _CELL + 1
     cells = (height // _CELL + 1) * columns
-    found, scores, weakest = np.zeros((cells, 2)), np.zeros(cells), np.zeros(cells)
-    products, sums = np.zeros((5, 3, width), np.float32), np.zeros((3, width), np.float32)
-    eigen, largest = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)
+    found = np.zeros((cells, 2))
+    scores = np.zeros(cells)
+    weakest = np.zeros(cells)
+    products = np.zeros((5, 3, width), np.float32)
+    sums = np.zeros((3, width), np.float32)
+    eigen = np.zeros((3, width), np.float32)
+    largest = np.zeros((3, width), np.float32)
     half = np.float32(0.5)
     for y in range(1, height - 1):
-        above, here, below, ring = image[y - 1], image[y], image[y + 1], products[y % 5]
+        above = image[y - 1]
+        here = image[y]
+        below = image[y + 1]
+        ring = products[y % 5]
         for x in range(width - 2):
             gx = half * (np.float32(here[x + 2]) - np.float32(here[x]))
             gy = half * (np.float32(below[x + 1]) - np.float32(above[x + 1]))
@@ -58,37 +65,43 @@ def _best_in_cells(image: Array) -> tuple[Array, Array, Array]:
             xy = sums[1, x] + sums[1, x + 1] + sums[1, x + 2] + sums[1, x + 3] + sums[1, x + 4]
             yy = sums[2, x] + sums[2, x + 1] + sums[2, x + 2] + sums[2, x + 3] + sums[2, x + 4]
             root = np.sqrt(half * half * (xx - yy) * (xx - yy) + xy * xy)
-            small[x + 2], large[x + 2] = half * (xx + yy) - root, half * (xx + yy) + root
+            small[x + 2] = half * (xx + yy) - root
+            large[x + 2] = half * (xx + yy) + root
         row = y - 3
         if _MARGIN <= row < height - _MARGIN:
-            before, middle, large = eigen[(y + 1) % 3], eigen[(y + 2) % 3], largest[(y + 2) % 3]
+            before = eigen[(y + 1) % 3]
+            middle = eigen[(y + 2) % 3]
+            large = largest[(y + 2) % 3]
             for x in range(_MARGIN, width - _MARGIN):
                 score = middle[x]
                 peak = (score > middle[x - 1]) & (score >= middle[x + 1]) & (score > before[x]) & (score >= small[x])
                 if peak:
                     cell = row // _CELL * columns + x // _CELL
                     weakest[cell] = score if weakest[cell] == 0.0 else min(weakest[cell], score)
-                    if score > scores[cell] and score > _ROUNDNESS * large[x]:
-                        found[cell, 0], found[cell, 1], scores[cell] = x, row, score
+                    if score > scores[cell] and score > _MIN_EIGENVALUE_RATIO * large[x]:
+                        found[cell, 0] = x
+                        found[cell, 1] = row
+                        scores[cell] = score
     return found, scores, weakest
 
 
 @kernel
-def _spread(offered: Array, taken: Array, budget: int, spacing: float) -> Array:
+def _spread(candidates: Array, taken: Array, budget: int, spacing: float) -> Array:
     """Take the strongest corners that keep the spacing; then, if corners are few, those that keep less."""
-    room = np.empty(len(offered))
-    for i in range(len(offered)):
-        room[i] = 1e12
-    chosen, count = np.empty((max(budget - len(taken), 0), 2)), 0
-    us, vs = offered[:, 0].copy(), offered[:, 1].copy()
+    clearance = np.empty(len(candidates))
+    for i in range(len(candidates)):
+        clearance[i] = 1e12
+    chosen = np.empty((max(budget - len(taken), 0), 2))
+    count = 0
+    us, vs = candidates[:, 0].copy(), candidates[:, 1].copy()
     for j in range(len(taken)):
         for i in range(len(us)):
-            room[i] = min(room[i], (us[i] - taken[j, 0]) ** 2 + (vs[i] - taken[j, 1]) ** 2)
-    for distance in (spacing, 0.5 * (spacing + _CLOSEST_PX), _CLOSEST_PX):
+            clearance[i] = min(clearance[i], (us[i] - taken[j, 0]) ** 2 + (vs[i] - taken[j, 1]) ** 2)
+    for distance in (spacing, 0.5 * (spacing + _MIN_SPACING_PX), _MIN_SPACING_PX):
         for j in range(len(us)):
-            if count < len(chosen) and room[j] >= distance**2:
+            if count < len(chosen) and clearance[j] >= distance**2:
                 chosen[count, 0], chosen[count, 1] = us[j], vs[j]
                 count += 1
                 for i in range(len(us)):
-                    room[i] = min(room[i], (us[i] - us[j]) ** 2 + (vs[i] - vs[j]) ** 2)
+                    clearance[i] = min(clearance[i], (us[i] - us[j]) ** 2 + (vs[i] - vs[j]) ** 2)
     return chosen[:count]

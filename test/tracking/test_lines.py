@@ -90,7 +90,7 @@ def sway(frame):
 
 
 @pytest.mark.parametrize("camera", [RADTAN, FISHEYE], ids=["radtan", "fisheye"])
-def test_each_edge_keeps_one_id_and_does_not_creep(camera):
+def test_each_edge_keeps_one_id_and_does_not_drift(camera):
     scene = Scene(camera=camera, stereo=True)
     names = scene.names(scene.step())
     assert sorted(names.values()) == list(range(8))

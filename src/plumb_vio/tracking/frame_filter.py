@@ -1,4 +1,4 @@
-"""Which frames are fit to follow tracks into."""
+"""Which frames are fit to track into: not those that are out of order, frozen or blank."""
 
 import cv2
 import numpy as np
@@ -11,32 +11,37 @@ from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.records import Array, Frame
 from plumb_vio.tracking.freeze import FreezeDetector
 
-BLANK = 1.5  # grey levels, as a standard deviation over patches
+BLANK_CONTRAST = 1.5  # grey levels, as a standard deviation over patches
 
 
-class Screen:
+class FrameFilter:
     """Without an IMU, blank frames are left out too, so that the tracks can be taken up where the view returns."""
 
     def __init__(self, rig: Rig, increments: IncrementBuffer, patience_ns: int) -> None:
         """Frames are left out for no longer than `patience_ns`."""
         self.fault: Fault | None = None  # found with the last frame
-        self._has_imu, self._shift_ns, self._patience_ns = rig.has_imu, round(rig.time_shift_s * 1e9), patience_ns
-        self._order, self._freeze = FrameOrder(increments), FreezeDetector(increments)
-        self._shown_ns: int | None = None
+        self._has_imu = rig.has_imu
+        self._shift_ns = round(rig.time_shift_s * 1e9)
+        self._patience_ns = patience_ns
+        self._order = FrameOrder(increments)
+        self._freeze = FreezeDetector(increments)
+        self._accepted_ns: int | None = None
         self._was_repeated = False
 
-    def shown(self, frame: Frame, last_flow: Array) -> Frame | None:
+    def accepted(self, frame: Frame, last_flow: Array) -> Frame | None:
         """Nothing for a frame out of order or briefly repeated, and a dark one if the camera stays frozen."""
-        stamp_ns, self.fault = frame.stamp_ns + self._shift_ns, None
-        gap_ns = 0 if self._shown_ns is None else frame.stamp_ns - self._shown_ns
+        stamp_ns = frame.stamp_ns + self._shift_ns
+        self.fault = None
+        gap_ns = 0 if self._accepted_ns is None else frame.stamp_ns - self._accepted_ns
         can_wait = abs(gap_ns) < self._patience_ns and len(last_flow) > 0
-        was_repeated, self._was_repeated = self._was_repeated, True
+        was_repeated = self._was_repeated
+        self._was_repeated = True
         if not self._order.accepts(stamp_ns):
             return None
         if self._freeze.check(frame.left, last_flow, stamp_ns):
             if can_wait:
                 return None
-            self._shown_ns = frame.stamp_ns
+            self._accepted_ns = frame.stamp_ns
             return Frame(frame.stamp_ns, np.zeros_like(frame.left))
         self._was_repeated = False
         if not self._has_imu and is_jump(0, gap_ns, LONGEST_PAUSE_NS):  # with an IMU, the preintegrator says this
@@ -49,9 +54,9 @@ class Screen:
             )
         if not self._has_imu and can_wait and _is_blank(frame.left):
             return None
-        self._shown_ns = frame.stamp_ns
+        self._accepted_ns = frame.stamp_ns
         return frame
 
 
 def _is_blank(image: Array) -> bool:
-    return bool(cv2.meanStdDev(cv2.pyrDown(image[::8, ::8]))[1][0, 0] < BLANK)
+    return bool(cv2.meanStdDev(cv2.pyrDown(image[::8, ::8]))[1][0, 0] < BLANK_CONTRAST)

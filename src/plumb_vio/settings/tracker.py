@@ -1,0 +1,26 @@
+"""Settings of the point tracker and of keyframe selection."""
+
+from pydantic import Field
+
+from plumb_vio.settings.group import Group
+
+
+class TrackerSettings(Group):
+    max_points: int = Field(default=160, ge=20, le=2000)
+    """Most corners followed at once."""
+    keyframe_interval_s: float = Field(default=0.3, gt=0, le=1.0)
+    """Longest time between keyframes. They come sooner when tracks are being lost."""
+    keyframe_track_share: float = Field(default=0.7, ge=0, le=1.0)
+    """A keyframe comes early when less than this share of the last keyframe's tracks is left."""
+    keyframe_motion_deg: float = Field(default=11.46, gt=0, le=90)
+    """Without an IMU, a keyframe comes at once when the image has moved by this angle since the last one."""
+    pixel_sigma_px: float = Field(default=0.2, ge=0.01, le=10)
+    """Least standard deviation of a tracked corner. Raise it for a lens that its calibration fits poorly."""
+    depth_sigma_m: float = Field(default=0.006, ge=0.0001, le=1.0)
+    """Standard deviation of a depth camera at 1 m. It is taken to grow with the square of the distance."""
+    min_depth_m: float = Field(default=0.25, ge=0.01, le=100)
+    """Distance of the nearest corners that are searched for in the right image."""
+    readout_s: float = Field(default=0.0, ge=0, le=0.1)
+    """For one camera with a rolling shutter, the time from its first row to its last. 0 takes the calibration's."""
+    mask: str = ""
+    """An image file of the left camera's size that is black where nothing may be tracked, such as on the robot."""

@@ -1,0 +1,1 @@
+"""Corners: detected on keyframes, tracked by KLT, and matched in the right image."""

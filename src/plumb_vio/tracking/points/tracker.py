@@ -1,0 +1,157 @@
+"""The point tracker: Shi-Tomasi corners, tracked by KLT and aligned to their templates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from plumb_vio.calibration.lenses import project, unproject
+from plumb_vio.calibration.rig import Rig
+from plumb_vio.compiled import kernel
+from plumb_vio.geometry.rays import directions_of, rays_of
+from plumb_vio.geometry.rotations import pose
+from plumb_vio.records import Array
+from plumb_vio.settings.tracker import TrackerSettings
+from plumb_vio.tracking.points import affine, corners, outliers, stereo, temporal
+from plumb_vio.tracking.points.affine import CENTRE, COVARIANCE_UU, COVARIANCE_UV, COVARIANCE_VV, RESIDUAL, U, V
+from plumb_vio.tracking.points.table import new_tracks
+from plumb_vio.tracking.pyramid import Pyramid
+
+SIGMA_GAIN = 3.0  # neighbouring pixels' errors are not independent, so a fit's own covariance is too small
+TEMPLATE_MAX_LOG_STRETCH = 0.45  # beyond this or the next, a track takes a new template
+TEMPLATE_MAX_RESIDUAL = 0.2
+FAILING_SHARE = 0.5  # KLT has failed when it finds less than this share of the tracks
+_USUAL_TOP_LEVEL, _COARSEST_LEVEL = 2, 3
+
+RotationFinder = Callable[[], Array | None]
+
+
+class PointObservations(NamedTuple):
+    """The points seen in one frame, in the form of `Features.point_ids`, `point_rays` and `point_weights`."""
+
+    ids: Array
+    rays: Array
+    weights: Array
+
+
+class PointTracker:
+    def __init__(self, rig: Rig, settings: TrackerSettings, mask: Array, ransac_px: float) -> None:
+        self._settings = settings
+        self._ransac_px = ransac_px
+        self._camera = rig.cameras[0]
+        self._lenses = np.array([camera.lens for camera in rig.cameras])
+        self._right_T_left = rig.right_T_left
+        self._mask = mask
+        self._next_id = 0
+        self._tracks = new_tracks(settings.max_points)
+        self._slots = np.zeros(0, np.int64)  # those in use, oldest track first
+
+    def __len__(self) -> int:
+        return len(self._slots)
+
+    @property
+    def pixels(self) -> Array:
+        return self._tracks.warps[self._slots, CENTRE]
+
+    def clear(self) -> None:
+        self._slots = self._slots[:0]
+
+    def track(self, old: Pyramid, new: Pyramid, new_R_old: Array, find_rotation: RotationFinder | None = None) -> Array:
+        """Move the tracks into the new frame. Returns the (n, 2, 2) old and new pixels of those that were found.
+
+        If many are not, `find_rotation` is asked for a better `new_R_old`.
+        """
+        slots = self._slots
+        before = self.pixels
+
+        def search(rotation: Array, top_level: int, which: Array) -> Array:
+            new_T_old = pose(rotation, np.zeros(3))
+            return temporal.track_points(old, new, self._lenses[0], new_T_old, top_level, which, self._tracks)
+
+        found = search(new_R_old, _USUAL_TOP_LEVEL, slots)
+        if not found.all():  # look further for the rest, from where the others went
+            self._tracks.parallax_px[slots[~found]] = self._median_parallax(slots[found])
+            found[~found] = search(new_R_old, _COARSEST_LEVEL, slots[~found])
+        if find_rotation and found.sum() < FAILING_SHARE * len(slots) and (better := find_rotation()) is not None:
+            self._tracks.parallax_px[slots[~found]] = 0.0
+            found[~found] = search(better, _USUAL_TOP_LEVEL, slots[~found])
+        after = self.pixels
+        found &= self._are_unmasked(after)
+        self._slots = slots[found]
+        return np.stack((before[found], after[found]), axis=1)
+
+    def revise_parallax(self, old_rays: Array, new_R_old: Array) -> None:
+        """The rotation of the last step has turned out to be this. The parallax is what it leaves unexplained."""
+        rotated = self._camera.pixels(rays_of(directions_of(old_rays) @ new_R_old.T))
+        self._tracks.parallax_px[self._slots] = self.pixels - rotated
+
+    def start_keyframe(self, pyramid: Pyramid, lie_on_a_line: Callable[[Array], Array] | None) -> None:
+        """Drop the outliers, renew the templates that no longer fit, and add corners."""
+        tracks = self._tracks
+        rays = self._camera.rays(self.pixels)
+        then = tracks.keyframe_rays[self._slots]
+        self._slots = kept = self._slots[outliers.inliers(then, rays, self._camera.focal_px, self._ransac_px)]
+        pixels = self._detect(pyramid, lie_on_a_line)
+        new = np.flatnonzero(np.bincount(kept, minlength=len(tracks.ids)) == 0)[: len(pixels)]
+        tracks.ids[new] = self._next_id + np.arange(len(new))
+        self._next_id += len(new)
+        tracks.warps[new, CENTRE] = pixels
+        tracks.parallax_px[new] = self._median_parallax(kept)
+        tracks.inverse_depths[new] = np.nan
+        renewed = np.concatenate((kept[self._need_new_templates(kept)], new))
+        affine.take_templates(pyramid[0], renewed, tracks.warps, tracks.templates, tracks.inverse_hessians)
+        for part, row, column in ((COVARIANCE_UU, U, U), (COVARIANCE_UV, U, V), (COVARIANCE_VV, V, V)):
+            tracks.fits[new, part] = 2.0 * tracks.inverse_hessians[new, row, column]
+        self._slots = np.concatenate((kept, new))
+        tracks.keyframe_rays[self._slots] = self._camera.rays(self.pixels)
+
+    def observe(self) -> PointObservations:
+        """The left camera's observations. Those of the second camera are NaN."""
+        rays = np.full((len(self), 2, 2), np.nan)
+        weights = np.full((len(self), 2, 2, 2), np.nan)
+        fits = self._tracks.fits[self._slots]
+        rays[:, 0], weights[:, 0] = _observations(self._lenses[0], self.pixels, fits, self._settings.pixel_sigma_px)
+        return PointObservations(self._tracks.ids[self._slots], rays, weights)
+
+    def match_right(self, left: Pyramid, right: Pyramid) -> tuple[Array, Array]:
+        """The right camera's rays, NaN where there is no match, and their weights."""
+        pixels, fits = stereo.match_points(
+            left, right, self._lenses, self._right_T_left, self._settings.min_depth_m, self._slots, self._tracks
+        )
+        return _observations(self._lenses[1], pixels, fits, self._settings.pixel_sigma_px)
+
+    def _detect(self, pyramid: Pyramid, lie_on_a_line: Callable[[Array], Array] | None) -> Array:
+        candidates = corners.candidates(pyramid[1])
+        candidates = candidates[self._are_unmasked(candidates)]
+        if lie_on_a_line is not None:
+            candidates = candidates[~lie_on_a_line(candidates)]
+        pixels = corners.choose(pyramid[0], candidates, self.pixels, self._settings.max_points)
+        return pixels[self._are_unmasked(pixels)]
+
+    def _are_unmasked(self, pixels: Array) -> Array:
+        columns, rows = (pixels + 0.5).astype(np.intp).T
+        return self._mask.ravel().take(rows * self._mask.shape[1] + columns, mode="clip") > 0
+
+    def _median_parallax(self, slots: Array) -> Array:
+        return np.sort(self._tracks.parallax_px[slots], axis=0)[len(slots) // 2] if len(slots) else np.zeros(2)
+
+    def _need_new_templates(self, slots: Array) -> Array:
+        is_stretched = np.log(affine.stretches(self._tracks.warps[slots])) > TEMPLATE_MAX_LOG_STRETCH
+        return is_stretched | (self._tracks.fits[slots, RESIDUAL] > TEMPLATE_MAX_RESIDUAL)
+
+
+@kernel
+def _observations(lens: Array, pixels: Array, fits: Array, sigma_floor_px: float) -> tuple[Array, Array]:
+    """Undistort pixels, and turn their covariances into square-root information matrices of the rays."""
+    rays = np.empty((len(pixels), 2))
+    weights = np.empty((len(pixels), 2, 2))
+    for n in range(len(pixels)):
+        rays[n, 0], rays[n, 1] = unproject(lens, pixels[n, 0], pixels[n, 1])
+        _, _, ux, uy, vx, vy = project(lens, rays[n, 0], rays[n, 1])
+        # A Cholesky factorization: the sigma of u, the slope of v on u, and the sigma of v given u.
+        sigma_u = np.sqrt(SIGMA_GAIN**2 * fits[n, COVARIANCE_UU] + sigma_floor_px**2)
+        slope = SIGMA_GAIN**2 * fits[n, COVARIANCE_UV] / sigma_u**2
+        sigma_v = np.sqrt(SIGMA_GAIN**2 * fits[n, COVARIANCE_VV] + sigma_floor_px**2 - (slope * sigma_u) ** 2)
+        weights[n, 0, 0], weights[n, 0, 1] = ux / sigma_u, uy / sigma_u
+        weights[n, 1, 0], weights[n, 1, 1] = (vx - slope * ux) / sigma_v, (vy - slope * uy) / sigma_v
+    return rays, weights
