@@ -36,7 +36,7 @@ class Run:
 
     @property
     def window(self):
-        return self.smoother._running[0]
+        return self.smoother._track.window
 
     @property
     def times_s(self):

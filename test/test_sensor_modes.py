@@ -5,6 +5,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
+from test_smoother import along_x, blind
 
 import image_runs
 from feature_runs import run, simulate
@@ -18,14 +19,16 @@ from plumb_vio.settings.loading import load_settings
 from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.storage import read_scenario
 from plumb_vio.simulation.world import Simulation
-from plumb_vio.smoothing.first_views import first_views
-from plumb_vio.smoothing.motion import StepFactor
-from plumb_vio.smoothing.variables import POSE, retract
-from plumb_vio.smoothing.visual_start import ScalePrior
+from plumb_vio.smoothing.factors.constant_velocity import BetweenFactor
+from plumb_vio.smoothing.factors.priors import ScalePrior
+from plumb_vio.smoothing.initialization.structure_from_motion import reconstruct
+from plumb_vio.smoothing.variables import (
+    pose_key,
+    retract,
+)
 from plumb_vio.tracking.depth import line_observations, point_observations
 from plumb_vio.tracking.rolling_shutter import compensated
 from plumb_vio.tracking.tracker import Tracker
-from test_smoother import along_x, blind
 
 CAMERA = Camera(320, 240, (250.0, 250.0, 159.5, 119.5))
 
@@ -61,11 +64,11 @@ def camera_error_m(simulation, states, up_to_scale=False):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_factors_that_stand_in_for_an_imu_have_their_numerical_gradients(seed):
-    generator, keys = np.random.default_rng(seed), ((POSE, 0), (POSE, 1))
+    generator, keys = np.random.default_rng(seed), (pose_key(0), pose_key(1))
     values = dict(zip(keys, steps(generator.normal(0, 0.7, (2, 6))), strict=True))
     step = np.linalg.inv(values[keys[0]]) @ values[keys[1]]
     off = step @ steps(generator.normal(0, 1e-4, (1, 6)))[0]
-    for factor in StepFactor(keys, off, generator.uniform(0.1, 1, 6)), ScalePrior(keys, 1.0):
+    for factor in BetweenFactor(keys, off, generator.uniform(0.1, 1, 6)), ScalePrior(keys, 1.0):
         costs = [
             [factor.linearize(retract(keys, values, side * nudge), values).cost for side in (1, -1)]
             for nudge in 1e-6 * np.eye(12)
@@ -115,8 +118,8 @@ def test_lines_alone_give_the_first_poses_in_three_views_but_not_in_two(seed):
         rays = seen[..., :2] / seen[..., 2:] + generator.normal(0, 1e-4, (30, 2, 2))
         lines = {"line_ids": np.arange(30), "line_rays": rays[:, None], "line_weights": np.full((30, 1), 3e3)}
         views.append(replace(Features.empty(index * 300_000_000), **lines))
-    assert first_views([views[0], views[2]]) is None
-    found = first_views(views).first_T_views[-1]
+    assert reconstruct([views[0], views[2]]) is None
+    found = reconstruct(views).first_T_keyframes[-1]
     assert np.linalg.norm(log(found.T @ poses[-1])) < 0.01
     assert found[:3, 3] @ poses[-1, :3, 3] > 0.995 * np.linalg.norm(found[:3, 3]) * np.linalg.norm(poses[-1, :3, 3])
 

@@ -28,7 +28,7 @@ from plumb_vio.settings import Settings
 from plumb_vio.smoothing.smoother import Smoother
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.tracking.tracker import Tracker
-from plumb_vio.warm_up import stages_of
+from plumb_vio.warm_up import needs_dense_mapper, needs_loop_closer, stages_of
 
 
 @dataclass(frozen=True)
@@ -46,16 +46,17 @@ class Pipeline:
         self.tracker = Tracker(rig, settings)
         self.smoother = Smoother(rig, settings)
         self.mesh_detector = MeshDetector(rig, settings)
+        self.loop_closer = LoopCloser(rig, settings) if needs_loop_closer(settings) else None
+        self.dense_mapper = DenseMapper(rig, settings) if needs_dense_mapper(rig, settings) else None
         self.cpu_s = dict.fromkeys(stages_of(rig, settings), 0.0)
-        self.loop_closer = LoopCloser(rig, settings) if "loops" in self.cpu_s else None
-        self.dense_mapper = DenseMapper(rig, settings) if "dense" in self.cpu_s else None
+        self._has_imu = rig.has_imu
         self._waiting = FrameQueue()
 
     def add(self, message: ImuSamples | Frame) -> list[Step]:
         """Take the sensors' next message, and process every frame that the IMU has caught up with."""
         if isinstance(message, Frame):
             self._waiting.append(message)
-        elif "preintegrator" in self.cpu_s:
+        elif self._has_imu:
             with self._timed("preintegrator"):
                 increments = self.preintegrator.add(message)
                 self.tracker.add_increments(increments)

@@ -93,7 +93,7 @@ class Features:
     def count(self) -> int:
         return len(self.point_ids) + len(self.line_ids)
 
-    def probes(self) -> tuple[Array, Array]:
+    def as_points(self) -> tuple[Array, Array]:
         """The left camera's points and lines alike: ids (-1 - id for a line), and rows of a ray and its 2x2 weight.
 
         A line is one of its ends, with a weight that counts only the error across it.

@@ -20,12 +20,21 @@ STAGES = ("preintegrator", "tracker", "smoother", "mesh", "loops", "dense")
 _TICK_NS = 100_000_000
 
 
+def needs_loop_closer(settings: Settings) -> bool:
+    """A map to localize in needs it too."""
+    return settings.loops.enabled or bool(settings.map.load)
+
+
+def needs_dense_mapper(rig: Rig, settings: Settings) -> bool:
+    return settings.dense.enabled and rig.has_depth
+
+
 def stages_of(rig: Rig, settings: Settings) -> list[str]:
-    """Those that have something to do. A map to localize in needs the loop closer."""
+    """Those that have something to do."""
     is_on = {
         "preintegrator": rig.has_imu,
-        "loops": settings.loops.enabled or bool(settings.map.load),
-        "dense": settings.dense.enabled and rig.has_depth,
+        "loops": needs_loop_closer(settings),
+        "dense": needs_dense_mapper(rig, settings),
     }
     return [stage for stage in STAGES if is_on.get(stage, True)]
 
@@ -45,7 +54,8 @@ def warm_up(rig: Rig, settings: Settings, stages: Iterable[str] = STAGES) -> Non
 
 
 def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
-    odometry, zero = ImuOdometry(rig), np.zeros(3)
+    odometry = ImuOdometry(rig)
+    zero = np.zeros(3)
     odometry.advance(increments)
     for tick in range(2):
         odometry.correct(State(tick * _TICK_NS, np.eye(4), zero, zero, zero, zero, np.eye(15)))
@@ -72,7 +82,8 @@ def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
     smoother.add_increments(increments)
     left = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (24, 3))
     second_T_left = np.eye(4) if rig.second_T_left is None else rig.second_T_left
-    weights, line_weights = np.tile(1000.0 * np.eye(2), (24, 2, 1, 1)), np.full((12, 2), 1000.0)
+    weights = np.tile(1000.0 * np.eye(2), (24, 2, 1, 1))
+    line_weights = np.full((12, 2), 1000.0)
     for tick in range(2, 16):
         left[:, 0] += 0.0 if rig.is_metric else 0.05  # one camera alone starts only in motion
         both = np.stack((left, left @ second_T_left[:3, :3].T + second_T_left[:3, 3]), axis=1)

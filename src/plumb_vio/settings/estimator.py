@@ -17,3 +17,9 @@ class SmootherSettings(Group):
     """Keyframes for which marginalization can be redone. 0 is plain marginalization."""
     calibrate: bool = True
     """Refine the camera-IMU transform, the time offset, and the IMU's errors of scale and axis while running."""
+    iterations: int = Field(default=3, ge=1, le=20)
+    """Most Gauss-Newton steps for a keyframe."""
+    keyframe_parallax_rad: float = Field(default=0.015, gt=0, le=0.5)
+    """A keyframe stays in the window if the camera has moved by this angle, as seen from a typical landmark."""
+    lost_after_s: float = Field(default=1.7, gt=0, le=60)
+    """How long the IMU alone may bridge a gap in vision before tracking counts as lost."""

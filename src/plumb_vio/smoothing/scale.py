@@ -1,34 +1,49 @@
-"""Whether one camera's scale has been observed yet.
+"""Whether one camera's scale is observable yet (Wu, Guo, Georgiou and Roumeliotis, "VINS on wheels", 2017).
 
-At a steady velocity it cannot be, but noise in the estimated path looks like small accelerations. Followed, they
-would make the scale wander and seem known. So until the IMU has felt real ones, it is held and counts as unknown.
+At a steady acceleration it is not, but noise in the estimated path looks like small changes of it. Followed, they
+would make the scale wander and seem known. So until the IMU has been excited, the scale is held and counts as unknown.
 """
 
 import numpy as np
 
 from plumb_vio.calibration.rig import GRAVITY
-from plumb_vio.records import Array
+from plumb_vio.smoothing.factors.imu import ImuModel
+from plumb_vio.smoothing.scene import WindowKeyframe
+from plumb_vio.smoothing.variables import Values
 
 EXCITED = 0.06  # m/s^2 by which the acceleration in the body's axes must vary; a steady one looks like a bias
-KNOWN = 0.1  # relative standard deviation
+RECENT_NS = 2_500_000_000  # for which an acceleration counts
+HALF_SPAN_NS = 90_000_000  # either side of a keyframe, over which the specific force is averaged
+# Relative standard deviations of the scale.
+KNOWN = 0.1
 UNKNOWN = 0.7
 
 
-class ScaleWatch:
-    def __init__(self, is_known: bool) -> None:
-        self.is_known = is_known
+class ScaleObservability:
+    def __init__(self, imu: ImuModel | None) -> None:
+        """`imu` is None where the scale does not depend on one."""
+        self.is_known = imu is None
+        self._imu = imu
         self._is_excited = False
 
     @property
-    def holds(self) -> bool:
+    def is_held(self) -> bool:
         return not (self.is_known or self._is_excited)
 
     def sigma(self, estimated: float) -> float:
-        return max(estimated, UNKNOWN) if self.holds else estimated
+        return max(estimated, UNKNOWN) if self.is_held else estimated
 
-    def feel(self, forces: Array, poses: Array) -> None:
-        """Take the specific forces at some recent poses."""
-        self._is_excited = bool(np.linalg.norm(np.std(forces - GRAVITY * poses[:, 2, :3], axis=0)) > EXCITED)
+    def check_excitation(self, keyframes: list[WindowKeyframe], values: Values) -> None:
+        if self.is_known or self._imu is None:
+            return
+        *earlier, newest = keyframes
+        recent = [keyframe for keyframe in earlier if newest.stamp_ns - keyframe.stamp_ns < RECENT_NS] or earlier[-1:]
+        accelerations = []
+        for keyframe in recent:
+            _, force = self._imu.mean_readings(keyframe.stamp_ns - HALF_SPAN_NS, keyframe.stamp_ns + HALF_SPAN_NS)
+            up = values[keyframe.pose][2, :3]
+            accelerations.append(force - GRAVITY * up)
+        self._is_excited = bool(np.linalg.norm(np.std(accelerations, axis=0)) > EXCITED)
 
     def review(self, sigma: float) -> None:
         self.is_known |= sigma < KNOWN

@@ -1,35 +1,58 @@
-"""The sliding window: keyframes come in, Gauss-Newton fits them, and old ones are marginalized."""
+"""The sliding window: keyframes come in, Gauss-Newton fits them, and old ones are marginalized.
 
-from dataclasses import dataclass, replace
+Its structure is that of OKVIS (Leutenegger et al., "Keyframe-based visual-inertial odometry using nonlinear
+optimization", 2015): a few recent keyframes with velocity and biases, and older ones that are only poses.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.records import Array, Features, Planes, State
+from plumb_vio.records import POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, Features, Planes, State
 from plumb_vio.settings import Settings
-from plumb_vio.smoothing.delayed import Marginalizer
-from plumb_vio.smoothing.landmarks import OUTLIER, Stage
-from plumb_vio.smoothing.linear import Factor, Quadratic, SolveError, eliminate, total
-from plumb_vio.smoothing.marginalization import Elimination
-from plumb_vio.smoothing.motion import Inertial, Motion, Steady
-from plumb_vio.smoothing.planes import PlaneKeeper
-from plumb_vio.smoothing.priors import CalibrationPrior, VectorPrior
-from plumb_vio.smoothing.scale import ScaleWatch
-from plumb_vio.smoothing.scene import Scene, View
-from plumb_vio.smoothing.schur import loss
-from plumb_vio.smoothing.variables import AXES, EXTRINSIC, MOTION, REFINED, SHIFT, Key, Values, local, retract, size
+from plumb_vio.smoothing.factors.calibration import CalibrationPrior
+from plumb_vio.smoothing.factors.source import Interval
+from plumb_vio.smoothing.factors.zero_velocity import ABOUT_AT_REST, velocity_prior
+from plumb_vio.smoothing.landmarks.layout import LinearizationPoint
+from plumb_vio.smoothing.landmarks.table import OUTLIER
+from plumb_vio.smoothing.scale import ScaleObservability
+from plumb_vio.smoothing.scene import Scene, WindowKeyframe
+from plumb_vio.smoothing.sensors import Sensors
+from plumb_vio.smoothing.solver.delayed import Marginalizer
+from plumb_vio.smoothing.solver.gauss_newton import Solution, solve
+from plumb_vio.smoothing.solver.linear import Factor, Quadratic, SolveError, total
+from plumb_vio.smoothing.solver.marginalization import Elimination
+from plumb_vio.smoothing.solver.schur import loss
+from plumb_vio.smoothing.variables import (
+    ANGULAR,
+    CALIBRATION,
+    EXTRINSIC,
+    IMU_AXES,
+    LINEAR,
+    SIZES,
+    TIME_OFFSET,
+    Key,
+    Kind,
+    Motion,
+    Values,
+    blocks,
+    local,
+    motion_of,
+    retract,
+    size,
+    twist_of,
+)
 
 RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
-LAST = 3 + len(REFINED)  # keys whose covariance is wanted: the furthest pose, the newest state, the calibration
-MOST_UNMOVED = 3  # views kept for new landmarks alone, so that a busy scene cannot push out the useful ones
+MOST_UNMOVED = 3  # keyframes kept for new landmarks alone, so that a busy scene cannot push out the useful ones
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
-LARGEST_TILT = 0.2  # rad in one step
-STILL_IMAGE = (1e-4, 1.5e-3)  # rad between keyframes: the least that can be seen, and the most that counts as still
-ABOUT_AT_REST = 0.1  # m/s
+# The trust region of one step.
+LARGEST_TILT = 0.2  # rad
+LARGEST_GROWTH = 2.0
+MOST_HALVINGS = 30
 LONG_REST_NS = 10_000_000_000
-FEELING_NS = 2_500_000_000  # for which an acceleration counts as recent
-TURN_SPAN_NS, FORCE_SPAN_NS = 5_000_000, 90_000_000  # either side of a stamp
 
 
 @dataclass(frozen=True)
@@ -39,190 +62,192 @@ class Fit:
     scale_sigma: float  # relative, of the distance across the window
 
 
+class _Watched(NamedTuple):
+    """The keys whose covariance is wanted, beside the calibration's. They are ordered last."""
+
+    furthest_pose: Key  # from the newest
+    pose: Key
+    motion: Key
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        return (*self, *CALIBRATION)
+
+
 class Window:
-    def __init__(self, rig: Rig, settings: Settings, motion: Motion, imu_axes: Array | None = None) -> None:
-        self.values: Values = {EXTRINSIC: np.array(rig.body_T_cameras[0]), SHIFT: np.array([rig.time_shift_s])}
-        self.values[AXES] = np.zeros(18) if imu_axes is None else imu_axes.ravel()
+    def __init__(self, rig: Rig, settings: Settings, sensors: Sensors, imu_axes: Array | None = None) -> None:
+        self.values: Values = {
+            EXTRINSIC: np.array(rig.body_T_cameras[0]),
+            TIME_OFFSET: np.array([rig.time_shift_s]),
+            IMU_AXES: np.zeros(SIZES[Kind.IMU_AXES]) if imu_axes is None else imu_axes.ravel(),
+        }
         self.factors: list[Factor] = []
-        self.origin = np.zeros(3)  # the position that is pinned
-        self.scene = Scene(rig.second_T_left, rig.is_metric, settings.planes.form == "coplanar")
-        self.planes = PlaneKeeper(self.scene)
+        self.origin = np.zeros(3)  # the position that the gauge prior fixes
+        self.sensors = sensors
+        self.scene = Scene(rig.second_T_left, rig.is_metric, settings)
         self.marginalizer = Marginalizer(settings.smoother.delay)
         self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate and rig.has_imu)
-        self._scale = ScaleWatch(is_known=not (rig.has_imu and self.scene.is_mono))
+        self._scale = ScaleObservability(sensors.scale_source)
         self._capacity = settings.smoother.keyframes
-        self.motion = motion
 
-    def add(self, guess: State, features: Features, planes: Planes | None = None, jolted: bool = False) -> None:
-        views = self.scene.views
-        number = views[-1].number + 1 if views else 0
-        twist = np.concatenate((guess.angular_velocity, guess.velocity @ guess.world_T_body[:3, :3]))
-        view = View(number, guess.stamp_ns, (guess.stamp_ns - features.stamp_ns) * 1e-9, twist)
-        self.values[view.pose] = guess.world_T_body
-        self.values[MOTION, number] = np.concatenate((guess.velocity, guess.accel_bias, guess.gyro_bias))
-        if views:
-            self.factors += self.motion.factors(number, views[-1].stamp_ns, guess, self.values, jolted)
-        self.scene.add(view, features)
-        if isinstance(self.motion, Inertial):
-            self._update_twists(self.motion.increments)
-            if len(views) > 1 and self.scene.is_mono:
-                self._feel(self.motion.increments)
-                self._bound_speed()
+    def add(self, guess: State, features: Features, planes: Planes | None = None, was_jolted: bool = False) -> None:
+        """Take a keyframe: its variables, its observations, and the factors that tie it to the one before."""
+        previous = self.scene.keyframes[-1] if self.scene.keyframes else None
+        number = previous.number + 1 if previous else 0
+        keyframe = WindowKeyframe(number, guess.stamp_ns, (guess.stamp_ns - features.stamp_ns) * 1e-9, twist_of(guess))
+        self.values[keyframe.pose] = guess.world_T_body
+        self.values[keyframe.motion] = motion_of(guess)
+        self.scene.add(keyframe, features)
+        self.sensors.motion.update_twists(self.scene, self.values)
+        if previous is not None:
+            interval = Interval(previous, keyframe, guess, was_jolted, self.values, self.scene)
+            for source in self.sensors.sources:
+                self.factors += source.factors(interval)
+            self._scale.check_excitation(self.scene.keyframes, self.values)
         if planes is not None:
-            for key in self.planes.dismiss(planes):
-                self._eliminate([key], [])
-            self.planes.admit(planes, self.values)
-        self.scene.place(self.values)
+            for key in self.scene.planes.dismiss(planes):
+                self._marginalize([key], [])
+            self.scene.planes.admit(planes, self.values, number)
+        self.scene.triangulate(self.values)
 
     def optimize(self, iterations: int) -> Fit:
-        stage = self.scene.stage(self.values)
+        """Gauss-Newton on the keyframes, planes and calibration. The landmarks are eliminated, and follow each step."""
+        point = self.scene.linearization_point(self.values)
         for _ in range(iterations):
             self.marginalizer.prior = self.marginalizer.prior.centred(self.values)
-            system = self.linearize(stage)
-            step, covariance = self._solve(system, self._scale.holds and self.scene.is_scale_free(stage.cameras))
-            stage = self._move(stage, system.keys, step)
-            if 0.5 * step @ system.hessian @ step < CONVERGED:
+            watched = self._watched(point)
+            system = self._linearize(point, watched)
+            holds_scale = self._scale.is_held and self.scene.is_scale_free(point.cameras)
+            held = self._scale_row(watched) if holds_scale else None
+            solution = solve(system, len(watched.keys), self._calibration_prior, held)
+            point = self._take_step(point, system.keys, solution.step)
+            if 0.5 * solution.step @ system.hessian @ solution.step < CONVERGED:
                 break
-        return self._fit(system, covariance)
+        return self._fit(system, solution, watched)
 
-    def _move(self, stage: Stage, keys: tuple[Key, ...], step: Array) -> Stage:
-        """Take a step, or as much of it as keeps the scale and the tilt where a linear model can be trusted."""
-        frozen = self.marginalizer.prior.first_estimates(self.values)
-        taken = local(keys, frozen, self.values)  # steps add up where the Jacobians were taken
-        for _ in range(30):
-            values = retract(keys, frozen, taken + step)
-            moved = self.scene.stage(values)
-            growth = self.scene.growth(stage, moved)
-            if 0.5 < growth < 2.0 and np.abs(moved.cameras - stage.cameras)[:, 2, :3].max() < LARGEST_TILT:
+    def review(self) -> None:
+        """After a solve, reject outliers and decide whether the newest keyframe is a new view."""
+        self.scene.review(self.scene.linearization_point(self.values))
+        self.sensors.motion.set_metre(self.scene.metre)
+
+    def newest_state(self, covariance: Array) -> State:
+        keyframe = self.scene.keyframes[-1]
+        motion = self.values[keyframe.motion]
+        return State(
+            stamp_ns=keyframe.stamp_ns,
+            world_T_body=self.values[keyframe.pose],
+            velocity=motion[Motion.VELOCITY],
+            accel_bias=motion[Motion.ACCEL_BIAS],
+            gyro_bias=motion[Motion.GYRO_BIAS],
+            angular_velocity=keyframe.twist[ANGULAR],
+            covariance=covariance,
+            imu_axes=self.values[IMU_AXES].reshape(2, 3, 3),
+        )
+
+    def slide(self) -> None:
+        """Marginalize the motion of the keyframe that stops being recent, and a pose if there is one too many."""
+        keyframes = self.scene.keyframes
+        while len(recent := [keyframe for keyframe in keyframes if keyframe.motion in self.values]) > RECENT:
+            oldest = recent[0]
+            keys = [oldest.motion]
+            factors = self._rest_prior(oldest)
+            index = self._keyframe_to_remove(keyframes.index(oldest))
+            if index is not None:
+                keys.append(keyframes[index].pose)
+                if (landmarks := self.scene.remove(index, self.values)) is not None:
+                    factors.append(landmarks)
+            self._marginalize(keys, factors)
+        self.marginalizer.rebuild_if_stale(self.values)
+
+    def _watched(self, point: LinearizationPoint) -> _Watched:
+        positions = point.left_cameras[:, :3, 3]
+        furthest = self.scene.keyframes[np.argmax(((positions[:-1] - positions[-1]) ** 2).sum(axis=1))]
+        newest = self.scene.keyframes[-1]
+        return _Watched(furthest.pose, newest.pose, newest.motion)
+
+    def _linearize(self, point: LinearizationPoint, watched: _Watched) -> Quadratic:
+        """Everything but the calibration's prior."""
+        prior = self.marginalizer.prior
+        first_estimates = prior.jacobian_point(self.values)
+        factors = (*self.factors, self.scene.factor(point))
+        terms = [factor.linearize(self.values, first_estimates) for factor in factors]
+        others = sorted(self.values.keys() - watched.keys)
+        return total([prior.at(self.values), *terms], [*others, *watched.keys])
+
+    def _calibration_prior(self, marginal: Quadratic) -> Quadratic:
+        return self._calibration.choose(marginal, self.values)
+
+    def _take_step(self, point: LinearizationPoint, keys: tuple[Key, ...], step: Array) -> LinearizationPoint:
+        """Take as much of a step as keeps the scale and the tilt where a linear model can be trusted."""
+        first_estimates = self.marginalizer.prior.jacobian_point(self.values)
+        taken = local(keys, first_estimates, self.values)  # steps add up where the Jacobians were taken
+        for _ in range(MOST_HALVINGS):
+            values = retract(keys, first_estimates, taken + step)
+            moved = self.scene.linearization_point(values)
+            growth = self.scene.growth(point, moved)
+            tilt = np.abs(moved.cameras - point.cameras)[:, 2, :3].max()
+            if 1 / LARGEST_GROWTH < growth < LARGEST_GROWTH and tilt < LARGEST_TILT:
                 self.values = values
-                return self.scene.follow(moved, growth)
+                return self.scene.update_landmarks(moved, growth)
             step = 0.5 * step
         raise SolveError("the step is too large")
 
-    def review(self) -> None:
-        self.scene.review(self.scene.stage(self.values))
-        if isinstance(self.motion, Steady):
-            self.motion.metre = self.scene.metre
-
-    def linearize(self, stage: Stage) -> Quadratic:
-        """Everything but the calibration's prior."""
-        prior, newest = self.marginalizer.prior, self.scene.views[-1]
-        frozen = prior.first_estimates(self.values)
-        terms = [factor.linearize(self.values, frozen) for factor in (*self.factors, self.scene.factor(stage))]
-        centres = stage.cameras[:-2:2, :3, 3] - stage.cameras[-2, :3, 3]
-        furthest = self.scene.views[np.argmax((centres**2).sum(axis=1))]
-        last = (furthest.pose, newest.pose, (MOTION, newest.number), *REFINED)
-        return total([prior.at(self.values), *terms], [*sorted(self.values.keys() - last), *last])
-
-    def _solve(self, system: Quadratic, hold_scale: bool) -> tuple[Array, Array]:
-        conditional, marginal = eliminate(system, len(system.keys) - LAST)
-        try:
-            marginal = total([marginal, self._calibration.choose(marginal, self.values)], marginal.keys)
-            covariance = np.linalg.inv(marginal.hessian)
-        except np.linalg.LinAlgError as error:
-            raise SolveError("the newest state is not determined") from error
-        last = -covariance @ marginal.gradient
-        if hold_scale:
-            stretch = self._stretch(system)
-            last -= covariance @ stretch * (stretch @ last) / (stretch @ covariance @ stretch)
-        step = np.concatenate((conditional.solve(last), last))
-        if not (np.isfinite(step).all() and (covariance.diagonal() > 0).all()):
-            raise SolveError("the step is not finite")
-        return step, covariance
-
-    def _stretch(self, system: Quadratic) -> Array:
-        """The relative growth of the distance across the window, as a row on the steps of the last keys."""
-        frozen = self.marginalizer.prior.first_estimates(self.values)
-        far, near = system.keys[-LAST:][:2]
-        span, row = (self.values[near] - self.values[far])[:3, 3], np.zeros(size(system.keys[-LAST:]))
-        row[3:6], row[9:12] = -span @ frozen[far][:3, :3], span @ frozen[near][:3, :3]
+    def _scale_row(self, watched: _Watched) -> Array:
+        """The relative growth of the distance across the window, as a row on the steps of the watched keys."""
+        first_estimates = self.marginalizer.prior.jacobian_point(self.values)
+        span = (self.values[watched.pose] - self.values[watched.furthest_pose])[:3, 3]
+        places = blocks(watched.keys)
+        row = np.zeros(size(watched.keys))
+        row[places[watched.furthest_pose]][LINEAR] = -span @ first_estimates[watched.furthest_pose][:3, :3]
+        row[places[watched.pose]][LINEAR] = span @ first_estimates[watched.pose][:3, :3]
         return row / max(span @ span, 1e-12)
 
-    def _fit(self, system: Quadratic, covariance: Array) -> Fit:
-        _, pose, motion = (self.values[key] for key in system.keys[-LAST:][:3])
-        stretch, to_world = self._stretch(system), np.eye(15)
-        scale_sigma = self._scale.sigma(float(np.sqrt(abs(stretch @ covariance @ stretch))) or np.inf)
-        to_world[:3, :3] = to_world[3:6, 3:6] = pose[:3, :3]
-        covariance = to_world @ covariance[6:21, 6:21] @ to_world.T
-        if self.scene.is_scale_free(self.scene.mounts().cameras(self.values)):
+    def _fit(self, system: Quadratic, solution: Solution, watched: _Watched) -> Fit:
+        row = self._scale_row(watched)
+        scale_sigma = self._scale.sigma(float(np.sqrt(abs(row @ solution.covariance @ row))) or np.inf)
+        if self.scene.is_scale_free(self.scene.left_cameras(self.values)):
             self._scale.review(scale_sigma)
+
+        pose = self.values[watched.pose]
+        to_world = np.eye(STATE_SIZE)
+        to_world[ROTATION, ROTATION] = pose[:3, :3]
+        to_world[POSITION, POSITION] = pose[:3, :3]
+        covariance = to_world @ solution.covariance_of(watched.pose, watched.motion) @ to_world.T
         if not self._scale.is_known:  # the way from the origin, and the speed, are as uncertain as the scale
-            grown = np.zeros(15)
-            grown[3:6], grown[6:9] = pose[:3, 3] - self.origin, motion[:3]
-            covariance += min(scale_sigma, 1.0) ** 2 * np.outer(grown, grown)
-        dropped = sum(kind.ledger["dropped"] for kind in self.scene.kinds)
+            by_scale = np.zeros(STATE_SIZE)
+            by_scale[POSITION] = pose[:3, 3] - self.origin
+            by_scale[VELOCITY] = self.values[watched.motion][Motion.VELOCITY]
+            covariance += min(scale_sigma, 1.0) ** 2 * np.outer(by_scale, by_scale)
+        dropped = sum(table.counts["dropped"] for table in self.scene.tables)
         return Fit(system.cost + dropped * loss(np.array(OUTLIER)), covariance, scale_sigma)
 
-    def newest(self, covariance: Array) -> State:
-        view = self.scene.views[-1]
-        motion = self.values[MOTION, view.number]
-        pose = self.values[view.pose]
-        state = State(view.stamp_ns, pose, motion[:3], motion[3:6], motion[6:], view.twist[:3], covariance)
-        return replace(state, imu_axes=self.values[AXES].reshape(2, 3, 3))
+    def _rest_prior(self, keyframe: WindowKeyframe) -> list[Factor]:
+        """A weak prior on the velocity of a keyframe that leaves during a long rest.
 
-    def slide(self) -> None:
-        """Marginalize: the motion of the keyframe that stops being recent, and a view if there is one too many."""
-        views = self.scene.views
-        while len(moving := [view for view in views if (MOTION, view.number) in self.values]) > RECENT:
-            gone: list[Key] = [(MOTION, moving[0].number)]
-            leaving = self._rest_prior(moving[0])
-            if (index := self._spare_view(views.index(moving[0]))) is not None:
-                gone.append(views[index].pose)
-                if (factor := self.scene.remove(index, self.values)) is not None:
-                    leaving.append(factor)
-            self._eliminate(gone, leaving)
-        self.marginalizer.rebuild_if_stale(self.values)
-
-    def _rest_prior(self, view: View) -> list[Factor]:
-        """Resting views leave without their observations. Minutes of dead reckoning between the last view that moved
-        and the present would then be too weak for floating point, so each leaves a trace of its velocity."""
-        if any(other.has_moved and view.stamp_ns - other.stamp_ns < LONG_REST_NS for other in self.scene.views):
+        Such keyframes leave without their observations. Minutes of dead reckoning between the last one that moved
+        and the present would be too weak for floating point.
+        """
+        moved = [other for other in self.scene.keyframes if other.has_moved]
+        if any(keyframe.stamp_ns - other.stamp_ns < LONG_REST_NS for other in moved):
             return []
-        key = (MOTION, view.number)
-        return [VectorPrior((key,), self.values[key], np.array([ABOUT_AT_REST] * 3 + [np.inf] * 6))]
+        return [velocity_prior(keyframe.motion, self.values[keyframe.motion], ABOUT_AT_REST)]
 
-    def _spare_view(self, settled: int) -> int | None:
-        """Which view should leave, given the newest that is not recent."""
-        views = self.scene.views
-        if not views[settled].is_worth_keeping:
-            return settled
-        unmoved = [index for index, view in enumerate(views[: settled + 1]) if not view.has_moved]
+    def _keyframe_to_remove(self, index: int) -> int | None:
+        """Which keyframe should leave, given the one that stops being recent."""
+        keyframes = self.scene.keyframes
+        if not keyframes[index].is_new_view:
+            return index
+        unmoved = [i for i in range(index + 1) if not keyframes[i].has_moved]
         if len(unmoved) > MOST_UNMOVED:
             return unmoved[0]
-        return 0 if settled + RECENT >= self._capacity + len(unmoved) else None
+        return 0 if index + RECENT >= self._capacity + len(unmoved) else None
 
-    def _eliminate(self, gone: list[Key], leaving: list[Factor]) -> None:
-        leaving += [factor for factor in self.factors if not set(gone).isdisjoint(factor.keys)]
-        self.factors = [factor for factor in self.factors if set(gone).isdisjoint(factor.keys)]
-        if leaving or gone[0] in self.marginalizer.prior.frozen:
-            self.marginalizer.eliminate(Elimination(tuple(gone), tuple(leaving)), self.values)
-        for key in gone:
+    def _marginalize(self, keys: list[Key], factors: list[Factor]) -> None:
+        """Eliminate variables, with these factors and all of the window's that touch them."""
+        leaving = set(keys)
+        factors = factors + [factor for factor in self.factors if not leaving.isdisjoint(factor.keys)]
+        self.factors = [factor for factor in self.factors if leaving.isdisjoint(factor.keys)]
+        if factors or keys[0] in self.marginalizer.prior.first_estimates:
+            self.marginalizer.eliminate(Elimination(tuple(keys), tuple(factors)), self.values)
+        for key in keys:
             del self.values[key]
-
-    def _bound_speed(self) -> None:
-        """To one camera, a passer-by before a far wall looks like its own motion. But if it is about at rest and a
-        good part of its image stands still, so does it."""
-        before, view = self.scene.views[-2:]
-        if np.linalg.norm(self.values[MOTION, view.number][:3]) < ABOUT_AT_REST:
-            angle = max(self.scene.image_motion(), STILL_IMAGE[0])
-            if angle < STILL_IMAGE[1]:
-                speed = angle / self.scene.inverse_depth / ((view.stamp_ns - before.stamp_ns) * 1e-9)
-                sigmas = np.array([speed / 2] * 3 + [np.inf] * 6)
-                self.factors.append(VectorPrior(((MOTION, view.number),), np.zeros(9), sigmas))
-
-    def _feel(self, increments: IncrementBuffer) -> None:
-        if self._scale.is_known:
-            return
-        *earlier, newest = self.scene.views
-        views = [view for view in earlier if newest.stamp_ns - view.stamp_ns < FEELING_NS] or earlier[-1:]
-        rates = [increments.mean_rates(view.stamp_ns - FORCE_SPAN_NS, view.stamp_ns + FORCE_SPAN_NS) for view in views]
-        self._scale.feel(np.array(rates)[:, 3:], np.array([self.values[view.pose] for view in views]))
-
-    def _update_twists(self, increments: IncrementBuffer) -> None:
-        """The mean velocities between each recent state's stamp and its exposure, as now estimated."""
-        for view in self.scene.views:
-            if (motion := self.values.get((MOTION, view.number))) is not None:
-                late_ns = round((self.values[SHIFT][0] - view.shift_s) * 1e9)
-                middle_ns, half_ns = view.stamp_ns + late_ns // 2, max(abs(late_ns) // 2, TURN_SPAN_NS)
-                turning = increments.mean_rates(middle_ns - half_ns, middle_ns + half_ns)[:3] - motion[6:]
-                view.twist = np.concatenate((turning, motion[:3] @ self.values[view.pose][:3, :3]))

@@ -1,6 +1,6 @@
 """Linearized factors, and their elimination by GTSAM.
 
-The window is dense, so it crosses into GTSAM as one Hessian factor of two blocks: what goes and what stays.
+The window is dense, so it crosses into GTSAM as one Hessian factor of two blocks: what is eliminated and what is kept.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,9 @@ from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 from plumb_vio.smoothing.variables import SIZES, Key, Values, size
 
-_GONE, _KEPT = 0, 1
+# GTSAM's keys for the two blocks.
+_ELIMINATED = 0
+_KEPT = 1
 
 
 class SolveError(ArithmeticError):
@@ -32,6 +34,7 @@ class Quadratic:
 
     @staticmethod
     def of_rows(keys: tuple[Key, ...], jacobian: Array, residual: Array) -> "Quadratic":
+        """The normal equations of whitened residuals."""
         return Quadratic(keys, jacobian.T @ jacobian, residual @ jacobian, 0.5 * float(residual @ residual))
 
     def moved(self, step: Array) -> "Quadratic":
@@ -42,18 +45,20 @@ class Quadratic:
 
 
 class Factor(Protocol):
+    """All that the window asks of a measurement."""
+
     @property
     def keys(self) -> tuple[Key, ...]: ...
 
-    def linearize(self, values: Values, frozen: Values) -> Quadratic:
-        """Residuals at `values`, Jacobians at `frozen`."""
+    def linearize(self, values: Values, first_estimates: Values) -> Quadratic:
+        """Take the residuals at `values`, and the Jacobians at `first_estimates` (FEJ)."""
 
 
 @dataclass(frozen=True)
 class Conditional:
     """The best step of eliminated variables, given a step of their neighbours."""
 
-    gone: tuple[Key, ...]
+    eliminated: tuple[Key, ...]
     kept: tuple[Key, ...]
     _conditional: gtsam.GaussianConditional
     _scale: Array
@@ -61,16 +66,19 @@ class Conditional:
     def solve(self, kept_step: Array) -> Array:
         given = gtsam.VectorValues()
         given.insert(_KEPT, kept_step)
-        return self._scale * self._conditional.solve(given).at(_GONE)
+        return self._scale * self._conditional.solve(given).at(_ELIMINATED)
 
 
 def total(quadratics: Iterable[Quadratic], keys: Sequence[Key]) -> Quadratic:
     """Their sum, over these keys in this order."""
-    places, count = {}, 0
+    places = {}
+    count = 0
     for key in keys:
-        places[key] = (count, SIZES[key[0]])
-        count += SIZES[key[0]]
-    hessian, gradient, cost = np.zeros((count, count)), np.zeros(count), 0.0
+        places[key] = (count, SIZES[key.kind])
+        count += SIZES[key.kind]
+    hessian = np.zeros((count, count))
+    gradient = np.zeros(count)
+    cost = 0.0
     for term in quadratics:
         if term.keys:
             _scatter(np.array([places[key] for key in term.keys]), term.hessian, term.gradient, hessian, gradient)
@@ -80,34 +88,38 @@ def total(quadratics: Iterable[Quadratic], keys: Sequence[Key]) -> Quadratic:
 
 def eliminate(system: Quadratic, count: int) -> tuple[Conditional, Quadratic]:
     """Split a system into a conditional on its first `count` keys, and the marginal of the others."""
-    gone, kept = system.keys[:count], system.keys[count:]
-    n, h, g = size(gone), system.hessian, system.gradient
-    diagonal = h.diagonal()[:n]
-    if not (np.isfinite(g).all() and (diagonal > 0).all()):
+    eliminated = system.keys[:count]
+    kept = system.keys[count:]
+    n = size(eliminated)
+    diagonal = system.hessian.diagonal()[:n]
+    if not (np.isfinite(system.gradient).all() and (diagonal > 0).all()):
         raise SolveError("a variable has no finite information")
-    scale = diagonal**-0.5  # GTSAM compares pivots, so they must not differ by their units
-    top = h[:n] * scale[:, None]
+    scale = diagonal**-0.5  # Jacobi scaling: GTSAM compares pivots, so they must not differ by their units
+    top = system.hessian[:n] * scale[:, None]
+    first_rows = top[:, :n] * scale, top[:, n:], -system.gradient[:n] * scale
+    other_rows = system.hessian[n:, n:], -system.gradient[n:]
     graph = gtsam.GaussianFactorGraph()
-    graph.push_back(
-        gtsam.HessianFactor(_GONE, _KEPT, top[:, :n] * scale, top[:, n:], -g[:n] * scale, h[n:, n:], -g[n:], 0.0)
-    )
+    graph.push_back(gtsam.HessianFactor(_ELIMINATED, _KEPT, *first_rows, *other_rows, 0.0))
     ordering = gtsam.Ordering()
-    ordering.push_back(_GONE)  # GTSAM 4.2 takes no list
+    ordering.push_back(_ELIMINATED)  # GTSAM 4.2 takes no list
     try:
         net, rest = graph.eliminatePartialSequential(ordering)
     except RuntimeError as error:
         raise SolveError("the system is not positive definite") from error
     augmented = rest.at(0).augmentedInformation()
     marginal = Quadratic(kept, np.ascontiguousarray(augmented[:-1, :-1]), -augmented[:-1, -1])
-    return Conditional(gone, kept, net.at(0), scale), marginal
+    return Conditional(eliminated, kept, net.at(0), scale), marginal
 
 
 @kernel
 def _scatter(places: Array, term_hessian: Array, term_gradient: Array, hessian: Array, gradient: Array) -> None:
-    index, count = np.empty(len(term_gradient), np.uint64), 0
+    """Add a term to the system. `places` has the start and the size of each of its keys there."""
+    index = np.empty(len(term_gradient), np.uint64)
+    count = 0
     for block in range(len(places)):
-        for i in range(places[block, 1]):
-            index[count] = places[block, 0] + i
+        start, width = places[block]
+        for i in range(width):
+            index[count] = start + i
             count += 1
     for i in range(count):
         gradient[index[i]] += term_gradient[i]

@@ -10,8 +10,8 @@ from plumb_vio.geometry.rotations import log, steps
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.records import Features, ImuSamples, Status
 from plumb_vio.simulation.features import TrackModel
-from plumb_vio.smoothing import window as window_module
-from plumb_vio.smoothing.linear import SolveError
+from plumb_vio.smoothing.solver import gauss_newton
+from plumb_vio.smoothing.solver.linear import SolveError
 
 both_rigs = pytest.mark.parametrize("stereo", [True, False], ids=["stereo", "mono"])
 
@@ -88,7 +88,7 @@ def test_a_long_rest_neither_drifts_nor_costs_the_window_its_views(stereo):
 
     model, kept = TrackModel(points=60, sigma_px=0.3, mean_life_frames=400), {}
     simulated = simulate(path, model, duration_s=48, stereo=stereo)
-    result = run(simulated, after=lambda t, r: r.states and kept.update({int(t): list(r.window.scene.views)}))
+    result = run(simulated, after=lambda t, r: r.states and kept.update({int(t): list(r.window.scene.keyframes)}))
     resting = (result.times_s > 6) & (result.times_s < 45)
     first, *_, last = (state for state, rests in zip(result.states, resting, strict=True) if rests)
     assert np.linalg.norm(np.ptp(result.positions[resting], axis=0)) < 0.02
@@ -218,7 +218,7 @@ def test_a_failed_solve_or_a_reset_starts_again_from_the_last_pose(flight, monke
 
     def provoke(time_s, result):
         if round(time_s, 2) == 3.0:
-            monkeypatch.setattr(window_module, "eliminate", fail)
+            monkeypatch.setattr(gauss_newton, "eliminate", fail)
         if round(time_s, 2) == 7.0:
             result.smoother.reset()
 

@@ -9,13 +9,21 @@ from scipy.stats import chi2
 from feature_runs import run, simulate
 from plumb_vio.evaluation.accuracy import pose_nees
 from plumb_vio.simulation.features import TrackModel
-from plumb_vio.smoothing import delayed, start
-from plumb_vio.smoothing.delayed import Marginalizer
-from plumb_vio.smoothing.inertial_factor import InertialFactor
-from plumb_vio.smoothing.linear import Quadratic, total
-from plumb_vio.smoothing.marginalization import Elimination
-from plumb_vio.smoothing.priors import GaugePrior, VectorPrior
-from plumb_vio.smoothing.variables import MOTION, POSE, REFINED, local, retract, size
+from plumb_vio.smoothing.factors.imu import ImuFactor
+from plumb_vio.smoothing.factors.priors import GaugePrior, VectorPrior
+from plumb_vio.smoothing.initialization import inertial
+from plumb_vio.smoothing.solver import delayed
+from plumb_vio.smoothing.solver.delayed import Marginalizer
+from plumb_vio.smoothing.solver.linear import Quadratic, total
+from plumb_vio.smoothing.solver.marginalization import Elimination
+from plumb_vio.smoothing.variables import (
+    CALIBRATION,
+    Kind,
+    local,
+    motion_key,
+    retract,
+    size,
+)
 
 STATES, LIVE = 14, 4
 ORDER = [1, 0, 3, 2, 5, 6, 4, 8, 7, 9]  # not oldest first
@@ -27,13 +35,13 @@ class LinearFactor:
     jacobian: np.ndarray
     target: np.ndarray
 
-    def linearize(self, values, frozen):
+    def linearize(self, values, first_estimates):
         residual = self.jacobian @ np.concatenate([values[key] for key in self.keys]) - self.target
         return Quadratic.of_rows(self.keys, self.jacobian, residual)
 
 
 def linear_factor(generator, *numbers):
-    keys = tuple((MOTION, number) for number in numbers)
+    keys = tuple(motion_key(number) for number in numbers)
     return LinearFactor(keys, generator.normal(size=(9, 9 * len(keys))), generator.normal(size=9))
 
 
@@ -44,21 +52,21 @@ class Chain:
         self.generator = generator = np.random.default_rng(0)
         self.all = [linear_factor(generator, i, i + span) for span in (1, 2) for i in range(STATES - span)]
         self.live, self.marginalizer = list(self.all), Marginalizer(delay)
-        self.values = {(MOTION, i): generator.normal(size=9) for i in range(STATES)}
+        self.values = {motion_key(i): generator.normal(size=9) for i in range(STATES)}
 
     def eliminate(self, numbers):
         for number in numbers:
-            leaving = tuple(factor for factor in self.live if (MOTION, number) in factor.keys)
-            self.live = [factor for factor in self.live if (MOTION, number) not in factor.keys]
-            self.marginalizer.eliminate(Elimination(((MOTION, number),), leaving), self.values)
-            self.values = {key: self.generator.normal(size=9) for key in self.values if key[1] != number}
+            leaving = tuple(factor for factor in self.live if motion_key(number) in factor.keys)
+            self.live = [factor for factor in self.live if motion_key(number) not in factor.keys]
+            self.marginalizer.eliminate(Elimination((motion_key(number),), leaving), self.values)
+            self.values = {key: self.generator.normal(size=9) for key in self.values if key.number != number}
 
     def finish_rebuild(self):
         while self.marginalizer._rebuild is not None:
             self.marginalizer.advance_rebuild(self.values)
 
     def assert_equals_batch(self):
-        zeros = {(MOTION, i): np.zeros(9) for i in range(STATES)}
+        zeros = {motion_key(i): np.zeros(9) for i in range(STATES)}
         batch = total([factor.linearize(zeros, zeros) for factor in self.all], sorted(zeros))
         terms = [self.marginalizer.prior.at(zeros), *(factor.linearize(zeros, zeros) for factor in self.live)]
         window = total(terms, sorted(self.values))
@@ -131,34 +139,34 @@ def rebuilt(marginalizer, values):
 
 def test_a_rebuild_at_the_same_point_gives_the_same_prior(flight, monkeypatch):
     _, eliminations = flight
-    poses = [key[1] for elimination, _ in eliminations for key in elimination.gone if key[0] == POSE]
+    poses = [key.number for elimination, _ in eliminations for key in elimination.keys if key.kind == Kind.POSE]
     assert poses != sorted(poses)
     values = {key: value for _, then in eliminations for key, value in then.items()}
     monkeypatch.setattr(Marginalizer, "_smooth", lambda *_: None)  # which would move the point
     marginalizer = Marginalizer(delay=15)
     for elimination, _ in eliminations:
         marginalizer.eliminate(elimination, values)
-    live, tail, waiting = marginalizer.prior, marginalizer._tail, list(marginalizer._waiting)
+    live, tail, waiting = marginalizer.prior, marginalizer._delayed_prior, list(marginalizer._waiting)
     tail_hessian = tail.quadratic.hessian.copy()
     again = rebuilt(marginalizer, values)
     assert again is not live
     assert again.quadratic.keys == live.quadratic.keys
     np.testing.assert_allclose(again.quadratic.hessian, live.quadratic.hessian, rtol=1e-9)
     np.testing.assert_allclose(again.quadratic.gradient, live.quadratic.gradient, rtol=1e-9)
-    assert marginalizer._tail is tail
+    assert marginalizer._delayed_prior is tail
     assert np.array_equal(tail.quadratic.hessian, tail_hessian)
     assert all(a is b for a, b in zip(marginalizer._waiting, waiting, strict=True))
 
 
 @dataclass(frozen=True)
-class Unfrozen:
+class WithoutFej:
     factor: object
 
     @property
     def keys(self):
         return self.factor.keys
 
-    def linearize(self, values, frozen):
+    def linearize(self, values, first_estimates):
         return self.factor.linearize(values, values)
 
 
@@ -168,10 +176,10 @@ def gauge_information(prior):
     for shift, turn in [*((unit, np.zeros(3)) for unit in np.eye(3)), (np.zeros(3), np.eye(3)[2])]:
         parts = []
         for key in prior.quadratic.keys:
-            value = prior.frozen[key]
-            if key[0] == POSE:
+            value = prior.first_estimates[key]
+            if key.kind == Kind.POSE:
                 parts += [turn @ value[:3, :3], (shift + np.cross(turn, value[:3, 3])) @ value[:3, :3]]
-            elif key[0] == MOTION:
+            elif key.kind == Kind.MOTION:
                 parts += [np.cross(turn, value[:3]), np.zeros(6)]
             else:
                 parts += [np.zeros(size([key]))]
@@ -185,8 +193,8 @@ def test_the_prior_says_nothing_of_position_and_yaw_only_with_first_estimates(fl
     marginalizer = Marginalizer(delay=15)
     for elimination, values in eliminations:
         factors = [factor for factor in elimination.factors if not isinstance(factor, GaugePrior | VectorPrior)]
-        factors = factors if first_estimates else [Unfrozen(factor) for factor in factors]
-        marginalizer.eliminate(Elimination(elimination.gone, tuple(factors)), values)
+        factors = factors if first_estimates else [WithoutFej(factor) for factor in factors]
+        marginalizer.eliminate(Elimination(elimination.keys, tuple(factors)), values)
     information = [
         gauge_information(marginalizer.prior),
         gauge_information(rebuilt(marginalizer, result.window.values)),
@@ -199,21 +207,21 @@ def distance_from_batch(result, eliminations):
     window = result.window
     values = {key: value for _, then in eliminations for key, value in then.items()} | window.values
     factors = [factor for elimination, _ in eliminations for factor in elimination.factors]
-    factors += [*window.factors, window.scene.factor(window.scene.stage(window.values))]
-    keys, free = sorted(values.keys() - set(REFINED)) + list(REFINED), slice(-size(REFINED))
+    factors += [*window.factors, window.scene.factor(window.scene.linearization_point(window.values))]
+    keys, free = sorted(values.keys() - set(CALIBRATION)) + list(CALIBRATION), slice(-size(CALIBRATION))
     for _ in range(6):
         system = total([factor.linearize(values, values) for factor in factors], keys)
         covariance = np.linalg.inv(system.hessian[free, free])
-        values |= retract(keys[: -len(REFINED)], values, -covariance @ system.gradient[free])
-    number = window.scene.views[-1].number
-    error = local([(MOTION, number)], values, window.values)
+        values |= retract(keys[: -len(CALIBRATION)], values, -covariance @ system.gradient[free])
+    number = window.scene.keyframes[-1].number
+    error = local([motion_key(number)], values, window.values)
     block = slice(9 * number, 9 * number + 9)
     return np.sqrt(error @ np.linalg.solve(covariance[block, block], error))
 
 
 @pytest.mark.parametrize("stereo", [True, False])
 def test_after_a_bad_start_the_prior_is_rebuilt_unaided_and_ends_nearer_to_batch(stereo, monkeypatch):
-    monkeypatch.setattr(start, "LONGEST_S", 0.0)  # one camera must start before it knows the scale
+    monkeypatch.setattr(inertial, "LONGEST_S", 0.0)  # one camera must start before it knows the scale
 
     def biased(_, samples, features):
         return replace(samples, accel=samples.accel + np.array([0.0, 0.5, -0.5])), features
@@ -234,12 +242,12 @@ def test_every_measurement_is_live_marginalized_or_dropped(flight):
     result, eliminations = flight
     window = result.window
     assert window.marginalizer.rebuilds > 0
-    for kind in window.scene.kinds:
-        assert min(kind.ledger["marginalized"], kind.ledger["dropped"], len(kind.sights)) > 0
-        assert kind.ledger["added"] == kind.ledger["marginalized"] + kind.ledger["dropped"] + len(kind.sights)
+    for kind in window.scene.tables:
+        assert min(kind.counts["marginalized"], kind.counts["dropped"], len(kind.observations)) > 0
+        assert kind.counts["added"] == kind.counts["marginalized"] + kind.counts["dropped"] + len(kind.observations)
     factors = [factor for elimination, _ in eliminations for factor in elimination.factors] + window.factors
-    intervals = sorted(factor.keys[0][1] for factor in factors if isinstance(factor, InertialFactor))
-    assert intervals == list(range(window.scene.views[-1].number))
+    intervals = sorted(factor.keys[0].number for factor in factors if isinstance(factor, ImuFactor))
+    assert intervals == list(range(window.scene.keyframes[-1].number))
 
 
 def test_everything_levels_off_over_many_times_the_delay():
@@ -250,9 +258,16 @@ def test_everything_levels_off_over_many_times_the_delay():
             window = result.window
             graph = window.marginalizer
             factors = [*window.factors, *(factor for waiting in graph._waiting for factor in waiting.factors)]
-            samples = sum(len(factor._rows) for factor in factors if isinstance(factor, InertialFactor))
-            held = len(factors), samples, len(window.values | graph.past), len(result.smoother._published_views)
-            sizes.append((*held, len(graph.prior.frozen), len(graph._tail.frozen), len(window.scene.points.sights)))
+            samples = sum(len(factor._rows) for factor in factors if isinstance(factor, ImuFactor))
+            held = len(factors), samples, len(window.values | graph.past), len(result.smoother._summarizer._published)
+            sizes.append(
+                (
+                    *held,
+                    len(graph.prior.first_estimates),
+                    len(graph._delayed_prior.first_estimates),
+                    len(window.scene.points.observations),
+                )
+            )
 
     run(simulate(motion="loop", duration_s=10, laps=3), "smoother.delay=12", "smoother.keyframes=8", after=measure)
     second_lap, third_lap = np.array(sizes[-400:-200]), np.array(sizes[-200:])

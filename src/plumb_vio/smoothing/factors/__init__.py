@@ -1,0 +1,1 @@
+"""One file for each kind of factor, and for the source that makes it."""

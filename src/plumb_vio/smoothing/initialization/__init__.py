@@ -1,0 +1,1 @@
+"""Initialization: how the first window is made, with an IMU and without."""

@@ -1,0 +1,1 @@
+"""The points, lines and planes of the window, and their observations."""

@@ -1,0 +1,158 @@
+"""The window's landmarks of one kind and their observations, in two flat tables."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from copy import copy
+from typing import TypeVar
+
+import numpy as np
+
+from plumb_vio.records import Array
+from plumb_vio.smoothing.factors.plane import lie_on_their_planes
+from plumb_vio.smoothing.landmarks.layout import LANDMARK, OBSERVATION, LinearizationPoint
+from plumb_vio.smoothing.solver import schur
+
+OUTLIER = 4.0**2  # squared standard deviations
+MOST_REJECTIONS = 3
+
+_Self = TypeVar("_Self", bound="LandmarkTable")
+
+
+class LandmarkTable(ABC):
+    """`landmarks` are sorted by id; `observations` by id, keyframe and camera. Every landmark has an observation."""
+
+    damping: float  # information that keeps a landmark's unobserved directions still
+
+    def __init__(self, coplanar: bool) -> None:
+        self.coplanar = coplanar
+        self.counts: Counter[str] = Counter()  # observations "added", and of those "marginalized" and "dropped"
+        self._set(np.zeros(0, LANDMARK), np.zeros(0, OBSERVATION))
+
+    @abstractmethod
+    def rows(self, point: LinearizationPoint) -> schur.Rows:
+        """The linearized residuals."""
+
+    @abstractmethod
+    def triangulate(self, point: LinearizationPoint) -> None:
+        """Give parameters to the landmarks that have none, or poor ones, where their observations allow."""
+
+    @abstractmethod
+    def retract(self, steps: Array, covariances: Array) -> None:
+        """Take a step of every landmark."""
+
+    @abstractmethod
+    def rescale(self, scale: float) -> None:
+        """The scene has grown by this factor."""
+
+    @abstractmethod
+    def _change_hosts(self, chosen: Array, new_T_old: Array) -> None:
+        """Give these landmarks' parameters in other cameras."""
+
+    def __len__(self) -> int:
+        return len(self.landmarks)
+
+    @property
+    def first_keyframes(self) -> Array:
+        return self.observations["keyframe"][self.starts[:-1]]
+
+    @property
+    def last_keyframes(self) -> Array:
+        return self.observations["keyframe"][self.starts[1:] - 1]
+
+    def find(self, ids: Array) -> Array:
+        """The rows of these ids in `landmarks`, or -1."""
+        rows = np.searchsorted(self.landmarks["id"], ids)
+        return np.where(np.append(self.landmarks["id"], -1)[rows] == ids, rows, -1)
+
+    def seen_in(self, keyframe: int) -> Array:
+        """The rows of `observations` that are this keyframe's left camera's."""
+        return np.flatnonzero((self.observations["keyframe"] == keyframe) & (self.observations["camera"] == 0))
+
+    def observe(self, keyframe: int, ids: Array, data: Array) -> None:
+        """Add the newest keyframe's (n, camera, DATA_SIZE) observations, of which those with NaN are missing."""
+        is_seen = np.isfinite(data.sum(axis=2))
+        is_seen &= is_seen[:, :1]
+        tracks, cameras = np.nonzero(is_seen)
+        observations = np.zeros(len(tracks), OBSERVATION)
+        observations["id"] = ids[tracks]
+        observations["keyframe"] = keyframe
+        observations["camera"] = cameras
+        observations["data"] = data[is_seen]
+        new_ids = ids[is_seen[:, 0] & (self.find(ids) < 0)]
+        landmarks = np.zeros(len(new_ids), LANDMARK)
+        landmarks["id"] = new_ids
+        landmarks["host"] = keyframe
+        landmarks["plane"] = -1
+        landmarks["sigma"] = np.inf
+        self._set(_merged(self.landmarks, landmarks), _merged(self.observations, observations))
+        self.counts["added"] += len(observations)
+
+    def refine(self, point: LinearizationPoint) -> None:
+        """One Gauss-Newton step of every landmark, with the cameras held. One that misfits its plane leaves it."""
+        rows = self.rows(point)
+        steps = schur.LandmarkSteps(
+            *schur.landmark_steps(rows.pairs, self.landmarks, self.starts, self.damping, self.coplanar)
+        )
+        members = np.flatnonzero(self.landmarks["plane"] >= 0)
+        if len(members):
+            leading = rows.pairs[self.starts[members] + members]
+            leaving = members[~lie_on_their_planes(leading, steps.free[members], steps.covariances[members])]
+            self.landmarks["plane"][leaving] = -1
+            steps.constrained[leaving] = steps.free[leaving]
+        self.retract(steps.constrained, steps.covariances)
+        self.observations["error"] = rows.errors
+
+    def reduce(self, point: LinearizationPoint, system: Array) -> float:
+        """Add what these landmarks say about cameras and planes to the system, and return their cost."""
+        rows = self.rows(point)
+        tables = self.landmarks, self.observations, self.starts
+        schur.reduce(rows.pairs, *tables, len(point.left_cameras), self.damping, self.coplanar, system)
+        leading = rows.pairs[self.starts[:-1] + np.arange(len(self)), :, schur.RESIDUAL]
+        return schur.loss(rows.errors) + 0.5 * float(np.vdot(leading, leading))
+
+    def reject_outliers(self) -> None:
+        """Drop the observations that did not fit when last refined, and the landmarks of which too many did not."""
+        is_outlier = self.observations["error"] > OUTLIER
+        if is_outlier.any():
+            self.landmarks["rejections"][self.owners[is_outlier]] += 1
+            is_rejected = self.landmarks["rejections"] >= MOST_REJECTIONS
+            self.drop(is_outlier | is_rejected[self.owners])
+
+    def drop(self, chosen: Array) -> None:
+        self.counts["dropped"] += int(chosen.sum())
+        self._keep(~chosen)
+
+    def take(self: _Self, chosen: Array) -> _Self:
+        """Move the chosen observations into a table of their own, to be marginalized."""
+        self.counts["marginalized"] += int(chosen.sum())
+        taken = copy(self)
+        taken._keep(chosen)
+        self._keep(~chosen)
+        return taken
+
+    def remove_keyframe(self, keyframe: int, left_cameras: Array) -> None:
+        """Drop what is left of a keyframe's observations, and find other hosts for its landmarks."""
+        self.drop(self.observations["keyframe"] == keyframe)
+        hosted = np.flatnonzero(self.landmarks["host"] == keyframe)
+        hosts = self.first_keyframes[hosted]
+        self._change_hosts(hosted, (np.linalg.inv(left_cameras) @ left_cameras[keyframe])[hosts])
+        self.landmarks["host"][hosted] = hosts
+        self.landmarks["host"] -= self.landmarks["host"] > keyframe
+        self.observations["keyframe"] -= self.observations["keyframe"] > keyframe
+
+    def _keep(self, kept: Array) -> None:
+        is_observed = np.bincount(self.owners[kept], minlength=len(self)) > 0
+        self._set(self.landmarks.compress(is_observed), self.observations.compress(kept))
+
+    def _set(self, landmarks: Array, observations: Array) -> None:
+        self.landmarks = landmarks
+        self.observations = observations
+        # Landmark n has the observations from starts[n] up to starts[n + 1], and `owners` maps them back to n.
+        self.starts = np.append(np.searchsorted(observations["id"], landmarks["id"]), len(observations))
+        self.owners = np.repeat(np.arange(len(landmarks)), np.diff(self.starts))
+
+
+def _merged(old: Array, new: Array) -> Array:
+    """Both tables in the order of id, old rows first. They are joined as bytes, which is far faster."""
+    both = np.concatenate((old.view(np.uint8), new.view(np.uint8))).view(old.dtype)
+    return both.take(np.argsort(both["id"], kind="stable"))
