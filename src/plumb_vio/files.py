@@ -68,6 +68,21 @@ def file_head(source: Source, size: int) -> bytes:
         return b""
 
 
+def children(folder: Source) -> list[Source]:
+    """What a folder holds, by name, without hidden files and what macOS adds to archives."""
+    found = folder.iterdir() if folder.is_dir() else ()
+    return sorted((each for each in found if not each.name.startswith((".", "__MACOSX"))), key=lambda each: each.name)
+
+
+def child(folder: Source, *names: str) -> Source:
+    """The first of these that the folder has, in any case of letters. If it has none, the path of the first."""
+    for name in names:
+        if (folder / name).exists():
+            return folder / name
+    by_name = {each.name.lower(): each for each in children(folder)}
+    return next((by_name[name.lower()] for name in names if name.lower() in by_name), folder / names[0])
+
+
 def read_text(source: Source, limit: int) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or a legacy code page, with plain spaces, signs and line ends."""
     data = read_bytes(source, limit)

@@ -78,8 +78,10 @@ def test_given_sources_win_but_the_nominal_preset_only_fills_in():
     ("sensor", "key", "value", "message"),
     [
         ("imu0", "gyroscope_noise_density", 0, "gyroscope_noise_density is 0"),
-        ("cam0", "camera_model", "omni", "'omni'"),
-        ("cam1", "distortion_model", "fov", "cam1: distortion_model is 'fov'"),
+        ("cam0", "camera_model", "omni", r"It must be \[xi, fx"),
+        ("cam0", "camera_model", "scaramuzza", "'scaramuzza'"),
+        ("cam1", "distortion_model", "fov", r"cam1: distortion_coeffs .* \[w\]"),
+        ("cam1", "distortion_model", "prism", "cam1: distortion_model is 'prism'"),
         ("cam0", "intrinsics", None, "intrinsics is missing"),
         ("cam0", "resolution", [10**5, 10**5], "8192"),
         ("cam0", "T_cam_imu", np.diag([1, 1, -1, 1]).tolist(), "no rotation"),

@@ -1,6 +1,5 @@
 """Files as people save them give the clean file's result, and damaged ones only results or clear errors."""
 
-import re
 import zipfile
 from contextlib import suppress
 
@@ -15,36 +14,10 @@ from plumb_vio.recordings.asl import read_imu
 from plumb_vio.recordings.trajectory import read_trajectory, write_tum
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.settings.loading import load_settings
+from saved_forms import ANY_TEXT, TABLES, damaged
 from tiny_recordings import RIG, START_NS, assert_same_rig, contents, tiny_stream, tiny_truth, write_tum_folder
 
 RGBD = RIG.rgbd().without_imu()
-
-
-def each_row(change):
-    return lambda text: "".join(change(line.split(",")) + "\n" for line in text.splitlines()).encode()
-
-
-ANY_TEXT = {
-    "byte-order mark": lambda text: text.encode("utf-8-sig"),
-    "UTF-16": lambda text: text.encode("utf-16"),
-    "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
-    "code page": lambda text: f"# calibré à 20°\n{text}".encode("cp1252"),
-    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
-    "blank rows": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
-    "no last line end": lambda text: text.rstrip().encode(),
-    "pasted": lambda text: ("```\n" + text.replace(", ", ",\u00a0") + "```\n").encode(),
-}
-TABLES = {
-    "semicolons": each_row(";".join),
-    "decimal commas": each_row(lambda cells: ";".join(re.sub(r"\.(?=\d)", ",", cell) for cell in cells)),
-    "tabs": each_row("\t".join),
-    "spaces": each_row(" , ".join),
-    "quotes": each_row(lambda cells: ",".join(f'"{cell}"' for cell in cells)),
-    "empty margins": each_row(lambda cells: "," + ",".join(cells) + ",,"),
-    "columns reversed": each_row(lambda cells: ",".join(cells[::-1])),
-    "title": lambda text: ("Flight 3, 2024-05-01 10:30\n,,,\n" + text.lstrip("#")).encode(),
-    "no heading": lambda text: text.partition("\n")[2].encode(),
-}
 
 
 @pytest.fixture
@@ -109,36 +82,6 @@ def test_yaml_runs_no_code_and_cannot_explode(tmp_path):
         with pytest.raises(InputError, match=message):
             load_calibration([tmp_path / "rig.yaml"]).rig()
     assert not (tmp_path / "made").exists()
-
-
-TOKENS = [
-    b"nan",
-    b".inf",
-    b"-1",
-    b"0",
-    b"1e999",
-    b"9" * 30,
-    b"[]",
-    b"{}",
-    b"null",
-    b"true",
-    b'"',
-    b"\n",
-    b"*a",
-    b"\xff",
-]
-
-
-def damaged(data, generator):
-    start = generator.integers(len(data))
-    words = list(re.finditer(rb"[\w.+-]+", data[:20000]))
-    word = words[generator.integers(len(words))]
-    return [
-        data[:start],
-        data[:start] + data[start + generator.integers(1, 40) :],
-        data[:start] + generator.bytes(4) + data[start + 4 :],
-        data[: word.start()] + TOKENS[generator.integers(len(TOKENS))] + data[word.end() :],
-    ][generator.integers(4)]
 
 
 def fuzz(paths, read, rounds):

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import Fields
-from plumb_vio.calibration.partial import Calibration
+from plumb_vio.calibration.partial import Calibration, rectified_right_T_left
 from plumb_vio.calibration.presets import D435I, D435I_BODY_T_COLOUR
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
@@ -47,7 +47,7 @@ def calibration_from_driver(
     if len(infos) > 1:
         projection = _matrix(infos[1], "p")
         if projection[0] and projection[3]:
-            right_T_left = pose(np.eye(3), np.array([projection[3] / projection[0], 0.0, 0.0]))
+            right_T_left = rectified_right_T_left(-projection[3] / projection[0])
             right_T_left = right_T_left if rectified else turns[1].T @ right_T_left @ turns[0]
         else:
             right_T_left = look_up(transforms, frames[1], frames[0])
@@ -89,15 +89,15 @@ def _fields(info: Any, values: dict[str, Any]) -> Fields:
 
 
 def _rectification(info: Any) -> Array:
-    rotation = _matrix(info, "r").reshape(3, 3)
-    return _fields(info, {"R": pose(rotation, np.zeros(3)).tolist()}).transform("R") if rotation.any() else np.eye(4)
+    rotation = _matrix(info, "r")
+    return pose(_fields(info, {"R": rotation.tolist()}).rotation("R") if rotation.any() else np.eye(3), np.zeros(3))
 
 
 def camera_of(info: Any, rectified: bool) -> Camera:
     rectified = rectified and bool(_matrix(info, "p").any())
     intrinsics = _matrix(info, "p")[[0, 5, 2, 6]] if rectified else _matrix(info, "k")[[0, 4, 2, 5]]
     coefficients = _matrix(info, "d")
-    is_ideal = rectified or not (coefficients.any() or info.distortion_model == "equidistant")
+    is_ideal = rectified or not (coefficients.any() or info.distortion_model.lower().startswith(("equi", "kannala")))
     values = {
         "resolution": [info.width, info.height],
         "intrinsics": intrinsics.tolist(),

@@ -7,8 +7,9 @@ import numpy as np
 import yaml
 
 from plumb_vio.calibration.camera import Camera
-from plumb_vio.calibration.fields import NOISE_KEYS, Fields
-from plumb_vio.calibration.partial import Calibration
+from plumb_vio.calibration.fields import KALIBR_CAMERA_MODELS, NOISE_KEYS, Fields
+from plumb_vio.calibration.lenses import COEFFICIENT_NAMES
+from plumb_vio.calibration.partial import Calibration, further_cameras
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.records import Array
 
@@ -28,22 +29,25 @@ def read_kalibr(file: Fields) -> Calibration:
 
 def _read_chain(file: Fields) -> Calibration:
     chain = [file.section(key) for key in ("cam0", "cam1") if key in file]
-    left, right = chain[0], chain[-1]
-    body_T_left, body_T_right = _body_T_camera(left), _body_T_camera(right)
-    if right is left:
-        right_T_left = None
-    elif body_T_left is not None and body_T_right is not None:
-        right_T_left = np.linalg.inv(body_T_right) @ body_T_left
-    else:
-        right_T_left = right.transform("T_cn_cnm1")
+    left = chain[0]
     topics = tuple(camera.text("rostopic") for camera in chain)
+    body_T_left = _body_T_camera(left)
+    is_only_a_mount = body_T_left is not None and not left.first_of("camera_model", "intrinsics", "resolution")
     return Calibration(
-        cameras=tuple(camera.camera("distortion_coeffs") for camera in chain),
+        cameras=None if is_only_a_mount else tuple(camera.camera("distortion_coeffs") for camera in chain),  # DM-VIO's
         body_T_left=body_T_left,
-        right_T_left=right_T_left,
+        right_T_left=_right_T_left(chain[1], body_T_left) if len(chain) > 1 else None,
         time_shift_s=left.time_shift("timeshift_cam_imu") if "timeshift_cam_imu" in left else None,
         image_topics=topics if all(topics) else None,
+        not_used=further_cameras(file.origin, len(chain) + ("cam2" in file)),
     )
+
+
+def _right_T_left(right: Fields, body_T_left: Array | None) -> Array:
+    body_T_right = _body_T_camera(right)
+    if body_T_left is None or body_T_right is None:
+        return right.transform("T_cn_cnm1")
+    return np.linalg.inv(body_T_right) @ body_T_left
 
 
 def _body_T_camera(camera: Fields) -> Array | None:
@@ -54,12 +58,18 @@ def _body_T_camera(camera: Fields) -> Array | None:
 
 def camera_keys(camera: Camera, coefficients_key: str) -> dict[str, Any]:
     """What `Fields.camera` reads, in Kalibr's and ASL's files alike."""
+    camera_model = {"omni": "omni", "double_sphere": "ds", "eucm": "eucm"}.get(camera.model, "pinhole")
+    leading = len(KALIBR_CAMERA_MODELS[camera_model])
+    coefficients = [float(value) for value in camera.distortion]
+    if camera.model not in ("radtan", "equidistant"):
+        coefficients = [*coefficients, *[0.0] * 8][: len(COEFFICIENT_NAMES[camera.model])]
+    distortion_models = {"omni": "radtan", "double_sphere": "none", "eucm": "none", "rational": "rational_polynomial"}
     keys = {
         "resolution": [int(camera.width), int(camera.height)],
-        "camera_model": "pinhole",
-        "intrinsics": [float(value) for value in camera.intrinsics],
-        "distortion_model": camera.model,
-        coefficients_key: [float(value) for value in camera.distortion],
+        "camera_model": camera_model,
+        "intrinsics": coefficients[:leading] + [float(value) for value in camera.intrinsics],
+        "distortion_model": distortion_models.get(camera.model, camera.model),
+        coefficients_key: coefficients[leading:],
     }
     return keys | ({"line_delay": float(camera.readout_s / camera.height)} if camera.readout_s else {})
 

@@ -26,6 +26,7 @@ _EUROC_BODY_T_RIGHT = np.array(
         [0.0, 0.0, 0.0, 1.0],
     ]
 )
+EUROC_IMU = ImuNoise(gyro_density=1.6968e-4, accel_density=2e-3, gyro_walk=1.9393e-5, accel_walk=3e-3)
 EUROC = Calibration(
     cameras=(
         Camera(
@@ -45,7 +46,7 @@ EUROC = Calibration(
     ),
     body_T_left=_EUROC_BODY_T_LEFT,
     right_T_left=np.linalg.inv(_EUROC_BODY_T_RIGHT) @ _EUROC_BODY_T_LEFT,
-    imu=ImuNoise(gyro_density=1.6968e-4, accel_density=2e-3, gyro_walk=1.9393e-5, accel_walk=3e-3),
+    imu=EUROC_IMU,
     image_topics=("/cam0/image_raw", "/cam1/image_raw"),
     imu_topic="/imu0",
 ).said_by("the preset euroc")

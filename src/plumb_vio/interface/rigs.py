@@ -7,11 +7,10 @@ from numpy.typing import ArrayLike
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import NOISE_KEYS, Fields
-from plumb_vio.calibration.partial import Calibration
+from plumb_vio.calibration.partial import Calibration, rectified_right_T_left
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import InputError
-from plumb_vio.geometry.rotations import pose
 from plumb_vio.interface.arguments import PathName, as_cameras, as_numbers, as_path
 
 
@@ -59,7 +58,7 @@ def make_rig(
     stereo = given.transform("right_T_left") if "right_T_left" in given else None
     if "baseline_m" in given:
         length_m = given.number("baseline_m", 0.0, 10.0, "the distance between the cameras in metres, up to 10")
-        stereo = pose(np.eye(3), np.array([-length_m, 0.0, 0.0]))
+        stereo = rectified_right_T_left(length_m)
     cameras = [_camera(resolution, intrinsics, distortion_model, distortion)]
     if stereo is not None:
         intrinsics = intrinsics if right_intrinsics is None else right_intrinsics
@@ -81,7 +80,7 @@ def make_rig(
         imu=noise,
         time_shift_s=given.time_shift("time_shift_s"),
     )
-    return calibration.rig(None, has_imu, depth)
+    return calibration.said_by("make_rig").with_one_view().rig("stereo" if len(cameras) > 1 else None, has_imu, depth)
 
 
 def _camera(resolution: ArrayLike, intrinsics: ArrayLike, model: str, distortion: ArrayLike | None) -> Camera:

@@ -8,6 +8,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from plumb_vio.calibration.lenses import COEFFICIENT_NAMES
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.recordings import topics
 from plumb_vio.recordings.bagfile import message_types
@@ -120,10 +121,11 @@ class Messages:
         fx, fy, cx, cy = camera.intrinsics
         k = np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
         p = np.c_[k, [fx * self._rig.right_T_left[0, 3] if index and rectified else 0.0, 0.0, 0.0]]
-        model, count = ("plumb_bob", 5) if camera.model == "radtan" else ("equidistant", 4)
+        model = {"radtan": "plumb_bob", "rational": "rational_polynomial"}.get(camera.model, camera.model)
+        coefficients = np.r_[camera.distortion, np.zeros(8)][: len(COEFFICIENT_NAMES[camera.model])]
         header = self._header(stamp_ns, self._layout.image_frames[0 if rectified else index])
         whole = self._make("sensor_msgs/msg/RegionOfInterest", 0, 0, 0, 0, False)
-        matrices = camera.lens[4 : 4 + count], k.ravel(), np.eye(3).ravel(), p.ravel()
+        matrices = coefficients, k.ravel(), np.eye(3).ravel(), p.ravel()
         return self._make(topics.CAMERA_INFO, header, camera.height, camera.width, model, *matrices, 0, 0, whole)
 
     def _transforms(self, stamp_ns: int) -> Any:
