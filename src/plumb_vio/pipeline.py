@@ -13,9 +13,11 @@ Stereo, RGB-D and one camera, with an IMU or without, all take this path. The ri
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+
+import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
@@ -25,6 +27,7 @@ from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.records import Correction, Features, Frame, ImuSamples, Keyframe, State
 from plumb_vio.settings import Settings
+from plumb_vio.smoothing.factors.user import MakeFactor
 from plumb_vio.smoothing.smoother import Smoother
 from plumb_vio.structure.detector import MeshDetector
 from plumb_vio.tracking.tracker import Tracker
@@ -38,6 +41,7 @@ class Step:
     state: State | None  # None until the smoother has started
     keyframe: Keyframe | None
     correction: Correction | None  # when it has changed
+    live_state: State | None = None  # as the `visual_odometry` topic has it: a keyframe's is from before its fit
 
 
 class Pipeline:
@@ -62,6 +66,10 @@ class Pipeline:
                 self.tracker.add_increments(increments)
                 self.smoother.add_increments(increments)
         return [self._step(frame) for frame in self._waiting.due(self._ready)]
+
+    def add_factor(self, stamps_ns: int | Sequence[int], make_factor: MakeFactor) -> None:
+        """Add a GTSAM factor on the body's pose at one stamp or several. `make_factor` is given a key for each."""
+        self.smoother.add_factor(np.atleast_1d(stamps_ns).tolist(), make_factor)
 
     def finish(self) -> list[Step]:
         """Process the frames that still wait, and adjust the whole map."""
@@ -90,7 +98,7 @@ class Pipeline:
         if self.dense_mapper:
             with self._timed("dense"):
                 self.dense_mapper.add(frame, state, keyframe)
-        return Step(frame, features, state, keyframe, correction)
+        return Step(frame, features, state, keyframe, correction, self.smoother.live_state)
 
     def _follow(self, correction: Correction) -> None:
         with self._timed("mesh"):

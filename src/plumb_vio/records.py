@@ -43,6 +43,16 @@ class ImuSamples:
 
 
 @dataclass(frozen=True)
+class WheelSamples:
+    """One or more samples of wheel odometry, stamped on the IMU's clock. The base has x ahead and z up."""
+
+    stamps_ns: Array  # (n,) int64
+    speeds: Array  # (n,) m/s along the base's x
+    yaw_rates: Array  # (n,) rad/s about its z
+    body_T_base: Array
+
+
+@dataclass(frozen=True)
 class Frame:
     """The 8-bit grey images of one instant, stamped on the camera's clock."""
 

@@ -17,6 +17,8 @@ class SmootherSettings(Group):
     """Keyframes for which marginalization can be redone. 0 is plain marginalization."""
     calibrate: bool = True
     """Refine the camera-IMU transform, the time offset, and the IMU's errors of scale and axis while running."""
+    preview: bool = True
+    """Live, publish a keyframe's pose before the window is fitted. Off, it is later and as in `odometry.tum`."""
     iterations: int = Field(default=3, ge=1, le=20)
     """Most Gauss-Newton steps for a keyframe."""
     keyframe_parallax_rad: float = Field(default=0.015, gt=0, le=0.5)

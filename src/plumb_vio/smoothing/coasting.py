@@ -7,6 +7,8 @@ from plumb_vio.inertial.propagation import TRUSTED_SPEED_SIGMA
 from plumb_vio.records import BIASES, POSE, POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, State, Status
 
 BRISK = 2.0  # m/s and rad/s
+LONGEST_GAP_S = 30.0  # a longer one, or a step back, is a jump of the clock
+JUMP_S = 1.0  # the time that a jump is taken to have cost
 FASTEST_DOUBTED = 3.0  # m/s
 _YAW_AND_POSITION = slice(ROTATION.stop - 1, POSITION.stop)
 
@@ -24,7 +26,8 @@ def pose_only(state: State) -> State:
 def hold(state: State, stamp_ns: int) -> State:
     """The last pose, for when not even the IMU can be believed. Its covariance allows for any brisk motion since."""
     sigmas = np.sqrt(np.abs(state.covariance.diagonal()))
-    sigmas[POSE] += BRISK * min(abs(stamp_ns - state.stamp_ns) * 1e-9, 1.0)
+    elapsed_s = (stamp_ns - state.stamp_ns) * 1e-9
+    sigmas[POSE] += BRISK * (elapsed_s if 0 <= elapsed_s < LONGEST_GAP_S else JUMP_S)
     sigmas[ROTATION] = np.minimum(sigmas[ROTATION], np.pi)
     sigmas[VELOCITY] = BRISK
     zero = np.zeros(3)

@@ -4,6 +4,7 @@ While there is no window, an initializer tries to make one and the last pose coa
 frame pose filter, and each keyframe also into the window. `status.py` has the state machine.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -13,11 +14,12 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.order import FrameOrder
-from plumb_vio.records import Features, Increments, Keyframe, Planes, State, Status
+from plumb_vio.records import Array, Features, Increments, Keyframe, Planes, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.coasting import hold, inherited_covariance, pose_only
 from plumb_vio.smoothing.factors.imu import ImuModel
 from plumb_vio.smoothing.factors.priors import GAUGE_SIGMA
+from plumb_vio.smoothing.factors.user import MakeFactor, UserFactors
 from plumb_vio.smoothing.frame_filter import FramePoseFilter
 from plumb_vio.smoothing.health import Health
 from plumb_vio.smoothing.initialization.inertial import InertialInitializer
@@ -45,6 +47,7 @@ class _Track:
 class Smoother:
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.faults = FaultLog()
+        self.live_state: State | None = None  # of the last frame, as a robot gets it; see `preview`
         self._rig = rig
         self._settings = settings
         self._increments = IncrementBuffer()
@@ -55,7 +58,9 @@ class Smoother:
         self._machine = StateMachine()
         self._health = Health(rig, settings, self.faults)
         self._summarizer = Summarizer()
+        self._user_factors = UserFactors(self.faults)
         self._track: _Track | None = None
+        self._origin: Array | None = None
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
         self._planes: Planes | None = None  # not yet used
@@ -71,11 +76,51 @@ class Smoother:
     def add_planes(self, planes: Planes) -> None:
         self._planes = planes
 
+    def add_factor(self, stamps_ns: Sequence[int], make_factor: MakeFactor) -> None:
+        """Add a GTSAM factor on the body's poses at these stamps of the IMU's clock."""
+        self._user_factors.add(stamps_ns, make_factor)
+
+    def set_origin(self, world_T_body: Array) -> None:
+        """Give the first pose this position and heading, and without an IMU this tilt too."""
+        self._origin = world_T_body
+
     def ready(self, stamp_ns: int) -> bool:
         return self._motion.reaches(stamp_ns + self._time_offset_ns)
 
     def update(self, features: Features) -> tuple[State | None, Keyframe | None]:
         """The frame's state, once there is one, and after a keyframe what the window holds."""
+        self.live_state = None
+        state, keyframe = self._update(features)
+        if self.live_state is None or state is None or state.status == Status.LOST:
+            self.live_state = state
+        return state, keyframe
+
+    def preview(self, features: Features) -> State | None:
+        """The state of the next frame before it is fitted as a keyframe. It changes nothing.
+
+        A fit takes about a frame's time. So with `smoother.preview`, a robot gets a keyframe's state from the frame
+        pose filter, and the fit shows from the next frame on. After `update`, `live_state` is that state too.
+        """
+        stamp_ns = features.stamp_ns + self._time_offset_ns
+        if not self._settings.smoother.preview or self._track is None or stamp_ns <= self._track.filter.stamp_ns:
+            return None
+        return self._published(copy(self._track.filter).update(stamp_ns, features))
+
+    def reset(self, near: State | None = None, keep_calibration: bool = True) -> None:
+        """Start again, at the position and heading of `near` or else of the last state."""
+        if self._track is not None:
+            window = self._track.window
+            if keep_calibration:
+                self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[TIME_OFFSET][0]))
+            self._inverse_depth = window.scene.inverse_depth
+            self._summarizer.close(window)
+        self._track = None
+        self._user_factors.forget_frames()
+        self._last = near or self._last
+        self._initializer = self._new_initializer()
+        self._machine.handle(Event.FAILED_WITHOUT_POSE if self._last is None else Event.LOST_TRACK)
+
+    def _update(self, features: Features) -> tuple[State | None, Keyframe | None]:
         stamp_ns = features.stamp_ns + self._time_offset_ns
         if not features.is_trusted:
             return self._withhold(stamp_ns), None
@@ -89,30 +134,11 @@ class Smoother:
             state = None
         if state is None or self._track is None:
             return self._coast(stamp_ns), None
+        self._user_factors.remember(state, self._track.window)
         self._last = self._published(state)
         if features.count == 0 and not self._motion.is_measured:
             self._last = replace(self._last, status=Status.COASTING)
         return self._last, self._summarizer.summarize(self._track.window) if features.is_keyframe else None
-
-    def preview(self, features: Features) -> State | None:
-        """The state of the next frame before it is fitted as a keyframe. It changes nothing."""
-        stamp_ns = features.stamp_ns + self._time_offset_ns
-        if self._track is None or stamp_ns <= self._track.filter.stamp_ns:
-            return None
-        return self._published(copy(self._track.filter).update(stamp_ns, features))
-
-    def reset(self, near: State | None = None, keep_calibration: bool = True) -> None:
-        """Start again, at the position and heading of `near` or else of the last state."""
-        if self._track is not None:
-            window = self._track.window
-            if keep_calibration:
-                self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[TIME_OFFSET][0]))
-            self._inverse_depth = window.scene.inverse_depth
-            self._summarizer.close(window)
-        self._track = None
-        self._last = near or self._last
-        self._initializer = self._new_initializer()
-        self._machine.handle(Event.FAILED_WITHOUT_POSE if self._last is None else Event.LOST_TRACK)
 
     def _estimate(self, stamp_ns: int, features: Features) -> State | None:
         has_gone_back = self._track is not None and stamp_ns <= self._track.filter.stamp_ns
@@ -129,7 +155,7 @@ class Smoother:
 
     def _initialize(self, stamp_ns: int, features: Features) -> State | None:
         belief = self._coast(stamp_ns)
-        window = self._initializer.add(stamp_ns, features, belief.world_T_body if belief else None)
+        window = self._initializer.add(stamp_ns, features, belief.world_T_body if belief else self._origin)
         if window is None:
             self._health.waiting(stamp_ns, self._machine.status, features.count)
             return None
@@ -152,9 +178,13 @@ class Smoother:
             window.marginalizer.advance_rebuild(window.values)
         if not features.is_keyframe:
             return state
+        if self._settings.smoother.preview:
+            self.live_state = self._published(state)
         planes = self._planes
         self._planes = None
         window.add(track.filter.belief, features, planes, track.filter.was_jolted)
+        self._user_factors.remember(state, window)
+        self._user_factors.attach(window)
         return self._fit(window, features)
 
     def _fit(self, window: Window, features: Features) -> State:
@@ -183,8 +213,7 @@ class Smoother:
     def _coast(self, stamp_ns: int) -> State | None:
         last = self._last
         if last is not None and stamp_ns != last.stamp_ns:
-            held = replace(last, stamp_ns=stamp_ns, velocity=np.zeros(3), status=Status.LOST)
-            self._last = self._motion.coast(last, stamp_ns) or held
+            self._last = self._motion.coast(last, stamp_ns) or _unmeasured(last, stamp_ns)
         return self._last
 
     def _published(self, state: State) -> State:
@@ -197,3 +226,9 @@ class Smoother:
         if isinstance(self._motion, ImuModel):
             return InertialInitializer(self._rig, self._settings, self._sensors, self._motion, self._last)
         return VisualInitializer(self._rig, self._settings, self._sensors, self._inverse_depth)
+
+
+def _unmeasured(last: State, stamp_ns: int) -> State:
+    """The state after a time that the IMU did not measure. Its biases are still good to start again with."""
+    held = hold(last, stamp_ns)
+    return replace(held, accel_bias=last.accel_bias, gyro_bias=last.gyro_bias, imu_axes=last.imu_axes)

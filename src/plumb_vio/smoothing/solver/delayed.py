@@ -56,6 +56,10 @@ class Marginalizer:
         self._reference: Values = {}  # the window when the live prior was last made
         self._since_rebuild = 0
 
+    @property
+    def is_rebuilding(self) -> bool:
+        return self._rebuild is not None
+
     def eliminate(self, elimination: Elimination, values: Values) -> None:
         self.prior, back_substitution = self.prior.after(elimination, values)
         if self._delay == 0:
