@@ -1,14 +1,17 @@
-"""The whole pipeline on a stream of images, and its error."""
+"""The tracker or the whole pipeline on a stream of images, and its error."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from plumb_vio.evaluation.accuracy import score_trajectory
+from plumb_vio.inertial.order import FrameQueue
+from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Frame
 from plumb_vio.settings.loading import load_settings
+from plumb_vio.tracking.tracker import Tracker
 
 
 def run(rig, stream, *overrides, spoil=None):
@@ -27,3 +30,19 @@ def ate(steps, truth, is_metric=True):
     states = [step.state for step in steps if step.state]
     estimate = Trajectory(np.array([s.stamp_ns for s in states]), np.array([s.world_T_body for s in states]))
     return score_trajectory(estimate, truth, is_metric).ate_m
+
+
+def track(clip, *overrides, refined=None):
+    """The features of a `provoked.Clip`, from the tracker alone. `refined` is what it is told of rig and gyro bias."""
+    settings = load_settings(None, list(overrides))
+    tracker, preintegrator = Tracker(clip.rig, settings), Preintegrator(clip.rig, settings)
+    waiting, features = FrameQueue(), []
+    if refined:
+        tracker.refine(*refined)
+    for item in clip.stream():
+        if isinstance(item, Frame):
+            waiting.append(item)
+        else:
+            tracker.add_increments(preintegrator.add(item))
+        features += map(tracker.track, waiting.due(tracker.ready))
+    return features + list(map(tracker.track, waiting.due()))

@@ -68,10 +68,10 @@ def with_rig(clip, **fields):
     return replace(clip, rig=replace(clip.rig, **fields))
 
 
-def with_right_pitched(clip):
+def with_right_pitched(clip, angle=0.02):
     left, right = clip.rig.body_T_cameras
     pitch = np.eye(4)
-    pitch[:3, :3] = Rotation.from_rotvec([0.02, 0.0, 0.0]).as_matrix()
+    pitch[:3, :3] = Rotation.from_rotvec([angle, 0.0, 0.0]).as_matrix()
     return with_rig(clip, body_T_cameras=(left, right @ pitch))
 
 
@@ -171,7 +171,7 @@ VOIDING = {
     ),
     "one image twice": ("no_baseline", "same", lambda c: c.with_frames(lambda _, f: {"right": f.left})),
     "right late": ("stereo_unsynchronised", "late", with_late_right),
-    "60 ms ahead": ("clock_offset", "ahead of", lambda c: shifted(c, 0.06)),
+    "200 ms ahead": ("clock_offset", "ahead of", lambda c: shifted(c, 0.2)),
     "300 ms behind": ("clock_offset", "behind", lambda c: shifted(c, -0.3)),
     "1 s ahead": ("clock_offset", "ahead of", lambda c: shifted(c, 1.0)),
     "dots": ("projector", "the images", with_dots),
@@ -188,6 +188,9 @@ HARMLESS = {
     "turned 2": lambda c: turned(c, 2.0),
     "30 ms ahead": lambda c: shifted(c, 0.03),
     "30 ms behind": lambda c: shifted(c, -0.03),
+    "150 ms ahead": lambda c: shifted(c, 0.15),
+    "100 ms behind": lambda c: shifted(c, -0.1),
+    "right pitched 0.3": lambda c: with_right_pitched(c, np.radians(0.3)),
     "sliding patch": with_sliding_patch,
     "accel bias": lambda c: c.with_imu(accel=c.imu.accel + 0.5),
     "frozen": frozen,

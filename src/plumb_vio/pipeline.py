@@ -46,6 +46,7 @@ class Step:
 
 class Pipeline:
     def __init__(self, rig: Rig, settings: Settings) -> None:
+        self._rig = rig
         self.preintegrator = Preintegrator(rig, settings)
         self.tracker = Tracker(rig, settings)
         self.smoother = Smoother(rig, settings)
@@ -85,6 +86,9 @@ class Pipeline:
             features = self.tracker.track(frame)
         with self._timed("smoother"):
             state, keyframe = self.smoother.update(features)
+        if keyframe and state:
+            with self._timed("tracker"):
+                self.tracker.refine(self._rig.refined(keyframe.body_T_camera, keyframe.time_shift_s), state.gyro_bias)
         if keyframe:
             with self._timed("mesh"):
                 if planes := self.mesh_detector.add(keyframe, frame.labels):

@@ -95,7 +95,7 @@ def test_a_fault_that_voids_the_estimate_is_named_and_poses_are_withheld(clip, n
         assert not any(step.state for step in steps)
 
 
-@pytest.mark.parametrize("seconds", [0.06, -0.2])
+@pytest.mark.parametrize("seconds", [0.2, -0.2])
 def test_the_offset_of_the_clocks_is_measured_well_enough_to_mend_it(clip, seconds):
     late = provoked.shifted(replace(clip, frames=clip.frames[:50]), seconds)
     (fault,) = examine(late.rig, late.stream())
@@ -186,7 +186,7 @@ def test_a_looped_recording_is_no_fault_of_the_set_up(flight):
 
 def test_poses_need_not_be_withheld(flight):
     settings = load_settings(None, [*LIGHT, "diagnosis.withhold_poses=false"])
-    steps, said = estimate(provoked.shifted(flight, 0.06), settings, after_a_fault=5)
+    steps, said = estimate(provoked.shifted(flight, 0.2), settings, after_a_fault=5)
     assert [fault.code for _, fault in said] == ["clock_offset"] and steps[-1].state.status != Status.LOST
 
 

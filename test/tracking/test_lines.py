@@ -11,7 +11,8 @@ from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import ImuNoise, Rig
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.lines import detectors
-from plumb_vio.tracking.lines.tracker import LineTracker
+from plumb_vio.tracking.lines.tracker import LineTracker, RightLineImage
+from plumb_vio.tracking.stereo_geometry import StereoGeometry
 
 RADTAN = Camera(400, 300, (260.0, 260.0, 201.0, 148.0), "radtan", (-0.28, 0.07, 2e-4, 2e-5))
 FISHEYE = Camera(400, 300, (190.0, 190.0, 201.0, 148.0), "equidistant", (0.003, 0.001, -0.002, 0.0))
@@ -48,6 +49,7 @@ class Scene:
         body_T_right[:3, 3] = BASELINE
         rig = Rig((camera, camera), (np.eye(4), body_T_right), ImuNoise(1e-4, 1e-3, 1e-5, 1e-3))
         self.tracker = LineTracker(rig if stereo else rig.mono(), Settings(lines=settings), mask)
+        self.geometry = StereoGeometry(rig)
         self.random = np.random.default_rng(0)
         self.turn, self.position = np.zeros(3), np.zeros(3)
 
@@ -67,6 +69,7 @@ class Scene:
         new_R_old = (gyro_error * Rotation.from_rotvec(turn).inv() * Rotation.from_rotvec(self.turn)).as_matrix()
         self.turn, self.position = np.array(turn), np.array(position)
         right = self.draw(self.right_position, gain=1.15) if self.stereo and is_keyframe else None
+        right = right and RightLineImage(right, self.geometry)
         return self.tracker.track(left or self.draw(self.position, **looks), right, new_R_old, NO_FLOW, is_keyframe)
 
     @property

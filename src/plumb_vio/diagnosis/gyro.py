@@ -1,6 +1,7 @@
 """Compares how the images turn with how the gyro does: its unit, its axes, the transform between them, their clocks."""
 
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,11 @@ MIN_SAMPLES = 10  # samples
 STREAK = 2  # decisions in a row that must agree on a fault; twice as many once the gyro has fitted a turn
 MIN_RATE = 0.1  # rad/s
 TOLERANCE_PX = 0.5
+MAX_CARRIED_OFFSET_S = 0.165  # 150 ms, and the error of its measurement
 
 
 class _Sample(NamedTuple):
-    start_ns: int  # on the IMU's clock
+    start_ns: int  # on the camera's clock
     end_ns: int
     rate: Array  # the camera's, from the images
 
@@ -34,13 +36,14 @@ class GyroCheck:
 
     def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
         self.fault: Fault | None = None
+        self.time_shift_s: float | None = None  # as measured, if that is far from the stated one but can be carried
         self._rig = rig
         self._increments = increments
-        self._shift_ns = round(rig.time_shift_s * 1e9)
+        self._stated_shift_s = rig.time_shift_s
         self._samples: deque[_Sample] = deque()
         self._disagreements: deque[bool] = deque(maxlen=3)
         self._bias = np.zeros(3)  # this and the next are as last found, where the gyro fitted
-        self.lag_ns = 0
+        self._lag_ns = 0
         self._samples_every_frame = True
         self._has_fitted = False
         self._hypothesis = Hypothesis()
@@ -51,19 +54,27 @@ class GyroCheck:
     @property
     def is_undecided(self) -> bool:
         """A first sign of a fault may delay the start. It does not end tracking that has begun well."""
-        return self._hypothesis.fault is not None and not self._has_fitted
+        is_fault = self._hypothesis.fault is not None and self._carried_shift_s(self._hypothesis) is None
+        return is_fault and not self._has_fitted
+
+    @property
+    def shift_ns(self) -> int:
+        """The time shift with which the gyro fits best."""
+        return round(self._rig.time_shift_s * 1e9) + self._lag_ns
 
     @property
     def has_turned(self) -> bool:
         return self._turning_samples >= 5
 
     def inspect(self, previous: TrackedFrame, current: TrackedFrame) -> None:
-        start_ns = previous.stamp_ns + self._shift_ns
-        end_ns = current.stamp_ns + self._shift_ns
+        start_ns = previous.stamp_ns
+        end_ns = current.stamp_ns
         if self._samples and not 0 < end_ns - self._samples[-1].end_ns < MEMORY_NS:
             self._samples.clear()
             self._hypothesis = Hypothesis()
-        is_usable = 0 < end_ns - start_ns < LONGEST_STEP_NS and self._increments.covers(end_ns, 3 * DECISION_NS)
+        is_usable = 0 < end_ns - start_ns < LONGEST_STEP_NS and self._increments.covers(
+            end_ns + self.shift_ns, 3 * DECISION_NS
+        )
         if not (
             is_usable
             and (self._samples_every_frame or self._sample_is_due(start_ns, end_ns, current.features.is_keyframe))
@@ -89,7 +100,10 @@ class GyroCheck:
             return True
         if self.has_turned or not is_keyframe:
             return False
-        return bool(np.linalg.norm(self._increments.mean_angular_rate(start_ns, end_ns) - self._bias) > MIN_RATE)
+        return bool(np.linalg.norm(self._gyro(start_ns, end_ns)) > MIN_RATE)
+
+    def _gyro(self, start_ns: int, end_ns: int) -> Array:
+        return self._increments.mean_angular_rate(start_ns + self.shift_ns, end_ns + self.shift_ns) - self._bias
 
     def _rotation(self, previous: TrackedFrame, current: TrackedFrame) -> Array | None:
         """From the tracker's corners, unless it has lost many, as it does when the gyro misleads it."""
@@ -103,12 +117,13 @@ class GyroCheck:
         return rotation_between(*rays, TOLERANCE_PX / camera.focal_px)
 
     def _disagrees(self, start_ns: int, end_ns: int, rate: Array) -> bool:
-        gyro = self._increments.mean_angular_rate(start_ns + self.lag_ns, end_ns + self.lag_ns) - self._bias
+        gyro = self._gyro(start_ns, end_ns)
         seen = self._rig.body_T_cameras[0][:3, :3] @ rate
         return bool(np.linalg.norm(gyro - seen) > 0.04 + 0.05 * np.linalg.norm(seen))
 
     def _decide(self) -> None:
         starts_ns, ends_ns, rates = (np.array(column) for column in zip(*self._samples, strict=True))
+        starts_ns, ends_ns = (stamps + round(self._rig.time_shift_s * 1e9) for stamps in (starts_ns, ends_ns))
         first_ns, last_ns = self._increments.clip(
             starts_ns[0] - round(SEARCH_S * 1e9), ends_ns[-1] + round(SEARCH_S * 1e9)
         )
@@ -123,15 +138,30 @@ class GyroCheck:
         if found is not None:
             is_certain = self._streak >= self._needed and not hypothesis.is_ambiguous
             if is_certain and (said is None or said.code == found.code):
-                self.fault = found
+                self._conclude(hypothesis)
         elif hypothesis.bias is not None and (said is None or hypothesis.is_proven):
             self._bias = hypothesis.bias
-            self.lag_ns = round(hypothesis.lag_s * 1e9)
+            self._lag_ns = round(hypothesis.lag_s * 1e9)
             self.fault = None
             self._samples_every_frame = False
             self._has_fitted = True
             self._needed = 2 * STREAK if self.has_turned else STREAK
             self._disagreements.clear()
+
+    def _conclude(self, hypothesis: Hypothesis) -> None:
+        """An offset of the clocks that the estimator can carry is no fault. The check goes on from the new shift."""
+        self.fault = hypothesis.fault
+        if (shift_s := self._carried_shift_s(hypothesis)) is not None:
+            self.fault = None
+            self.time_shift_s = shift_s
+            self._rig = replace(self._rig, time_shift_s=shift_s)
+            self._lag_ns = 0
+            self._hypothesis = Hypothesis()
+
+    def _carried_shift_s(self, hypothesis: Hypothesis) -> float | None:
+        shift_s = self._rig.time_shift_s + hypothesis.lag_s
+        is_offset = hypothesis.fault is not None and hypothesis.fault.code == "clock_offset"
+        return shift_s if is_offset and abs(shift_s - self._stated_shift_s) < MAX_CARRIED_OFFSET_S else None
 
 
 def _agree(first: Hypothesis, second: Hypothesis) -> bool:

@@ -12,7 +12,7 @@ from plumb_vio.inertial.buffer import DURATION, RATE
 from plumb_vio.records import Array
 
 SEARCH_S = 10.0  # the largest offset of the clocks that is searched for
-MAX_OFFSET_S = 0.052  # the smoother estimates offsets up to 40 ms by itself
+SMALL_OFFSET_S = 0.052  # the smoother finds offsets up to about this by itself
 MAX_ROTATION_DEG = 15.0
 LARGEST_BIAS = 0.15  # rad/s
 NOISE = 0.012  # rad/s; residuals below this cannot be told apart
@@ -56,7 +56,7 @@ def best_hypothesis(samples: RateSamples, rig: Rig) -> Hypothesis:
     seen = samples.rates @ body_R_camera.T
     gyros = samples.gyro(_SMALL_LAGS)
     residuals, biases = _residuals(gyros - seen)
-    best = int(np.argmin(residuals))
+    best = int(np.argmin(residuals + 1e-6 * np.abs(_SMALL_LAGS)))  # of lags that fit alike, the least
     given = residuals[best]
     motion = _residuals(seen[None])[0][0]
     if not np.isfinite(given):
@@ -70,16 +70,16 @@ def best_hypothesis(samples: RateSamples, rig: Rig) -> Hypothesis:
     if np.nanstd(gyros[best], axis=0).max() < 1e-9 and variation > 5.0 * NOISE:
         return Hypothesis(Fault("gyro_units", "the gyro's reading never changes while the camera turns; switch it on"))
     lag_s, lagged = _best_lag(samples, seen, SEARCH_S if given > MAX_UNEXPLAINED * motion else 0.5)
-    if (
-        is_at_limit and MAX_OFFSET_S < abs(lag_s) < 0.1
-    ):  # the largest lag that the smoother estimates explains much of this
-        is_clear = MIN_RATIO * lagged < unshifted and lagged < 0.9 * given
-        return Hypothesis(clock_offset(lag_s, rig.time_shift_s, digits=3) if is_clear else None, lag_s=lag_s)
+    if is_at_limit and _SMALL_LAGS[-1] < abs(lag_s) < 0.1:  # the largest of the small lags explains much of this
+        if MIN_RATIO * lagged < unshifted:
+            return Hypothesis(clock_offset(lag_s, rig.time_shift_s, digits=3), lag_s=lag_s)
+        if abs(lag_s) > SMALL_OFFSET_S:
+            return Hypothesis(lag_s=lag_s)
     covered = np.isfinite(gyros).all(axis=(0, 2))
     options = (
         _unit_and_axis_faults(gyros[:, covered], samples.rates[covered], body_R_camera) if covered.sum() >= 8 else []
     )
-    if abs(lag_s) > MAX_OFFSET_S and lagged < MAX_UNEXPLAINED * variation:
+    if abs(lag_s) > SMALL_OFFSET_S and lagged < MAX_UNEXPLAINED * variation:
         options.append((lagged, clock_offset(lag_s, rig.time_shift_s, digits=3)))
     least = min((residual for residual, _ in options), default=np.inf)
     if MIN_RATIO * least > given:

@@ -68,6 +68,14 @@ class Monitor:
         """Until it has, a fault in the gyro's unit and axes, the transform or the time shift need not show."""
         return self._gyro.has_turned
 
+    @property
+    def time_shift_s(self) -> float | None:
+        """The time shift as measured, where it is too far from the stated one for the smoother to find."""
+        return self._gyro.time_shift_s
+
+    def refine(self, rig: Rig) -> None:
+        self._stereo.refine(rig)
+
     def inspect(self, frame: Frame, features: Features | None) -> None:
         """Without features, the frame's images are not to be believed."""
         self._clock.inspect(frame.stamp_ns)
@@ -99,7 +107,7 @@ class Monitor:
         if previous is not None and not (self._projector.fault or self._stereo.fault):
             self._gyro.inspect(previous, current)
         if self._mode != "mono" and features.is_keyframe and (self.is_trusted or self._accelerometer.fault):
-            self._accelerometer.inspect(features, self._shift_ns + self._gyro.lag_ns)
+            self._accelerometer.inspect(features, self._gyro.shift_ns)
 
     def _inspect_imu(self, stamp_ns: int) -> None:
         if self._checked_ns is None or not 0 <= stamp_ns - self._checked_ns < 5 * IMU_CHECK_NS:

@@ -55,7 +55,7 @@ def coast(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> State:
 
 @kernel
 def integrate_gyro(rows: Array) -> Array:
-    """start_R_end of the body over the rows, with the gyro's bias still in it."""
+    """start_R_end of the body over the rows."""
     rotation = exp(np.zeros(3))
     angle = np.empty(3)
     for n in range(len(rows)):

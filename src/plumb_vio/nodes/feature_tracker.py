@@ -16,7 +16,7 @@ from plumb_vio.nodes.inputs.queues import MOST_WAITING, Waiting
 from plumb_vio.nodes.inputs.subscription import Input
 from plumb_vio.nodes.launch.graph import DENSE
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Channel, KeyframeParcel, Setup, Tracked
+from plumb_vio.nodes.transport.channels import Channel, KeyframeParcel, Refinement, Setup, Tracked
 from plumb_vio.nodes.transport.courier import Courier, DepthRelay
 from plumb_vio.nodes.transport.runtime import side_node
 from plumb_vio.recordings.recording import clocks_differ
@@ -59,6 +59,7 @@ class TrackerNode(StageNode):
 
     def subscribe(self, setup: Setup) -> None:
         channels.INCREMENTS.listen(self.node, self._on_increments)
+        channels.REFINEMENTS.listen(self.node, self._on_refinement)
         self._cameras = Cameras(self.node, setup, self.patience(PATIENCE_S), IMAGE_DEPTH, self._wake_if_due)
         self._to_loops = self._courier(channels.KEYFRAME_IMAGES, HELD_KEYFRAMES)
         self._to_dense = self._courier(channels.DEPTH_IMAGES, 1)
@@ -107,6 +108,9 @@ class TrackerNode(StageNode):
         self._imu = int(increments.end_ns[-1]), time.monotonic()
         self._imu_patience.heard()
         self._wake_if_due()
+
+    def _on_refinement(self, refinement: Refinement) -> None:
+        self._tracker.refine(refinement.rig, refinement.gyro_bias)
 
     def _is_due(self) -> bool:
         if not self._cameras.has_frame:

@@ -17,7 +17,7 @@ from plumb_vio.nodes.base import StageNode
 from plumb_vio.nodes.displays.odometry import OdometryWriter
 from plumb_vio.nodes.inputs.queues import Backlog, Waiting
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Anchor, Estimate, Setup, Tracked
+from plumb_vio.nodes.transport.channels import Anchor, Estimate, Refinement, Setup, Tracked
 from plumb_vio.records import Features, Increments, Planes, State, Status
 from plumb_vio.smoothing.smoother import Smoother
 
@@ -29,6 +29,7 @@ HISTORY_NS = 5_000_000_000
 class SmootherNode(StageNode):
     def open(self) -> None:
         self._send_estimate = channels.ESTIMATES.sender(self.node)
+        self._send_refinement = channels.REFINEMENTS.sender(self.node)
         self._publisher = self.node.create_publisher(Odometry, "visual_odometry", 50)
         self._backlog, self._imu_patience = Backlog(), self.patience(PATIENCE_S)
         self._writer: OdometryWriter | None = None
@@ -76,6 +77,9 @@ class SmootherNode(StageNode):
         if keyframe is not None:
             self._resets = self._earlier_resets + keyframe.resets
             keyframe = replace(keyframe, resets=self._resets)
+        if keyframe is not None and state is not None:
+            refined = self._rig.refined(keyframe.body_T_camera, keyframe.time_shift_s)
+            self._send_refinement(Refinement(refined, state.gyro_bias))
         self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         self.taken, self.given = self.taken + 1, self.given + 1
         self._wake_if_due()

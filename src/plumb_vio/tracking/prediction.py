@@ -6,7 +6,7 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import exp, log
-from plumb_vio.inertial.buffer import IncrementBuffer
+from plumb_vio.inertial.buffer import RATE, IncrementBuffer
 from plumb_vio.inertial.propagation import integrate_gyro
 from plumb_vio.records import Array, Frame
 from plumb_vio.tracking.points.orb import MatchedMotion, fit_rotation, match_frames
@@ -42,9 +42,13 @@ class GyroPredictor:
 
     def __init__(self, rig: Rig, increments: IncrementBuffer) -> None:
         self._camera = rig.cameras[0]
-        self._body_R_camera = rig.body_T_cameras[0][:3, :3]
         self._increments = increments
+        self.refine(rig, np.zeros(3))
+
+    def refine(self, rig: Rig, gyro_bias: Array) -> None:
+        self._body_R_camera = rig.body_T_cameras[0][:3, :3]
         self._shift_ns = round(rig.time_shift_s * 1e9)
+        self._gyro_bias = gyro_bias
 
     def is_ready(self, stamp_ns: int) -> bool:
         return self._increments.reaches(stamp_ns + self._shift_ns)
@@ -57,7 +61,9 @@ class GyroPredictor:
     def _rotation(self, old_ns: int, new_ns: int) -> Array:
         if not self._increments.covers(new_ns, self.longest_gap_ns):
             return np.eye(3)
-        old_R_new = integrate_gyro(self._increments.between(old_ns, new_ns))
+        rows = self._increments.between(old_ns, new_ns)
+        rows[:, RATE] -= self._gyro_bias
+        old_R_new = integrate_gyro(rows)
         return self._body_R_camera.T @ old_R_new.T @ self._body_R_camera
 
 
@@ -71,6 +77,9 @@ class ConstantRatePredictor:
         self._mask = mask
         self._uses_depth = rig.mode == "rgbd"
         self._rate = np.zeros(3)  # rad/s, of new_R_old
+
+    def refine(self, rig: Rig, gyro_bias: Array) -> None:
+        """The images' own rotation needs no calibration of an IMU."""
 
     def is_ready(self, stamp_ns: int) -> bool:
         return True
@@ -94,5 +103,5 @@ class ConstantRatePredictor:
         else:
             new_R_old = exp(RATE_DECAY * self._rate * dt)
         self._rate = log(new_R_old) / dt
-        points.revise_parallax(rays[:, 0], new_R_old)
+        points.revise_parallax(pixels[:, 0], new_R_old)
         return Flow(pixels, rays, new_R_old, matched.twist if matched else None)

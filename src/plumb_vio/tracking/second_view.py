@@ -8,9 +8,10 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.records import Array, Frame
 from plumb_vio.settings.tracker import TrackerSettings
 from plumb_vio.tracking.depth import line_observations, point_observations
-from plumb_vio.tracking.lines.tracker import LineObservations
+from plumb_vio.tracking.lines.tracker import LineObservations, RightLineImage
 from plumb_vio.tracking.points.tracker import PointObservations, PointTracker
 from plumb_vio.tracking.pyramid import Pyramid, line_pyramid, pyramid
+from plumb_vio.tracking.stereo_geometry import StereoGeometry
 
 
 class SecondView:
@@ -19,7 +20,7 @@ class SecondView:
     def __init__(self, is_missing: bool = False) -> None:
         self.is_missing = is_missing
 
-    def right_pyramid(self) -> list[Array] | None:
+    def right_image(self) -> RightLineImage | None:
         """For the line tracker, which matches its lines as it fits them."""
         return None
 
@@ -31,19 +32,20 @@ class SecondView:
 
 
 class RightImage(SecondView):
-    def __init__(self, image: Array) -> None:
+    def __init__(self, image: Array, geometry: StereoGeometry) -> None:
         super().__init__()
+        self._geometry = geometry
         self._image = image
 
     @cached_property
     def _pyramid(self) -> Pyramid:
         return pyramid(self._image)
 
-    def right_pyramid(self) -> list[Array]:
-        return line_pyramid(self._image, self._pyramid)
+    def right_image(self) -> RightLineImage:
+        return RightLineImage(line_pyramid(self._image, self._pyramid), self._geometry)
 
     def complete_points(self, seen: PointObservations, points: PointTracker, left: Pyramid) -> None:
-        seen.rays[:, 1], seen.weights[:, 1] = points.match_right(left, self._pyramid)
+        seen.rays[:, 1], seen.weights[:, 1] = points.match_right(left, self._pyramid, self._geometry)
 
 
 class DepthImage(SecondView):
@@ -64,12 +66,12 @@ class DepthImage(SecondView):
         )
 
 
-def second_view_reader(rig: Rig, settings: TrackerSettings) -> Callable[[Frame], SecondView]:
+def second_view_reader(rig: Rig, settings: TrackerSettings, geometry: StereoGeometry) -> Callable[[Frame], SecondView]:
     """Chooses once, from the rig, what to take from each frame."""
     missing = SecondView(is_missing=True)
 
     def right(frame: Frame) -> SecondView:
-        return missing if frame.right is None else RightImage(frame.right)
+        return missing if frame.right is None else RightImage(frame.right, geometry)
 
     def depth(frame: Frame) -> SecondView:
         return missing if frame.depth is None else DepthImage(frame.depth, rig.cameras[0], settings.depth_sigma_m)

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import Monitor
 from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.records import Features, Frame, Increments
+from plumb_vio.records import Array, Features, Frame, Increments
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.frame_filter import FrameFilter
 from plumb_vio.tracking.keyframes import KeyframeSelector, VisualKeyframeSelector
@@ -19,6 +21,9 @@ from plumb_vio.tracking.prediction import NO_FLOW, ConstantRatePredictor, GyroPr
 from plumb_vio.tracking.pyramid import line_pyramid, pyramid
 from plumb_vio.tracking.rolling_shutter import GlobalShutter, RollingShutter
 from plumb_vio.tracking.second_view import SecondView, second_view_reader
+from plumb_vio.tracking.stereo_geometry import StereoGeometry
+
+SHIFT_TOLERANCE_S = 0.025
 
 Preview = Callable[[Features], None]
 
@@ -47,16 +52,31 @@ class Tracker:
 
         readout_s = 0.0 if rig.is_stereo else settings.tracker.readout_s or camera.readout_s
         self._shutter = RollingShutter(camera, readout_s) if readout_s else GlobalShutter()
-        self._second_view_of = second_view_reader(rig, settings.tracker)
+        self._stereo = StereoGeometry(rig)
+        self._second_view_of = second_view_reader(rig, settings.tracker, self._stereo)
         self._points = PointTracker(rig, settings.tracker, mask, ROLLING_SHUTTER_RANSAC_PX if readout_s else RANSAC_PX)
         self._lines = LineTracker(rig, settings, mask) if settings.lines.enabled else None
         if self._lines and self._lines.fault:
             self.faults.report(0, self._lines.fault.code, self._lines.fault.message)
         self._last: PreparedFrame | None = None
         self._flow = NO_FLOW
+        self._refined = rig
+        self._gyro_bias = np.zeros(3)
 
     def add_increments(self, increments: Increments) -> None:
         self._increments.add(increments)
+
+    def refine(self, rig: Rig, gyro_bias: Array) -> None:
+        """Take the smoother's calibration and gyro bias, for prediction, the stereo search and the epipolar tests.
+
+        The rays that are reported stay those of the calibration that the tracker was made with.
+        """
+        self._refined = rig
+        self._gyro_bias = np.array(gyro_bias)
+        self._points.refine(rig.cameras[0])
+        self._stereo.refine(rig)
+        self.monitor.refine(rig)
+        self._refine_predictor()
 
     def ready(self, stamp_ns: int) -> bool:
         """Whether the IMU, if there is one, has reached this frame."""
@@ -69,9 +89,20 @@ class Tracker:
             self.faults.report(frame.stamp_ns, fault.code, fault.message)
         features = Features.empty(frame.stamp_ns) if accepted is None else self._observe(accepted, preview)
         self.monitor.inspect(frame, features if accepted is frame else None)
+        if self.monitor.time_shift_s is not None:
+            features = replace(features, time_shift_s=self.monitor.time_shift_s)
+            self._refine_predictor()
         if self._withholds_poses and not self.monitor.is_trusted:
             return replace(features, is_trusted=False)
         return features
+
+    def _refine_predictor(self) -> None:
+        """The smoother's time shift is the more precise, once it has come near the one that the monitor measured."""
+        rig = self._refined
+        measured_s = self.monitor.time_shift_s
+        if measured_s is not None and abs(measured_s - rig.time_shift_s) > SHIFT_TOLERANCE_S:
+            rig = replace(rig, time_shift_s=measured_s)
+        self._predictor.refine(rig, self._gyro_bias)
 
     def _observe(self, frame: Frame, preview: Preview | None) -> Features:
         new = PreparedFrame(frame, pyramid(frame.left))
@@ -108,7 +139,7 @@ class Tracker:
         if self._lines is None:
             return no_lines()
         left = line_pyramid(new.frame.left, new.pyramid)
-        lines = self._lines.track(left, second.right_pyramid(), self._flow.new_R_old, self._flow.rays, is_keyframe)
+        lines = self._lines.track(left, second.right_image(), self._flow.new_R_old, self._flow.rays, is_keyframe)
         second.complete_lines(lines)
         return lines
 

@@ -60,6 +60,14 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Refinement:
+    """What the smoother has learnt that helps the tracker."""
+
+    rig: Rig
+    gyro_bias: Array
+
+
+@dataclass(frozen=True)
 class Anchor:
     """The frame that odometry is given for, and the latest state, from which a restarted smoother goes on."""
 
@@ -143,6 +151,7 @@ INCREMENTS = Channel("_increments", Increments, 500)
 ANCHOR = Channel("_anchor", Anchor, 1)
 FEATURES = Channel("_features", Tracked, 30)
 ESTIMATES = Channel("_estimates", Estimate, 30)
+REFINEMENTS = Channel("_refinements", Refinement, 1)
 PLANES = Channel("_planes", Planes, 5)
 KEYFRAME_IMAGES = Channel("_keyframe_images", KeyframeParcel, 2)
 DEPTH_IMAGES = Channel("_depth_images", DepthParcel, 2)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
 from plumb_vio.records import Array
@@ -17,6 +18,7 @@ from plumb_vio.tracking.lines.fitting import LineImage, fit
 from plumb_vio.tracking.lines.search import measure_profiles
 from plumb_vio.tracking.lines.table import NO_ID, joined, new_lines
 from plumb_vio.tracking.lines.temporal import track_lines
+from plumb_vio.tracking.stereo_geometry import StereoGeometry
 
 _MEMORY_FRAMES = 40  # for which a lost line can get its id back
 _KEYFRAME_POINTS = 48  # edge points a line, at most
@@ -30,6 +32,11 @@ class LineObservations(NamedTuple):
     ids: Array
     rays: Array
     weights: Array
+
+
+class RightLineImage(NamedTuple):
+    pyramid: list[Array]
+    geometry: StereoGeometry
 
 
 def no_lines() -> LineObservations:
@@ -58,7 +65,6 @@ class LineTracker:
 
     def __init__(self, rig: Rig, settings: Settings, mask: Array | None = None) -> None:
         self._cameras = rig.cameras
-        self._right_T_left = np.ascontiguousarray(rig.right_T_left)
         self._max_lines = settings.lines.max_lines
         self._masks: list[Array] = [np.ones((camera.height, camera.width), np.uint8) for camera in rig.cameras]
         if mask is not None:  # the mask's own rim is often an edge
@@ -77,14 +83,14 @@ class LineTracker:
         self._keyframes_to_wait = 0
 
     def track(
-        self, left: list[Array], right: list[Array] | None, new_R_old: Array, flow: Array, is_keyframe: bool
+        self, left: list[Array], right: RightLineImage | None, new_R_old: Array, flow: Array, is_keyframe: bool
     ) -> LineObservations:
         """Take the next frame's `cv2.pyrDown` pyramids, and return the lines seen in it.
 
         `new_R_old` is the left camera's rotation since the last frame, and `flow` the (n, 2, 2) old and new rays
         of the points tracked across it. Only keyframes have new lines, precise fits and right-camera observations.
         """
-        images = self._line_image(0, left)
+        images = _line_image(left, self._masks[0], self._cameras[0])
         track_lines(
             images, self._lines, np.array(new_R_old, np.float64, order="C"), np.array(flow, np.float64, order="C")
         )
@@ -120,11 +126,7 @@ class LineTracker:
         spots = np.repeat(self._cameras[0].rays(pixels)[:, None], 2, axis=1)
         return association.lie_on(spots, self._lines.compress(self._lines["missed"] == 0), 3.0, 8.0)
 
-    def _line_image(self, camera: int, pyramid: list[Array]) -> LineImage:
-        full, half, quarter = (np.require(image, requirements=("C", "W")) for image in pyramid[:3])
-        return LineImage(full, half, quarter, self._masks[camera], self._cameras[camera].lens)
-
-    def _measure(self, images: LineImage, right: list[Array] | None, seen: Array) -> tuple[Array, Array]:
+    def _measure(self, images: LineImage, right: RightLineImage | None, seen: Array) -> tuple[Array, Array]:
         """Fit and describe a keyframe's lines. Returns the rows that the right camera sees, and its lines."""
         seen["missed"] = ~fit(images, seen, _KEYFRAME_POINTS) | (seen["sigma_px"] > _MAX_SIGMA_PX)
         describe(images, seen)
@@ -132,7 +134,9 @@ class LineTracker:
         matched = np.zeros(0, np.int64)
         matches = seen[:0]
         if right is not None:
-            matched, matches = stereo.match(self._line_image(1, right), seen, self._right_T_left)
+            right_images = _line_image(right.pyramid, self._masks[1], right.geometry.right)
+            matched, matches = stereo.match(right_images, seen, right.geometry.right_T_left)
+            matches["ends"] = right.geometry.as_stated(matches["ends"])
         inverse_depths = np.full(len(seen), np.nan)
         inverse_depths[matched] = matches["inverse_depth"]
         association.drop_switched_ids(seen, inverse_depths)
@@ -166,6 +170,11 @@ class LineTracker:
         detected["id"][again] = self._lines["id"][old]
         self._lines.put(old, detected.take(again))
         self._lines = joined(self._lines, detected.compress(detected["id"] == NO_ID)[: wanted - len(old)])
+
+
+def _line_image(pyramid: list[Array], mask: Array, camera: Camera) -> LineImage:
+    full, half, quarter = (np.require(image, requirements=("C", "W")) for image in pyramid[:3])
+    return LineImage(full, half, quarter, mask, camera.lens)
 
 
 def _weights(lines: Array) -> Array:

@@ -16,7 +16,7 @@ class Tracks(NamedTuple):
     fits: Array
     parallax_px: Array  # (n, 2) the last step in the image, beyond what the camera's rotation explains
     inverse_depths: Array  # at the last stereo match, in 1/m; NaN if there was none
-    keyframe_rays: Array  # (n, 2) at the last keyframe
+    keyframe_pixels: Array  # (n, 2) at the last keyframe
 
 
 def new_tracks(capacity: int) -> Tracks:
@@ -28,5 +28,5 @@ def new_tracks(capacity: int) -> Tracks:
         fits=np.zeros((capacity, FIT_SIZE)),
         parallax_px=np.zeros((capacity, 2)),
         inverse_depths=np.zeros(capacity),
-        keyframe_rays=np.zeros((capacity, 2)),
+        keyframe_pixels=np.zeros((capacity, 2)),
     )

@@ -5,23 +5,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.lenses import project, unproject
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
-from plumb_vio.geometry.rays import directions_of, rays_of
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
 from plumb_vio.settings.tracker import TrackerSettings
 from plumb_vio.tracking.points import affine, corners, outliers, stereo, temporal
-from plumb_vio.tracking.points.affine import CENTRE, COVARIANCE_UU, COVARIANCE_UV, COVARIANCE_VV, RESIDUAL, U, V
+from plumb_vio.tracking.points.affine import (
+    CENTRE,
+    COVARIANCE_UU,
+    COVARIANCE_UV,
+    COVARIANCE_VV,
+    FIT_SIZE,
+    RESIDUAL,
+    U,
+    V,
+)
 from plumb_vio.tracking.points.table import new_tracks
 from plumb_vio.tracking.pyramid import Pyramid
+from plumb_vio.tracking.stereo_geometry import EPIPOLAR_PX, MAX_ROTATION_ERROR, StereoGeometry
 
 SIGMA_GAIN = 3.0  # neighbouring pixels' errors are not independent, so a fit's own covariance is too small
 TEMPLATE_MAX_LOG_STRETCH = 0.45  # beyond this or the next, a track takes a new template
 TEMPLATE_MAX_RESIDUAL = 0.2
 FAILING_SHARE = 0.5  # KLT has failed when it finds less than this share of the tracks
 _USUAL_TOP_LEVEL, _COARSEST_LEVEL = 2, 3
+_STEREO_ROUNDS = 4  # the search is repeated while the matches move the epipolar curves
 
 RotationFinder = Callable[[], Array | None]
 
@@ -39,8 +50,8 @@ class PointTracker:
         self._settings = settings
         self._ransac_px = ransac_px
         self._camera = rig.cameras[0]
-        self._lenses = np.array([camera.lens for camera in rig.cameras])
-        self._right_T_left = rig.right_T_left
+        self._refined_camera = self._camera  # for prediction and the outlier test, never for the rays that are reported
+        self._right_lens = rig.cameras[-1].lens
         self._mask = mask
         self._next_id = 0
         self._tracks = new_tracks(settings.max_points)
@@ -52,6 +63,9 @@ class PointTracker:
     @property
     def pixels(self) -> Array:
         return self._tracks.warps[self._slots, CENTRE]
+
+    def refine(self, camera: Camera) -> None:
+        self._refined_camera = camera
 
     def clear(self) -> None:
         self._slots = self._slots[:0]
@@ -66,7 +80,7 @@ class PointTracker:
 
         def search(rotation: Array, top_level: int, which: Array) -> Array:
             new_T_old = pose(rotation, np.zeros(3))
-            return temporal.track_points(old, new, self._lenses[0], new_T_old, top_level, which, self._tracks)
+            return temporal.track_points(old, new, self._refined_camera.lens, new_T_old, top_level, which, self._tracks)
 
         found = search(new_R_old, _USUAL_TOP_LEVEL, slots)
         if not found.all():  # look further for the rest, from where the others went
@@ -80,16 +94,16 @@ class PointTracker:
         self._slots = slots[found]
         return np.stack((before[found], after[found]), axis=1)
 
-    def revise_parallax(self, old_rays: Array, new_R_old: Array) -> None:
+    def revise_parallax(self, old_pixels: Array, new_R_old: Array) -> None:
         """The rotation of the last step has turned out to be this. The parallax is what it leaves unexplained."""
-        rotated = self._camera.pixels(rays_of(directions_of(old_rays) @ new_R_old.T))
-        self._tracks.parallax_px[self._slots] = self.pixels - rotated
+        rotated = self._refined_camera.project(self._refined_camera.unproject(old_pixels) @ new_R_old.T)
+        self._tracks.parallax_px[self._slots] = np.nan_to_num(self.pixels - rotated)
 
     def start_keyframe(self, pyramid: Pyramid, lie_on_a_line: Callable[[Array], Array] | None) -> None:
         """Drop the outliers, renew the templates that no longer fit, and add corners."""
         tracks = self._tracks
-        rays = self._camera.rays(self.pixels)
-        then = tracks.keyframe_rays[self._slots]
+        rays = self._refined_camera.rays(self.pixels)
+        then = self._refined_camera.rays(tracks.keyframe_pixels[self._slots])
         self._slots = kept = self._slots[outliers.inliers(then, rays, self._camera.focal_px, self._ransac_px)]
         pixels = self._detect(pyramid, lie_on_a_line)
         new = np.flatnonzero(np.bincount(kept, minlength=len(tracks.ids)) == 0)[: len(pixels)]
@@ -103,22 +117,40 @@ class PointTracker:
         for part, row, column in ((COVARIANCE_UU, U, U), (COVARIANCE_UV, U, V), (COVARIANCE_VV, V, V)):
             tracks.fits[new, part] = 2.0 * tracks.inverse_hessians[new, row, column]
         self._slots = np.concatenate((kept, new))
-        tracks.keyframe_rays[self._slots] = self._camera.rays(self.pixels)
+        tracks.keyframe_pixels[self._slots] = self.pixels
 
     def observe(self) -> PointObservations:
         """The left camera's observations. Those of the second camera are NaN."""
         rays = np.full((len(self), 2, 2), np.nan)
         weights = np.full((len(self), 2, 2, 2), np.nan)
         fits = self._tracks.fits[self._slots]
-        rays[:, 0], weights[:, 0] = _observations(self._lenses[0], self.pixels, fits, self._settings.pixel_sigma_px)
+        rays[:, 0], weights[:, 0] = _observations(self._camera.lens, self.pixels, fits, self._settings.pixel_sigma_px)
         return PointObservations(self._tracks.ids[self._slots], rays, weights)
 
-    def match_right(self, left: Pyramid, right: Pyramid) -> tuple[Array, Array]:
-        """The right camera's rays, NaN where there is no match, and their weights."""
-        pixels, fits = stereo.match_points(
-            left, right, self._lenses, self._right_T_left, self._settings.min_depth_m, self._slots, self._tracks
-        )
-        return _observations(self._lenses[1], pixels, fits, self._settings.pixel_sigma_px)
+    def match_right(self, left: Pyramid, right: Pyramid, geometry: StereoGeometry) -> tuple[Array, Array]:
+        """The right camera's rays, NaN where there is no match, and their weights. The matches correct `geometry`."""
+        rays = self._camera.rays(self.pixels)
+        pixels = np.full((len(self), 2), np.nan)
+        fits = np.ones((len(self), FIT_SIZE))
+        unmatched = np.ones(len(self), bool)
+        for _ in range(_STEREO_ROUNDS):
+            pixels[unmatched], fits[unmatched] = stereo.match_points(
+                left,
+                right,
+                np.array([geometry.left.lens, geometry.right.lens]),
+                geometry.right_T_left,
+                self._settings.min_depth_m,
+                MAX_ROTATION_ERROR,
+                self._slots[unmatched],
+                self._tracks,
+            )
+            found = np.isfinite(pixels[:, 0])
+            moved_px = geometry.fit(rays[found], pixels[found])
+            unmatched = ~(np.abs(geometry.errors_px(rays, pixels)) < EPIPOLAR_PX)
+            pixels[unmatched] = self._tracks.inverse_depths[self._slots[unmatched]] = np.nan
+            if moved_px < 0.5 * EPIPOLAR_PX:
+                break
+        return _observations(self._right_lens, pixels, fits, self._settings.pixel_sigma_px)
 
     def _detect(self, pyramid: Pyramid, lie_on_a_line: Callable[[Array], Array] | None) -> Array:
         candidates = corners.candidates(pyramid[1])
