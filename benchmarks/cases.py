@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -69,7 +69,32 @@ class Case:
         return cached_recording(self.recording) if isinstance(self.recording, Scenario) else self.recording
 
 
-def recording_named(source: str, data: Path = DEFAULT_DATA) -> Path | Scenario:
+@dataclass(frozen=True)
+class Flaws:
+    """What is wrong with the rig and the world in rendered cases."""
+
+    names: str | None = None  # as for `plumb-vio simulate`. None is a D435i's, with a rolling shutter in a third
+    scale: float = 1.0
+
+    def added_to(self, scenario: Scenario) -> Scenario:
+        usual = "all" if scenario.seed % 3 == 2 else "d435i"
+        return replace(scenario, flaws=usual if self.names is None else self.names, flaw_scale=self.scale)
+
+
+USUAL_FLAWS = Flaws()
+
+
+def add_flaw_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--flaws", metavar="NAMES", help="of rendered cases, as for `plumb-vio simulate`; `none` gives a perfect rig")
+    add("--flaw-scale", type=float, default=1.0, metavar="FACTOR", help="scales the flaws (default: %(default)s)")
+
+
+def chosen_flaws(args: argparse.Namespace) -> Flaws:
+    return Flaws(args.flaws, args.flaw_scale)
+
+
+def recording_named(source: str, data: Path = DEFAULT_DATA, flaws: Flaws = USUAL_FLAWS) -> Path | Scenario:
     """One of FLIGHTS, or a real recording in `data`."""
     if source not in FLIGHTS:
         if not (data / source).is_dir():
@@ -79,16 +104,18 @@ def recording_named(source: str, data: Path = DEFAULT_DATA) -> Path | Scenario:
     motion = next((path for path in sorted(data.glob(f"euroc_motion/{sequence}*")) if path.is_dir()), None)
     if motion is None:
         raise InputError(f"{data}/euroc_motion has no folder {sequence}*. Give --data, or leave it out with --cases.")
-    return Scenario(str(motion), scene, duration_s=FLIGHT_S, seed=FLIGHTS.index(source) + 1)
+    return flaws.added_to(Scenario(str(motion), scene, duration_s=FLIGHT_S, seed=FLIGHTS.index(source) + 1))
 
 
-def standard_cases(sets: Iterable[str] = tuple(_SETS), pattern: str = "", data: Path = DEFAULT_DATA) -> list[Case]:
+def standard_cases(
+    sets: Iterable[str] = tuple(_SETS), pattern: str = "", data: Path = DEFAULT_DATA, flaws: Flaws = USUAL_FLAWS
+) -> list[Case]:
     choices: list[tuple[str, Cameras, int]] = []
     for source, stereo_starts, mono_starts in (row for name in sets for row in _SETS[name]):
         choices += [(source, "stereo", start) for start in stereo_starts]
         choices += [(source, "mono", start) for start in mono_starts]
     return [
-        Case(source, recording_named(source, data), cameras, start, _CASE_S)
+        Case(source, recording_named(source, data, flaws), cameras, start, _CASE_S)
         for source, cameras, start in choices
         if re.search(pattern, f"{source}-{cameras}-{start}")
     ]
@@ -107,13 +134,14 @@ def add_case_options(parser: argparse.ArgumentParser, default_pattern: str = "")
     add("--cases", type=_pattern, default=default_pattern, metavar="REGEX", help="the cases whose names match")
     add("--euroc", type=Path, metavar="FOLDER", help="run the whole sequences in this folder instead")
     add("--cameras", choices=("stereo", "mono"), default="stereo", help="for the sequences of --euroc")
+    add_flaw_options(parser)
 
 
 def chosen_cases(args: argparse.Namespace) -> list[Case]:
     if args.euroc:
         cases = [case for case in whole_sequences(args.euroc, args.cameras) if re.search(args.cases, case.name)]
     else:
-        cases = standard_cases([args.only] if args.only else tuple(_SETS), args.cases, args.data)
+        cases = standard_cases([args.only] if args.only else tuple(_SETS), args.cases, args.data, chosen_flaws(args))
     if not cases:
         raise InputError("No case is left to run. Check --cases, and that --euroc holds unpacked ASL folders.")
     return cases

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.cases import add_flaw_options, chosen_flaws
 from benchmarks.entry import run_main
 from benchmarks.staged import in_parallel, smooth, track
 from benchmarks.tables import markdown
@@ -17,7 +18,8 @@ from plumb_vio.simulation.world import Simulation
 
 def mean_nees(args: argparse.Namespace, seed: int) -> list[float]:
     """For stereo and mono on simulated tracks, then on rendered images."""
-    simulation, settings = Simulation(Scenario(duration_s=args.duration, seed=seed)), load_settings(None, args.set)
+    simulation = Simulation(chosen_flaws(args).added_to(Scenario(duration_s=args.duration, seed=seed)))
+    settings = load_settings(None, args.set)
     frames = FeatureStream(simulation, TrackModel(points=160, lines=15, sigma_px=0.3, keyframe_interval=6))
     means = []
     for stream in (item for samples, features, _ in frames for item in (samples, features)), simulation.stream():
@@ -34,6 +36,7 @@ def main() -> None:
     add("--duration", type=float, default=10.0, metavar="S", help="of each flight (default: %(default)s)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of Plumb VIO")
     add("--jobs", type=int, default=2, help="runs at a time (default: %(default)s)")
+    add_flaw_options(parser)
     args = parser.parse_args()
     means = np.array(in_parallel(partial(mean_nees, args), list(range(args.seeds)), args.jobs))
     names = [(source, cameras) for source in ("simulated tracks", "rendered images") for cameras in ("stereo", "mono")]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import Case
+from benchmarks.cases import Case, add_flaw_options, chosen_flaws
 from benchmarks.entry import run_main
 from benchmarks.runs import plumb, run_all
 from benchmarks.tables import markdown
@@ -25,10 +25,16 @@ def main() -> None:
     add("--duration", type=float, default=20.0, metavar="S", help="of one lap (default: %(default)s)")
     add("--still", action="store_true", help="stand instead, for as long")
     add("--no-imu", action="store_false", dest="use_imu", help="leave out the IMU")
+    add_flaw_options(parser)
     args = parser.parse_args()
 
     scenario = Scenario("rest" if args.still else "loop", duration_s=args.duration, laps=args.laps)
-    case = Case(scenario.motion, scenario, duration_s=args.laps * args.duration, use_imu=args.use_imu)
+    case = Case(
+        scenario.motion,
+        chosen_flaws(args).added_to(scenario),
+        duration_s=args.laps * args.duration,
+        use_imu=args.use_imu,
+    )
     (result,) = run_all([plumb(args.set)], [case], args.out)
     if result.failure:
         raise NoPoseError(f"The run failed ({result.failure}). See log.txt under {args.out}.")

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from subprocess import run
 
-from benchmarks.cases import DEFAULT_DATA, Case, recording_named
+from benchmarks.cases import DEFAULT_DATA, Case, add_flaw_options, chosen_flaws, recording_named
 from benchmarks.entry import run_main
 from benchmarks.staged import in_parallel
 from benchmarks.tables import markdown
@@ -48,11 +48,15 @@ def main() -> None:
     add("--cases", type=re.compile, default=re.compile(""), metavar="REGEX", help="the recordings whose names match")
     add("--out", type=Path, default=Path("out/modes"), help="for the runs and results.md")
     add("--jobs", type=int, default=2, help="runs at a time (default: %(default)s)")
+    add_flaw_options(parser)
     args = parser.parse_args()
 
     tasks = []
     for source, options in (each for each in RUNS if args.cases.search(each[0])):
-        case = Case(source, _DEPTH_CAMERAS.get(source) or recording_named(source, args.data))
+        if source in _DEPTH_CAMERAS:
+            case = Case(source, chosen_flaws(args).added_to(_DEPTH_CAMERAS[source]))
+        else:
+            case = Case(source, recording_named(source, args.data, chosen_flaws(args)))
         case.folder()  # rendered once, before runs share it
         tasks.append((case, options, args.out / (source + options.replace(" ", ""))))
     header = ["recording", "images", "sensors", "ATE mm", "with loops", "first pose s", "restarts", "odometry ms"]

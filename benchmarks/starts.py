@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import DEFAULT_DATA, FLIGHTS, Case, recording_named
+from benchmarks.cases import DEFAULT_DATA, FLIGHTS, Case, add_flaw_options, chosen_flaws, recording_named
 from benchmarks.entry import run_main
 from benchmarks.runs import geometric_mean
 from benchmarks.staged import in_parallel, smooth, track
@@ -90,9 +90,12 @@ def main() -> None:
     add("--out", type=Path, default=Path("out/starts"), help="for results.md, which also lists every run")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of Plumb VIO")
     add("--jobs", type=int, default=2, help="runs at a time (default: %(default)s)")
+    add_flaw_options(parser)
     args = parser.parse_args()
     cases = [
-        Case(flight, recording_named(flight, args.data), "stereo", start_s, LONGEST_WAIT_S + SCORED_S)
+        Case(
+            flight, recording_named(flight, args.data, chosen_flaws(args)), "stereo", start_s, LONGEST_WAIT_S + SCORED_S
+        )
         for flight in FLIGHTS
         for start_s in STARTS_S
     ]

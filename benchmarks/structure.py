@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import Case, add_case_options, chosen_cases
+from benchmarks.cases import Case, add_case_options, chosen_cases, chosen_flaws
 from benchmarks.entry import run_main
 from benchmarks.runs import Result, geometric_mean, plumb, run_all
 from benchmarks.tables import markdown
@@ -65,7 +65,9 @@ def main() -> None:
     add("--jobs", type=int, default=2, help="runs at a time (default: %(default)s)")
     args = parser.parse_args()
     cases = chosen_cases(args)
-    cases += [Case(f"curved_{seed}", Scenario(scene="curved", duration_s=15, seed=seed)) for seed in (1, 2)]
+    for seed in 1, 2:
+        cave = Scenario(scene="curved", duration_s=15, seed=seed)
+        cases.append(Case(f"curved_{seed}", chosen_flaws(args).added_to(cave)))
     results: list[Result] = []
     for case in cases:
         variants = VARIANTS | (POINTS_RETUNED if scene_of(case) == "bare" else {})

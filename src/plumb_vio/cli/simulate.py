@@ -16,7 +16,7 @@ from plumb_vio.errors import InputError
 from plumb_vio.files import staged
 from plumb_vio.records import Frame, ImuSamples
 from plumb_vio.simulation import storage
-from plumb_vio.simulation.scenario import MOTIONS, RIGS, SCENES, Scenario
+from plumb_vio.simulation.scenario import FLAW_GROUPS, FLAWS, MOTIONS, RIGS, SCENES, Scenario
 
 _CAMERAS = {
     "stereo": {"stereo": True, "depth": False},
@@ -34,6 +34,10 @@ _NUMBERS = (
     ("--exposure", "exposure_s", "S", "seconds that the shutter is open, which sets the motion blur"),
     ("--image-noise", "image_noise", "LEVELS", "standard deviation of a mid-grey pixel"),
     ("--imu-noise", "imu_noise", "FACTOR", "scales a simulated IMU's noise and biases"),
+    ("--flaw-scale", "flaw_scale", "FACTOR", "scales the flaws; a negative factor reverses the errors"),
+    ("--wheel-noise", "wheel_noise", "FACTOR", "scales the wheels' errors and slip"),
+    ("--vibration", "vibration", "FACTOR", "shake the rig; 1 is a robot with small wheels on a hard floor"),
+    ("--day", "day", "N", "in the flat, each later day has another route, other furniture and other light"),
 )
 
 
@@ -50,8 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scene", "a textured room, a nearly plain one, or no planes at all", choices=SCENES, default=defaults.scene)
     add("--rig", "the cameras and IMU", choices=tuple(RIGS), default=defaults.rig)
     add("--cameras", "which images to render", choices=tuple(_CAMERAS), default="stereo")
+    flaws = f"with commas between, any of {', '.join(FLAWS)}; or {', '.join(FLAW_GROUPS)}"
+    add("--flaws", f"what a real rig and world have: {flaws}", metavar="NAMES", default="none")
     for flag, name, metavar, text in _NUMBERS:
         add(flag, text, dest=name, metavar=metavar, type=type(getattr(defaults, name)), default=getattr(defaults, name))
+    parser.add_argument("--wheels", action="store_true", help="add wheel odometry, for a motion on the floor")
     parser.add_argument("--projector", action="store_true", help="throw a depth camera's dots onto the scene")
     parser.add_argument("--no-cache", action="store_true", help="neither use nor keep a copy in the cache folder")
 

@@ -1,6 +1,7 @@
 """Writes recordings. Each appears only once it is whole, and never takes the place of another."""
 
 from collections.abc import Iterable
+from heapq import merge
 from pathlib import Path
 from typing import Literal
 
@@ -15,7 +16,7 @@ from plumb_vio.errors import InputError
 from plumb_vio.files import staged
 from plumb_vio.recordings.asl import TRUTH_FOLDERS
 from plumb_vio.recordings.bagfile import message_types
-from plumb_vio.recordings.messages import Messages, images_of, layout_for
+from plumb_vio.recordings.messages import Entry, Messages, images_of, layout_for
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
 
@@ -60,8 +61,12 @@ def write_bag(
     storage: Literal["sqlite3", "mcap", "ros1"] = "sqlite3",
     layout: Literal["generic", "euroc", "d435i"] = "generic",
     compressed: bool = False,
+    extra: Iterable[Entry] = (),
 ) -> None:
-    """`layout` says whose topics to use. A generic ROS 2 bag also gets the whole calibration as a file."""
+    """`layout` says whose topics to use. A generic ROS 2 bag also gets the whole calibration as a file.
+
+    `extra` are messages of other topics, in the order of their times.
+    """
     _refuse_existing(path)
     ros1 = storage == "ros1"
     store = message_types(ros1)
@@ -71,9 +76,8 @@ def write_bag(
         writer = rosbag1.Writer(partial) if ros1 else rosbag2.Writer(partial, version=8, storage_plugin=plugin)
         with writer:
             connections = {}
-            for topic, recorded_ns, message in Messages(rig, layout_for(layout, rig), ros1, compressed).of(
-                stream, truth
-            ):
+            entries = Messages(rig, layout_for(layout, rig), ros1, compressed).of(stream, truth)
+            for topic, recorded_ns, message in merge(entries, extra, key=lambda entry: entry[1]):
                 if topic not in connections:
                     connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
                 writer.write(connections[topic], recorded_ns, encode(message, message.__msgtype__))

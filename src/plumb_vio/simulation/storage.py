@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,19 +15,25 @@ from plumb_vio.errors import InputError
 from plumb_vio.evaluation.surfaces import SURFACES_FILE
 from plumb_vio.files import staged
 from plumb_vio.recordings import open_recording
+from plumb_vio.recordings.messages import layout_for
 from plumb_vio.recordings.writers import write_asl, write_bag
 from plumb_vio.records import Frame, ImuSamples
+from plumb_vio.simulation.flaws import imu_errors
 from plumb_vio.simulation.motion import motion_files
 from plumb_vio.simulation.scenario import Scenario
+from plumb_vio.simulation.wheel_files import wheel_messages, write_wheel_folder
 from plumb_vio.simulation.world import Simulation
 
 VERSION = 1  # raise it with any change to what a scenario gives, so that cached recordings are made anew
 SCENARIO_FILE = "scenario.json"
+SENSORS_FILE = "true_sensors.json"
 
 Stream = Iterable[ImuSamples | Frame]
 Watcher = Callable[[Stream], Stream]  # passes a stream on, to show progress
 
 _RATE_COLUMNS = (("v_RS_R", "m s^-1"), ("b_w_RS_S", "rad s^-1"), ("b_a_RS_S", "m s^-2"))
+# The options that are part of a cached recording's name only where they are used.
+_LATER_OPTIONS = ("depth", "flaws", "flaw_scale", "wheels", "wheel_noise", "vibration", "day")
 
 
 def cached_recording(scenario: Scenario, watch: Watcher = iter) -> Path:
@@ -53,14 +59,23 @@ def write_recording(folder: Path, scenario: Scenario, watch: Watcher = iter) -> 
             _add_laps(images.with_suffix(".csv"), simulation)
         (partial / SURFACES_FILE).write_text(simulation.seen_surfaces().to_json())
         (partial / SCENARIO_FILE).write_text(json.dumps(asdict(scenario), indent=2) + "\n")
+        if scenario.flaws or scenario.wheels:
+            (partial / SENSORS_FILE).write_text(json.dumps(_true_sensors(simulation), indent=2) + "\n")
+        if simulation.wheels:
+            write_wheel_folder(partial / "mav0" / "wheel0", simulation.wheels)
 
 
 def convert_to_bag(folder: Path, bag: Path, storage: Literal["mcap", "sqlite3"]) -> None:
     """Copy a simulated ASL folder into a ROS 2 bag. The d435i rig gets the topics of that camera's driver."""
-    recording, is_d435i = open_recording(folder), read_scenario(folder).rig == "d435i"
-    write_bag(bag, recording.rig, recording.stream(), recording.truth, storage, "d435i" if is_d435i else "generic")
-    for name in SURFACES_FILE, SCENARIO_FILE:
-        shutil.copy(folder / name, bag / name)
+    recording = open_recording(folder)
+    scenario = read_scenario(folder)
+    layout: Literal["d435i", "generic"] = "d435i" if scenario.rig == "d435i" else "generic"
+    wheels = Simulation(scenario).wheels if scenario.wheels else None
+    extra = wheel_messages(wheels, layout_for(layout, recording.rig).imu_frame) if wheels else ()
+    write_bag(bag, recording.rig, recording.stream(), recording.truth, storage, layout, extra=extra)
+    for name in SURFACES_FILE, SCENARIO_FILE, SENSORS_FILE:
+        if (folder / name).is_file():
+            shutil.copy(folder / name, bag / name)
 
 
 def read_scenario(folder: Path) -> Scenario:
@@ -70,17 +85,43 @@ def read_scenario(folder: Path) -> Scenario:
 
 def _cache_name(scenario: Scenario) -> str:
     fields = {name: float(value) if isinstance(value, int) else value for name, value in asdict(scenario).items()}
-    if not scenario.depth:  # named only where it is on
-        del fields["depth"]
+    for name in _LATER_OPTIONS:
+        if getattr(scenario, name) == getattr(Scenario, name):
+            del fields[name]
     if scenario.is_recorded:  # by its content, wherever it lies
         fields["motion"] = [hashlib.sha256(file.read_bytes()).hexdigest() for file in motion_files(scenario.motion)]
     digest = hashlib.sha256(json.dumps([VERSION, fields]).encode()).hexdigest()
     return f"{'recorded' if scenario.is_recorded else scenario.motion}-{scenario.scene}-{digest[:16]}"
 
 
+def _true_sensors(simulation: Simulation) -> dict[str, Any]:
+    """What a self-calibration should find."""
+    rig = simulation.true_rig
+    gyro_matrix, accel_matrix, _ = imu_errors(simulation.scenario)
+    cameras = [
+        asdict(camera) | {"body_T_camera": body_T_camera.tolist()}
+        for camera, body_T_camera in zip(rig.cameras, rig.body_T_cameras, strict=True)
+    ]
+    sensors = {
+        "cameras": cameras,
+        "time_shift_s": rig.time_shift_s,
+        "gyro_matrix": gyro_matrix.tolist(),
+        "accel_matrix": accel_matrix.tolist(),
+    }
+    if wheels := simulation.wheels:
+        sensors["wheels"] = {
+            "body_T_base": wheels.true_body_T_base.tolist(),
+            "speed_scale": wheels.speed_scale,
+            "yaw_rate_scale": wheels.yaw_rate_scale,
+            "slipping_stamps_ns": wheels.stamps_ns[wheels.is_slipping].tolist(),
+        }
+    return sensors
+
+
 def _add_rates(table: Path, simulation: Simulation) -> None:
     """Follow each true pose with the velocity and the biases, as EuRoC does."""
-    stamps_ns, motion = simulation.truth.stamps_ns, simulation.motion
+    stamps_ns = simulation.truth.stamps_ns
+    motion = simulation.motion
     rates = np.hstack([motion.derivatives(motion.times_s(stamps_ns))[0], simulation.biases(stamps_ns)])
     extras = [",".join(f"{name}_{axis} [{unit}]" for name, unit in _RATE_COLUMNS for axis in "xyz")]
     extras += [",".join(map(repr, row)) for row in rates.round(8).tolist()]

@@ -72,7 +72,7 @@ def test_images_show_each_point_where_the_truth_puts_it(scene, rig):
     simulation = Simulation(Scenario(scene=scene, rig=rig, duration_s=1, time_shift_s=0.03))
     left, stamp_ns = simulation.frame(10).left, simulation.frame_stamps_ns[10]
     turned = simulation.rig.body_T_cameras[1] @ np.diag([-1.0, -1.0, 1.0, 1.0])
-    simulation.rig = replace(simulation.rig, body_T_cameras=(simulation.rig.body_T_cameras[0], turned))
+    simulation.true_rig = replace(simulation.rig, body_T_cameras=(simulation.rig.body_T_cameras[0], turned))
     other, other_stamp_ns = simulation.frame(12).right, simulation.frame_stamps_ns[12]
 
     grid = np.mgrid[: left.shape[0], : left.shape[1]][::-1].reshape(2, -1).T
@@ -206,7 +206,7 @@ def test_an_interrupted_rendering_leaves_nothing(tmp_path, monkeypatch):
         ("--seed -1", "seed cannot be"),
         ("--motion fly", "not a motion"),
         ("--motion loop --rest 2", "cannot begin at rest"),
-        ("--motion twins --scene curved", "two rooms"),
+        ("--motion twins --scene curved", "its own rooms"),
         ("--motion twins --laps 2 --duration 5", "20 s or more"),
     ],
 )
