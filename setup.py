@@ -1,6 +1,8 @@
 """One description for pip and for colcon (ament_python)."""
 
 import re
+import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from setuptools import find_packages, setup
@@ -27,6 +29,26 @@ def files(pattern):
     return sorted(str(path) for path in Path().glob(pattern))
 
 
+def use_our_environment():
+    """Plain `colcon build` runs this file with the system's Python, which lacks our requirements.
+
+    The scripts that it writes name `sys.executable` as their interpreter, so that is set to the one of `make install`.
+    """
+    if not {"install", "develop"} & set(sys.argv[1:]) or all(map(find_spec, ("gtsam", "numba", "rosbags"))):
+        return
+    source = Path(__file__).resolve().parent
+    environment = source / ".venv"
+    if not (environment / ".runtime").is_file():
+        sys.exit(f"Plumb VIO's requirements are not installed. Run `make -C {source} install`, then build again.")
+    if "include-system-site-packages = true" not in (environment / "pyvenv.cfg").read_text():
+        sys.exit(
+            f"{environment} was made before ROS 2 was sourced, and cannot use it. "
+            f"Remove it, run `make -C {source} install`, then build again."
+        )
+    sys.executable = str(environment / "bin" / "python")
+
+
+use_our_environment()
 setup(
     name=PACKAGE,
     version=re.search(r'__version__ = "(.+)"', text("src/plumb_vio/__init__.py"))[1],
@@ -46,6 +68,7 @@ setup(
         (f"share/{PACKAGE}/config", files("config/*.*") + files("src/*/nodes/fastdds.xml")),
     ],
     install_requires=[
+        "coverage>=7.6.1",  # numba imports it wherever it is, and fails on the older one that ros-dev-tools brings
         "gtsam>=4.3,<5; python_version >= '3.11'",
         "gtsam>=4.2,<5; python_version < '3.11'",
         "numba>=0.59",
@@ -54,7 +77,7 @@ setup(
         "opencv-contrib-python-headless>=4.6,<5",  # all OpenCV wheels install as cv2, so there may be only this one
         "pydantic>=2.7,<3",
         "pythoncdt>=2.0",
-        "pytlsd>=0.0.2",
+        "pytlsd>=0.0.2; platform_machine == 'x86_64'",  # an optional line detector, which elsewhere needs a compiler
         "pyyaml>=6",
         "rosbags>=0.11,<0.12",
         "scipy>=1.11",
@@ -72,7 +95,7 @@ setup(
             "mypy~=2.5.0",
             "plyfile",
             "pyoctomap; platform_machine == 'x86_64'",  # OctoMap's own library, to check our files against
-            "pytest",
+            "pytest>=8",
             "pytest-xdist",
             "ruff~=0.17.8",
             "types-PyYAML",

@@ -6,6 +6,7 @@ that it calls and of every constant that it reads, so here all of those are part
 
 import hashlib
 import inspect
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -35,6 +36,15 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
+def can_cache() -> bool:
+    """Whether any of the folders in which numba keeps compiled code is writable."""
+    try:
+        _CodeCache(kernel)
+    except RuntimeError:
+        return False
+    return True
+
+
 class _CodeCache(FunctionCache):
     """One file for each version of the code and each signature, so that processes that compile at once cannot clash."""
 
@@ -56,6 +66,8 @@ class _CodeCache(FunctionCache):
     def _choose_file(self, sig: Any, codegen: Any) -> None:
         arguments = [(str(kind), getattr(kind, "instance_class", None), getattr(kind, "fields", None)) for kind in sig]
         tools = (numba.__version__, np.__version__, codegen.magic_tuple(), vars(numba.config)["BOUNDSCHECK"])
+        if level := os.environ.get("NUMBA_OPT"):
+            arguments.append(("optimization", level, None))
         key = _digest(repr((_fingerprint(self._py_func), arguments, tools, sorted(_FAST_MATH))))
         self._cache_file = IndexDataCacheFile(self._folder(), f"{self._py_func.__name__}-{key}", key)
 
