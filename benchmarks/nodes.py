@@ -25,10 +25,12 @@ from visualization_msgs.msg import MarkerArray
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes.launch.graph import DENSE, NAMESPACE, NODES
 from plumb_vio.nodes.launch.processes import Children, running_nodes
+from plumb_vio.nodes.playback.driver import StandIn
 from plumb_vio.nodes.playback.player import Pace
-from plumb_vio.nodes.stand_in import StandIn, as_driver
+from plumb_vio.nodes.stand_in import as_driver
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.runtime import ros_node, spin_for, stamp_of
+from plumb_vio.nodes.transport.executors import spin_for
+from plumb_vio.nodes.transport.runtime import ros_node, stamp_of
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Frame, ImuSamples
@@ -57,7 +59,7 @@ class Period:
 
 class Watcher:
     def __init__(self, node: Node, children: Children, is_viewer: bool) -> None:
-        self._pids = {name: process.pid for name, process in children.processes.items()}
+        self._pids = {"+".join(group): process.pid for group, process in children.processes.items()}
         self._began_s = time.monotonic()
         self.ready_s: dict[str, float] = {}
         self.faults: dict[str, str] = {}

@@ -2,6 +2,8 @@
 
 import time
 
+import numpy as np
+
 from ros_graph import trajectory_of
 
 # isort: split
@@ -10,12 +12,16 @@ from nav_msgs.msg import Odometry
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes.stand_in import as_driver
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.runtime import spin_for, spin_until
+from plumb_vio.nodes.transport.executors import spin_for, spin_until
 from plumb_vio.records import Frame
 
 PATIENCE_S = 5.0  # with a graph that answered the last frame
 RETRY_S = 0.1  # with one that did not
 SHORTEST_FRAME_S = 1 / 60  # or a fast machine would use up the recording while a test waits for diagnostics
+
+
+def truth_at(recording, stamps_ns):
+    return recording.truth.world_T_body[np.searchsorted(recording.truth.stamps_ns, stamps_ns)]
 
 
 class Feeder:

@@ -24,7 +24,8 @@ from visualization_msgs.msg import Marker
 
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.nodes.launch.graph import NAMESPACE
-from plumb_vio.nodes.transport.runtime import passing_subscription, ros_node, spin_until, stamp_of
+from plumb_vio.nodes.transport.executors import spin_until
+from plumb_vio.nodes.transport.runtime import passing_subscription, ros_node, stamp_of
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.settings import Settings
 from plumb_vio.warm_up import warm_up
@@ -61,6 +62,9 @@ def own_domain():
         patch.setenv("ROS_HOME", home)  # where maps are saved unless a test says otherwise
         patch.setenv("ROS_DOMAIN_ID", str(domain))
         patch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+        if os.environ.get("ROS_DISTRO") == "humble":
+            patch.setenv("ROS_LOCALHOST_ONLY", "1")
+        patch.setenv("ROS_PYTHON_CHECK_FIELDS", "1")  # as Humble always does
         patch.delenv("ROS_STATIC_PEERS", raising=False)
         try:
             yield
@@ -76,7 +80,7 @@ class Process:
         self.log = log
         with log.open("w") as stream:
             self.popen = subprocess.Popen(
-                list(map(str, command)), stdout=stream, stderr=subprocess.STDOUT, process_group=0, **options
+                list(map(str, command)), stdout=stream, stderr=subprocess.STDOUT, start_new_session=True, **options
             )
 
     def __enter__(self):

@@ -2,6 +2,7 @@
 
 # ruff: noqa: E402
 
+import json
 import os
 import signal
 import subprocess
@@ -32,27 +33,36 @@ from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.mapping import map_file
 from plumb_vio.nodes.displays.dense import Octomap
+from plumb_vio.nodes.displays.tf import link
 from plumb_vio.nodes.launch.graph import NODES
-from plumb_vio.nodes.stand_in import StandIn, static_transform
-from plumb_vio.nodes.transport.channels import latched
-from plumb_vio.nodes.transport.runtime import stamp_of
+from plumb_vio.nodes.playback.driver import StandIn
+from plumb_vio.nodes.transport.runtime import latched, stamp_of
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import read_trajectory
 
 ROOT = Path(__file__).parents[2]
 RATE = 0.3  # slow enough for a busy machine
+NAVIGATION = """
+from launch import LaunchDescription, actions, substitutions
+
+def generate_launch_description():
+    copy = ["cp", substitutions.LaunchConfiguration("params_file"), "nav2_started.yaml"]
+    return LaunchDescription([actions.ExecuteProcess(cmd=copy)])
+"""
 
 
 @pytest.fixture(scope="module")
 def workspace(tmp_path_factory):
-    """Built, beside two packages that stand in for the camera's driver and RViz and note their arguments."""
+    """Built, beside packages that stand in for the camera's driver, RViz and Nav2, and note their arguments."""
     folder = tmp_path_factory.mktemp("workspace")
     build = [sys.executable, "-m", "colcon", "build", "--symlink-install", "--paths", ROOT]
     subprocess.run(build, cwd=folder, check=True)
-    driver = f'{sys.executable} -m plumb_vio.nodes.stand_in "${{STAND_IN_PLAYS:-{d435i_walk()}}}" --rate {RATE}'
+    driver = f'{sys.executable} -m plumb_vio.nodes.stand_in "${{STAND_IN_PLAYS:-{d435i_walk()}}}"'
+    driver += f" --rate {RATE} $STAND_IN"
     for package, program, command in (
         ("realsense2_camera", "realsense2_camera_node", f'cat "${{@: -1}}" > {folder}/driver.yaml; exec {driver} "$@"'),
         ("rviz2", "rviz2", f'echo "$@" > {folder}/rviz.txt'),
+        ("nav2_bringup", "unused", ""),
     ):
         script = folder / "others" / "lib" / package / program
         marker = folder / "others" / "share" / "ament_index" / "resource_index" / "packages" / package
@@ -61,15 +71,18 @@ def workspace(tmp_path_factory):
             path.write_text(text)
         script.chmod(0o755)
         (folder / "others" / "share" / package).mkdir()
+    bringup = folder / "others/share/nav2_bringup/launch/navigation_launch.py"
+    bringup.parent.mkdir()
+    bringup.write_text(NAVIGATION)
     return folder
 
 
-def launch(workspace, *arguments):
+def launch(workspace, *arguments, log="output"):
     script = (
         '. install/local_setup.bash; AMENT_PREFIX_PATH=$PWD/others:$AMENT_PREFIX_PATH exec ros2 launch plumb_vio "$@"'
     )
     environment = os.environ | {"ROS_LOG_DIR": str(workspace / "logs")}
-    return Process(["bash", "-c", script, "-", *arguments], workspace / "output", cwd=workspace, env=environment)
+    return Process(["bash", "-c", script, "-", *arguments], workspace / log, cwd=workspace, env=environment)
 
 
 def links(messages):
@@ -88,7 +101,7 @@ def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(w
         world_T_link = trajectory_of(poses).world_T_body[0]
         assert world_T_link[0, 0] > 0.8 and world_T_link[2, 2] > 0.8  # x forward, z up
 
-        mount = TFMessage(transforms=[static_transform("base_link", "camera_link", base_T_link)])
+        mount = TFMessage(transforms=[link("base_link", "camera_link", base_T_link)])
         user.node.create_publisher(TFMessage, "/tf_static", latched(1)).publish(mount)
         user.wait(lambda: poses[-1].child_frame_id == "base_link" and ("odom", "base_link") in links(tf[-1:]))
         before = next(each for each in reversed(poses) if each.child_frame_id == "camera_link")
@@ -99,12 +112,12 @@ def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(w
         user.wait(lambda: stamp_of(tf[-1].transforms[0]) >= stamp_of(odometry))
         sent = next(each.transforms[0].transform for each in tf if stamp_of(each.transforms[0]) == stamp_of(odometry))
         np.testing.assert_allclose(matrix(sent.translation, sent.rotation), trajectory_of([odometry]).world_T_body[0])
-        assert "[tf_conflict]" not in launched.output
+        assert "[tf_conflict]" not in launched.output and "[tf_late]" in launched.output
 
         rival = user.node.create_publisher(TFMessage, "/tf", 10)
-        wheels = TFMessage(transforms=[static_transform("odom", "base_link", np.eye(4))])
+        wheels = TFMessage(transforms=[link("odom", "base_link", np.eye(4))])
         user.node.create_timer(0.05, lambda: rival.publish(wheels))
-        user.wait(lambda: "frames.publish_tf" in user.values("imu_preintegrator").get("[tf_conflict]", ""))
+        user.wait(lambda: "frames.publish_odom_tf" in user.values("imu_preintegrator").get("[tf_conflict]", ""))
 
         pid = launched.pid_of("smoother")
         os.kill(pid, signal.SIGKILL)
@@ -125,6 +138,49 @@ def test_d435i_starts_the_driver_and_gives_a_tilted_camera_s_base_its_odometry(w
     assert (given["depth_module.emitter_enabled"], given["unite_imu_method"], given["enable_infra2"]) == (0, 2, True)
     assert given["enable_depth"] and Path((workspace / "rviz.txt").read_text().split()[1]).is_file()
     map_file.read(workspace / "room.plumb")
+
+
+def test_a_robot_s_frames_begin_on_the_floor_beside_another_odometry_and_nav2_waits_for_them(workspace, monkeypatch):
+    monkeypatch.setenv("STAND_IN", "--base-height 0.35")
+    (workspace / "robot.yaml").write_text("global_costmap: {global_costmap: {ros__parameters: {robot_radius: 0.3}}}")
+    started = workspace / "nav2_started.yaml"
+    nav2 = "nav2.launch.py", "robot_params:=robot.yaml", "plumb_namespace:=rover"
+    robot = "d435i.launch.py", "namespace:=rover", "camera_name:=front", "publish_odom_tf:=false", "composed:=true"
+    with outsider("rover") as user, launch(workspace, *nav2, log="nav2") as navigation:
+        user.wait(lambda: "is not true" in navigation.output)
+        assert not started.exists()
+        their_T_our = pose(Rotation.from_euler("z", 1.0).as_matrix(), np.array([3.0, -2.0, 0.0]))
+        publisher = user.node.create_publisher(TFMessage, "/tf", 10)
+
+        def relay(odometry):
+            theirs = link("odom", "base_link", their_T_our @ trajectory_of([odometry]).world_T_body[0])
+            theirs.header.stamp = odometry.header.stamp
+            publisher.publish(TFMessage(transforms=[theirs]))
+
+        user.node.create_subscription(Odometry, "odometry", relay, 10)
+        user.listen(Odometry, "visual_odometry")
+        user.listen(TFMessage, "/tf")
+        with launch(workspace, *robot) as launched:
+            user.wait(lambda: ("map", "odom") in links(user.heard["/tf"][-2:]) and navigation.has_ended)
+    first = user.heard["visual_odometry"][0]
+    assert first.child_frame_id == "base_link" and "/rover/front/infra1" in launched.output
+    world_T_base = trajectory_of([first]).world_T_body[0]
+    assert np.linalg.norm(world_T_base[:3, 3]) < 0.1 and abs(world_T_base[2, 3]) < 0.03  # a walker's camera tilts
+    assert abs(np.arctan2(world_T_base[1, 0], world_T_base[0, 0])) < 0.05
+    sent = next(m.transforms[0].transform for m in reversed(user.heard["/tf"]) if links([m]) == {("map", "odom")})
+    np.testing.assert_allclose(matrix(sent.translation, sent.rotation) @ their_T_our, np.eye(4), atol=0.02)
+    assert "[tf_" not in launched.output
+    costmap = yaml.safe_load(started.read_text())["global_costmap"]["global_costmap"]["ros__parameters"]
+    assert (costmap["robot_radius"], costmap["static_layer"]["map_topic"]) == (0.3, "/rover/occupancy")
+
+
+def test_a_node_that_dies_at_its_start_ends_the_launch_with_the_cause(workspace, monkeypatch, tmp_path):
+    (tmp_path / "numba.py").write_text("raise AttributeError(\"module 'coverage.types' has no attribute 'Tracer'\")")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    with outsider(), launch(workspace, "vio.launch.py") as launched:
+        assert launched.popen.wait(DEADLINE_S) != 0
+    assert "could not start: AttributeError: module 'coverage.types'" in launched.output
+    assert launched.output.count("process started") == len(NODES)
 
 
 def test_d435i_tracks_with_colour_and_depth_and_lights_the_projector(workspace, monkeypatch):
@@ -168,13 +224,18 @@ def test_vio_locates_a_depth_camera_without_an_imu_in_a_map_that_it_leaves_as_it
     assert (workspace / "again.plumb").read_bytes() == (workspace / "earlier/map.plumb").read_bytes()
 
 
-def test_euroc_plays_a_recording_into_the_nodes(workspace, short_flight):
-    with outsider() as user, launch(workspace, "euroc.launch.py", f"bag:={short_flight}", f"rate:={RATE}") as launched:
+def test_euroc_plays_a_recording_into_the_nodes_and_ends_with_its_files(workspace, short_flight):
+    arguments = f"bag:={short_flight}", f"rate:={RATE}", "out:=flight"
+    with outsider() as user, launch(workspace, "euroc.launch.py", *arguments) as launched:
         for kind, topic in (Odometry, "visual_odometry"), (MarkerArray, "mesh"), (PointCloud2, "points"):
             user.listen(kind, f"/plumb/{topic}")
         user.wait(lambda: user.heard["/plumb/visual_odometry"])
-        user.wait(lambda: "process has finished cleanly" in launched.output)
+        user.wait(lambda: launched.has_ended)
         user.drain()
+    assert launched.popen.returncode == 0 and "[silent]" not in launched.output
+    summary = json.loads((workspace / "flight/summary.json").read_text())
+    assert summary["triangles"] > 50 and summary["accuracy"]["trajectory"]["ate_m"] < 0.03
+    map_file.read(workspace / "flight/map.plumb")
     estimate = trajectory_of(user.heard["/plumb/visual_odometry"])
     assert len(estimate.stamps_ns) > 60
     assert score_trajectory(estimate, open_recording(short_flight).truth).ate_m < 0.03

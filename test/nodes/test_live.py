@@ -1,77 +1,78 @@
 """One `live` graph against the stand-in for the RealSense driver, put through one trouble after another.
 
-The tests run in order, and each leaves the graph tracking. They feed it no faster than it works, whatever the load.
+Each test finds the graph tracking, and may run alone or in any order. They feed it no faster than it works.
 """
 
-import json
 import os
 import signal
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
 
-from feeding import Feeder
-from ros_graph import DEADLINE_S, PLUMB, Process, d435i_walk, is_alive, outsider, trajectory_of, triangle_count, vector
+from feeding import Feeder, truth_at
+from ros_graph import DEADLINE_S, PLUMB, Process, d435i_walk, outsider, shown, trajectory_of, triangle_count
 
 # isort: split
-from nav_msgs.msg import OccupancyGrid, Odometry, Path
+from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
-from scipy.spatial import KDTree
-from sensor_msgs.msg import Image, PointCloud2
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import Image
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
-from plumb_vio.mapping import map_file
 from plumb_vio.nodes.launch.graph import NODES
-from plumb_vio.nodes.stand_in import StandIn
-from plumb_vio.nodes.transport.channels import latched
+from plumb_vio.nodes.playback.driver import StandIn
 from plumb_vio.nodes.transport.runtime import ros_time, stamp_of
-from plumb_vio.pipeline import Pipeline
 from plumb_vio.recordings import open_recording
-from plumb_vio.settings import Settings
 
 ODOMETRY = "odometry"
 
 
 @pytest.fixture(scope="module")
-def yesterday(tmp_path_factory):
-    """The map of an earlier walk, which began on the far side of the room, with its surfels and its frame."""
-    recording, path = open_recording(d435i_walk(), start_s=3.0, duration_s=3.0), tmp_path_factory.mktemp("map") / "map"
-    pipeline = Pipeline(recording.rig, Settings())
-    last = [step.state for item in recording.stream() for step in pipeline.add(item)][-1]
-    pipeline.finish()
-    pipeline.loop_closer.save(path)
-    map_T_truth = last.world_T_body @ np.linalg.inv(truth_at(recording, last.stamp_ns))
-    return SimpleNamespace(path=path, surfels=pipeline.dense_mapper.surfels(2000), map_T_truth=map_T_truth)
-
-
-def truth_at(recording, stamps_ns):
-    return recording.truth.world_T_body[np.searchsorted(recording.truth.stamps_ns, stamps_ns)]
-
-
-@pytest.fixture(scope="module")
-def rig(tmp_path_factory, yesterday):
-    out = tmp_path_factory.mktemp("live")
-    recording, command = open_recording(d435i_walk()), [*PLUMB, "live", "--out", out, "--load-map", yesterday.path]
-    with outsider() as user, Process(command, out / "log") as live:
-        rig = Feeder(user, recording)
-        rig.live, rig.out = live, out
+def graph(tmp_path_factory):
+    with outsider() as user, Process([*PLUMB, "live"], tmp_path_factory.mktemp("live") / "log") as live:
+        rig = Feeder(user, open_recording(d435i_walk()))
+        rig.live = live
         user.listen(Odometry, ODOMETRY)
         user.wait(lambda: "[silent]" in user.values("feature_tracker") and len(user.statuses) == len(NODES))
         rig.complaint = user.values("feature_tracker")["[silent]"]
         rig.early_save = user.call(Trigger, "save_map")
         rig.driver = StandIn(user.node, rig.recording.rig, prefix="/camera")
-        rig.feed_until_tracking()
         yield rig
+
+
+@pytest.fixture
+def rig(graph):
+    """With nothing heard yet, and no subscription left by another test."""
+    graph.feed_until_tracking()
+    graph.user.drain()
+    for heard in graph.user.heard.values():
+        heard.clear()
+    graph.feed_until(lambda: graph.poses)
+    before = set(graph.user.node.subscriptions)
+    yield graph
+    for subscription in set(graph.user.node.subscriptions) - before:
+        graph.user.node.destroy_subscription(subscription)
+
+
+def watch_scene(rig):
+    """The mesh's and the path's messages, from when the mesh has grown."""
+    user = rig.user
+    user.listen(MarkerArray, "mesh")
+    user.listen(Path, "path")
+    arrays = user.heard["mesh"]
+    paths = user.heard["path"]
+    user.wait(lambda: (arrays and paths and len(paths[-1].poses) > 5 and triangle_count(arrays) > 100) or rig.feed(15))
+    return arrays, paths
 
 
 def test_without_a_driver_it_says_what_is_missing(rig):
     assert "no camera images" in rig.complaint and "USB 3" in rig.complaint
     assert rig.live.output.count("no camera images") >= 1
+    assert not rig.early_save.success and "no place has been seen" in rig.early_save.message
 
 
 def test_a_walk_is_tracked_with_nothing_configured(rig):
@@ -94,47 +95,16 @@ def test_parameters_are_described(rig):
     assert [each.name for each in answer.descriptors if each.description and each.read_only] == names
 
 
-def test_the_mesh_is_whole_for_a_late_viewer_and_then_sent_in_parts(rig):
-    arrays, paths = rig.user.heard["/plumb/mesh"], rig.user.heard["/plumb/path"]
+def test_the_mesh_is_whole_for_a_late_viewer_and_comes_again_for_one_that_has_forgotten_it(rig):
+    arrays, _ = watch_scene(rig)
+    late = rig.user.heard["/plumb/mesh"]
+    rig.user.drain()
     rig.user.listen(MarkerArray, "/plumb/mesh")
-    rig.user.listen(Path, "/plumb/path")
-    rig.user.wait(lambda: arrays and paths)  # with no new image
-    assert triangle_count(arrays[:1]) > 100 and len(paths[0].poses) > 5
-    rig.feed_until(lambda: any(len(array.markers) < len(arrays[0].markers) - 1 for array in arrays))
-
-
-def test_it_is_located_in_a_saved_map_and_all_but_the_odometry_moves_there(rig, yesterday):
-    user = rig.user
-    rig.feed_until(lambda: user.values("loop_closer").get("state") == "running")
-    clouds = [user.listen(PointCloud2, topic) for topic in ("dense_map", "points")]
-    grid = user.listen(OccupancyGrid, "occupancy", latched(1))  # as Nav2's static layer subscribes
-
-    def error_m(stamped, pose):
-        true = yesterday.map_T_truth @ truth_at(rig.recording, stamp_of(stamped) - rig.shift_ns)
-        return np.linalg.norm(vector(pose.position) - true[:3, 3])
-
-    def gap_m(topic, step):
-        """From yesterday's surfels to the nearest points of a topic's last cloud."""
-        points = np.frombuffer(user.heard[topic][-1].data, np.float32).reshape(-1, step)[:, :3]
-        return np.median(KDTree(points).query(yesterday.surfels.positions)[0])
-
-    user.wait(lambda: all(user.heard[topic] for topic in ("dense_map", "points", "occupancy")))
-    rig.feed_until(lambda: max(error_m(each, each.pose) for each in user.heard["/plumb/path"][-1].poses) < 0.2)
-    user.wait(lambda: (gap_m("dense_map", 4) < 0.06 and gap_m("points", 3) < 0.25) or rig.feed(15))
-    assert set(user.heard["occupancy"][-1].data) == {-1, 0, 100}
-    assert {user.heard[topic][-1].header.frame_id for topic in ("dense_map", "occupancy")} == {"map"}
-    assert error_m(rig.poses[-1], rig.poses[-1].pose.pose) > 0.5 and rig.error_since(0) < 0.06
-    for subscription in *clouds, grid:
-        user.node.destroy_subscription(subscription)
-
-
-def test_save_map_writes_the_extended_map(rig, yesterday):
-    assert not rig.early_save.success and "no place has been seen" in rig.early_save.message
-    answer = rig.user.call(Trigger, "save_map")
-    assert answer.success and str(rig.out / "map.plumb") in answer.message
-    map_file.read(rig.out / "map.plumb")
-    assert (rig.out / "map.plumb").stat().st_size > yesterday.path.stat().st_size
-    (rig.out / "map.plumb").unlink()
+    rig.user.wait(lambda: any(array.markers[0].action == Marker.DELETEALL for array in late))  # with no new image
+    rig.user.wait(lambda: triangle_count(late) == triangle_count(arrays) > 100)
+    count = len(late)  # RViz clears its markers when its fixed frame is changed
+    rig.user.wait(lambda: triangle_count(late[count:]) == triangle_count(arrays))
+    assert all(len(array.markers) < len(shown(arrays)) for array in late[count:])
 
 
 def test_other_encodings_and_padded_rows_carry_on(rig):
@@ -222,7 +192,9 @@ def test_a_killed_node_is_started_again_and_the_graph_recovers(rig, nodes):
 
 
 def test_a_looped_recording_is_said_and_clears_the_markers(rig):
-    arrays, paths, last_ns = rig.user.heard["/plumb/mesh"], rig.user.heard["/plumb/path"], stamp_of(rig.poses[-1])
+    arrays, paths = watch_scene(rig)
+    rig.feed_until(lambda: stamp_of(rig.poses[-1]) - rig.shift_ns - rig.recording.first_stamp_ns > 8e9)
+    last_ns = stamp_of(rig.poses[-1])
     count = len(arrays)
     rig.rewind()
     rig.feed_until(lambda: "[time_jump]" in rig.user.values("imu_preintegrator"))
@@ -234,17 +206,28 @@ def test_a_looped_recording_is_said_and_clears_the_markers(rig):
     rig.feed_until(lambda: len(paths[-1].poses) > 5)
 
 
-def test_ctrl_c_writes_the_files_and_ends_every_node(rig):
-    children = rig.live.children()
-    assert rig.live.interrupt() == 0
-    assert len(children) == len(NODES) and not any(map(is_alive, children))
-    assert "Traceback" not in rig.live.output
-    summary = json.loads((rig.out / "summary.json").read_text())
-    assert summary["poses"] > 200 and summary["points"] > 0
-    assert all((rig.out / name).stat().st_size > 1000 for name in ("dense.ply", "occupancy.bt", "map.plumb"))
+def test_the_covariance_covers_what_is_missed_while_the_preintegrator_is_dead(rig):
+    rig.feed(5)
+    before = rig.poses[-1]
+    pid = rig.live.pid_of("imu_preintegrator")
+    rig.user.drain()
+    os.kill(pid, signal.SIGKILL)
+    rig.feed(60, patience_s=0.0)
+    rig.user.statuses.clear()
+    rig.user.wait(lambda: "[node_restarted]" in rig.user.values("imu_preintegrator"))
+    rig.feed_until_tracking()
+    after = rig.poses[-1]
+    estimated = trajectory_of([before, after], rig.shift_ns)
+    true = truth_at(rig.recording, estimated.stamps_ns)
+    expected = estimated.world_T_body[0] @ np.linalg.inv(true[0]) @ true[1]
+    sigmas = np.sqrt(after.pose.covariance.reshape(6, 6).diagonal())
+    error_m = np.linalg.norm(expected[:3, 3] - estimated.world_T_body[1, :3, 3])
+    error_rad = Rotation.from_matrix(expected[:3, :3] @ estimated.world_T_body[1, :3, :3].T).magnitude()
+    assert 0.3 < error_m < 3.0 * np.linalg.norm(sigmas[:3])
+    assert error_rad < 3.0 * np.linalg.norm(sigmas[3:])
 
 
-def test_a_misspelt_parameter_ends_a_node_with_the_nearest_one(rig, tmp_path):
+def test_a_misspelt_parameter_ends_a_node_with_the_nearest_one(graph, tmp_path):
     command = [sys.executable, "-m", "plumb_vio.nodes.main", "smoother", "--ros-args", "-p", "smoother.dealy:=0"]
     with Process(command, tmp_path / "log") as node:
         assert node.popen.wait(DEADLINE_S) == 2

@@ -28,13 +28,13 @@ from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.nodes.displays import markers
 from plumb_vio.nodes.displays.dense import occupancy_grid, surfel_cloud
 from plumb_vio.nodes.displays.odometry import OdometryWriter
+from plumb_vio.nodes.displays.poses import rigid_at
 from plumb_vio.nodes.inputs.images import image_message, labels_of
 from plumb_vio.nodes.inputs.queues import Backlog, Companions, Depths, Patience, Waiting
 from plumb_vio.nodes.playback.player import Sample, timeline
-from plumb_vio.nodes.transport.channels import DepthParcel, Estimate, Report, Request, Setup
+from plumb_vio.nodes.transport.channels import DepthImages, Estimate, Report, Request, Setup
 from plumb_vio.nodes.transport.codec import decode, encode
-from plumb_vio.nodes.transport.corrections import rigid_at
-from plumb_vio.nodes.transport.courier import Courier
+from plumb_vio.nodes.transport.image_sender import ImageSender
 from plumb_vio.recordings.topics import IMAGE, Topics
 from plumb_vio.records import Features, Frame, ImuSamples, State, Status
 from plumb_vio.structure.mesh.tiles import Tile
@@ -75,7 +75,7 @@ def records():
         Features(STAMP_NS, True, np.arange(7) + 2**60, rays, rng.normal(size=(7, 2, 2, 2)).astype(np.float32)),
         Estimate(7, STAMP_NS, random_state(rng), None, 2),
         Setup(EUROC.rig(), Topics(("/left", "/right"), ""), (IMAGE, IMAGE)),
-        DepthParcel(7, 0, b"\xff\x00", None),
+        DepthImages(7, 0, b"\xff\x00", None),
         D435I,
         Report("smoother", False, 1, 2, 0.5, (Fault("lag", "5 µs"), Fault("", ""))),
         Report("smoother", True, 0, 0, 0.0, ()),
@@ -231,14 +231,14 @@ def test_a_backlog_sheds_its_oldest_and_is_bounded_whatever_the_stamps():
     assert Backlog(Waiting(0, None) for _ in range(1000)).shed(3) > 900
 
 
-def test_a_courier_packs_only_what_is_asked_for_and_counts_what_it_sheds():
+def test_an_image_sender_packs_only_what_is_asked_for_and_counts_what_it_sheds():
     packed, sent = [], []
-    courier = Courier(sent.append, held=2, is_cautious=False, wake=lambda: courier.deliver())
+    sender = ImageSender(sent.append, held=2, backs_off=False, wake=lambda: sender.deliver())
     for numbers, request in (range(5), Request(is_first=True)), (range(5, 9), Request()):
         for number in numbers:
-            courier.offer(lambda shed, number=number: packed.append(number) or (number, shed))
-            courier.deliver()
-        courier.on_request(request)
+            sender.offer(lambda shed, number=number: packed.append(number) or (number, shed))
+            sender.deliver()
+        sender.on_request(request)
     assert packed == [3, 7] and sent == [(3, 0), (7, 3)]
 
 

@@ -23,8 +23,8 @@ from visualization_msgs.msg import MarkerArray
 
 from plumb_vio.calibration.kalibr import kalibr_text
 from plumb_vio.mapping import map_file
+from plumb_vio.nodes.playback.driver import StandIn
 from plumb_vio.nodes.playback.player import SensorPublishers
-from plumb_vio.nodes.stand_in import StandIn
 from plumb_vio.nodes.transport.runtime import ros_node, ros_time, stamp_of
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.messages import Layout

@@ -48,6 +48,10 @@ def add_out(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("--out", type=Path, required=required, metavar="DIR", help="the folder for the results")
 
 
+def add_composed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--composed", action="store_true", help="run all nodes in one process, which takes less memory")
+
+
 def add_load_map(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--load-map", type=Path, metavar="FILE", help="a map.plumb to localize in")
 

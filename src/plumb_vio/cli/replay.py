@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="play at R times real time, shedding images if need be (default: as fast as the nodes go, losing none)",
     )
+    options.add_composed(parser)
     options.add_recording(parser)
 
 
@@ -23,4 +24,4 @@ def main(args: argparse.Namespace) -> None:
 
     recording, settings = options.inputs_of(args)
     with collecting(args.out, recording.rig, settings, recording) as collector:
-        replay(recording, settings, collector, args.rate)
+        replay(recording, settings, collector, args.out, args.rate, args.composed)

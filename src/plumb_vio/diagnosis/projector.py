@@ -66,7 +66,8 @@ class ProjectorCheck:
             self.fault = Fault(
                 "projector",
                 f"{len(fixed)} bright dots keep their place in {'every other image' if blinks else 'the images'}, "
-                "which hides the motion; turn the projector off (a RealSense: depth_module.emitter_enabled:=0, as "
+                "which hides the motion; turn the projector off (a RealSense: "
+                "`ros2 param set /camera/camera depth_module.emitter_enabled 0`, as "
                 "d435i.launch.py does)",
             )
 

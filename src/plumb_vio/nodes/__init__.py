@@ -1,1 +1,1 @@
-"""The ROS 2 graph: each node wraps one stage, and only converts, queues and publishes. Start at `graph.py`."""
+"""The ROS 2 graph: each node wraps one stage, and only converts, queues and publishes. Start at `launch/graph.py`."""

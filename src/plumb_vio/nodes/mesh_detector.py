@@ -1,12 +1,12 @@
 """`mesh_detector`: keyframes and corrections in; planes back to the smoother, and the mesh, landmarks and path out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 from sensor_msgs.msg import Image
 
 from plumb_vio.errors import Fault, InputError, fault_of
-from plumb_vio.nodes.base import StageNode
+from plumb_vio.nodes.base import Description, StageNode
 from plumb_vio.nodes.displays.scene import PathDisplay, SceneDisplay
 from plumb_vio.nodes.inputs.images import labels_of
 from plumb_vio.nodes.inputs.queues import Backlog, Companions, Patience, Waiting
@@ -14,7 +14,7 @@ from plumb_vio.nodes.inputs.subscription import Input
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Anchor, Estimate, Setup
 from plumb_vio.nodes.transport.corrections import Corrections
-from plumb_vio.nodes.transport.handover import Scene
+from plumb_vio.nodes.transport.results import Scene
 from plumb_vio.nodes.transport.runtime import stamp_of
 from plumb_vio.recordings.topics import IMAGE
 from plumb_vio.records import Correction
@@ -29,13 +29,16 @@ class MeshNode(StageNode):
     def open(self) -> None:
         self._send_planes = channels.PLANES.sender(self.node)
         self._display = SceneDisplay(self.node, self.settings.frames.world)
-        self._path, self._body_T_child = PathDisplay(self.node, self.settings.frames.world), np.eye(4)
-        self._backlog, self._labels = Backlog(), Companions(Patience(LABEL_PATIENCE_S))
+        self._path = PathDisplay(self.node, self.settings.frames.world)
+        self._body_T_child = np.eye(4)
+        self._backlog = Backlog()
+        self._labels = Companions(Patience(LABEL_PATIENCE_S))
         self._awaits_labels = False
         self._time_jumps = 0
 
     def start(self, setup: Setup) -> None:
-        self._setup_used, self._detector = setup, MeshDetector(setup.rig, self.settings)
+        self._setup = setup
+        self._detector = MeshDetector(setup.rig, self.settings)
         self._display.clear()
         self._path.clear()
 
@@ -50,13 +53,12 @@ class MeshNode(StageNode):
     def work(self) -> None:
         if (correction := self._corrections.news()) is not None:
             self._correct(correction)
-        shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
-        self.taken, self.shed = self.taken + shed, self.shed + shed
+        self.counts.add_shed(self._backlog.shed(None if self.terms.is_lossless else MOST_LAG_NS))
         if not self._backlog or (self._awaits_labels and self._labels.is_awaited(self._backlog[0])):
             return
         estimate = self._backlog.popleft().item
         if estimate.time_jumps > self._time_jumps:
-            self.start(self._setup_used)
+            self.start(self._setup)
             self._correct(self._corrections.present())
         self._time_jumps = estimate.time_jumps
         labels = self._labels.take(estimate.frame_stamp_ns)
@@ -66,7 +68,8 @@ class MeshNode(StageNode):
             self._send_planes(planes)
         self._path.add(estimate.keyframe)
         self._display.outdate()
-        self.taken, self.given = self.taken + 1, self.given + 1
+        self.counts.taken += 1
+        self.counts.given += 1
         if self._backlog:
             self.wake()
 
@@ -77,15 +80,16 @@ class MeshNode(StageNode):
         return ()
 
     def close(self) -> None:
-        if (correction := self.handover.take(Correction)) is not None:
-            self._correct(correction)
-            self.handover.put(Scene(self._detector.mesh(), self._detector.planes(), self._detector.landmarks()))
-            if self.is_replayed:
-                self.review()
-                self._display.flush(FLUSH_S)
+        if not self.terms.is_recorded:
+            return
+        self._correct(self._corrections.final(self.terms))
+        self.terms.handover.put(Scene(self._detector.mesh(), self._detector.planes(), self._detector.landmarks()))
+        if self.terms.is_replayed:
+            self.review()
+            self._display.flush(FLUSH_S)
 
-    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
-        return "running", True, {"planes": len(self._detector.planes().ids)}
+    def describe(self) -> Description:
+        return Description(values={"planes": len(self._detector.planes().ids)})
 
     def _correct(self, correction: Correction) -> None:
         with self.in_stage(self._detector.faults):
@@ -98,10 +102,10 @@ class MeshNode(StageNode):
 
     def _on_estimate(self, estimate: Estimate) -> None:
         if estimate.keyframe is None:
-            self.taken += 1
+            self.counts.taken += 1
         else:
             self._backlog.append(Waiting(estimate.frame_stamp_ns, estimate))
-        if self._backlog or self.is_lossless:
+        if self._backlog or self.terms.is_lossless:
             self.wake()
 
     def _on_labels(self, message: Image) -> None:
@@ -110,5 +114,5 @@ class MeshNode(StageNode):
         except InputError as error:
             self.health.add_faults([fault_of(error, "image")])
         else:
-            self._awaits_labels = not self.is_lossless  # a replay sends them before their images
+            self._awaits_labels = not self.terms.is_lossless  # a replay sends them before their images
             self.wake()

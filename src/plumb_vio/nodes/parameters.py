@@ -30,7 +30,9 @@ def read_parameters(node: Node) -> Parameters:
     }
     for name in given:
         node.undeclare_parameter(name)
-    config, cameras, sources = (given.pop(name, "") for name in ("config", "cameras", "calibration"))
+    config = given.pop("config", "")
+    cameras = given.pop("cameras", "")
+    sources = given.pop("calibration", "")
     calibration = tuple(str(source) for source in (sources if isinstance(sources, list) else [sources]) if source)
     if cameras not in ("", "stereo", "rgbd", "mono"):
         raise InputError(f"The parameter cameras is {cameras!r}. Give stereo, rgbd or mono, or leave it out.")

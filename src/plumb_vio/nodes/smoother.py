@@ -2,18 +2,17 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
-from plumb_vio.errors import Fault
+from plumb_vio.geometry.rotations import invert
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.clock import is_jump_back
 from plumb_vio.inertial.order import FrameOrder
-from plumb_vio.nodes.base import StageNode
+from plumb_vio.nodes.base import Description, StageNode
 from plumb_vio.nodes.displays.odometry import OdometryWriter
 from plumb_vio.nodes.inputs.queues import Backlog, Waiting
 from plumb_vio.nodes.transport import channels
@@ -31,7 +30,8 @@ class SmootherNode(StageNode):
         self._send_estimate = channels.ESTIMATES.sender(self.node)
         self._send_refinement = channels.REFINEMENTS.sender(self.node)
         self._publisher = self.node.create_publisher(Odometry, "visual_odometry", 50)
-        self._backlog, self._imu_patience = Backlog(), self.patience(PATIENCE_S)
+        self._backlog = Backlog()
+        self._imu_patience = self.patience(PATIENCE_S)
         self._writer: OdometryWriter | None = None
         self._status = Status.STARTING
         self._preview: Tracked | None = None
@@ -39,12 +39,16 @@ class SmootherNode(StageNode):
         self._clock_ns: int | None = None  # the last stamp of the IMU or, without one, of the images
         self._order = FrameOrder(IncrementBuffer())
         self._resume_ns: int | None = None
-        self._time_jumps = self._resets = self._earlier_resets = 0
+        self._time_jumps = 0
+        self._resets = 0
+        self._earlier_resets = 0  # before this node was started again
         self._latencies_ms: deque[float] = deque(maxlen=100)
 
     def start(self, setup: Setup) -> None:
-        self._rig, self._smoother = setup.rig, Smoother(setup.rig, self.settings)
-        self._status, self._shift_ns = Status.STARTING, round(setup.rig.time_shift_s * 1e9)
+        self._rig = setup.rig
+        self._smoother = Smoother(setup.rig, self.settings)
+        self._status = Status.STARTING
+        self._shift_ns = round(setup.rig.time_shift_s * 1e9)
 
     def subscribe(self, setup: Setup) -> None:
         channels.ANCHOR.listen(self.node, self._on_anchor)
@@ -61,8 +65,7 @@ class SmootherNode(StageNode):
             self._backlog.shed(None)
             return
         self._skip_history()
-        shed = self._backlog.shed(None if self.is_lossless else MOST_LAG_NS)
-        self.taken, self.shed = self.taken + shed, self.shed + shed
+        self.counts.add_shed(self._backlog.shed(None if self.terms.is_lossless else MOST_LAG_NS))
         self._show_preview()
         if not self._is_due():
             return
@@ -73,7 +76,7 @@ class SmootherNode(StageNode):
             state, keyframe = self._smoother.update(self._affordable(tracked.features))
         if state is not None:
             self._status = state.status
-            self._publish(state, tracked)
+            self._publish(state if self.terms.is_lossless else self._smoother.live_state or state, tracked)
         if keyframe is not None:
             self._resets = self._earlier_resets + keyframe.resets
             keyframe = replace(keyframe, resets=self._resets)
@@ -81,18 +84,16 @@ class SmootherNode(StageNode):
             refined = self._rig.refined(keyframe.body_T_camera, keyframe.time_shift_s)
             self._send_refinement(Refinement(refined, state.gyro_bias))
         self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
-        self.taken, self.given = self.taken + 1, self.given + 1
+        self.counts.taken += 1
+        self.counts.given += 1
         self._wake_if_due()
 
-    def review(self) -> Iterable[Fault]:
-        return ()
-
-    def describe(self) -> tuple[str, bool, Mapping[str, object]]:
+    def describe(self) -> Description:
         values: dict[str, object] = {"resets": self._resets}
         if self._latencies_ms:
             median, slow = np.percentile(self._latencies_ms, (50, 95))
             values |= {"latency_ms": f"{median:.1f}", "latency_p95_ms": f"{slow:.1f}"}
-        return self._status.name.lower(), self._status == Status.TRACKING, values
+        return Description(self._status.name.lower(), self._status == Status.TRACKING, values)
 
     def _watch_clock(self, stamp_ns: int) -> None:
         """Without an IMU, a jump shows in those images that the smoother accepts."""
@@ -130,7 +131,7 @@ class SmootherNode(StageNode):
 
     def _affordable(self, features: Features) -> Features:
         """A keyframe with the next already waiting is taken as a plain frame, which costs little and has a pose."""
-        if features.is_keyframe and not self.is_lossless and self._backlog.span_ns > 0:
+        if features.is_keyframe and not self.terms.is_lossless and self._backlog.span_ns > 0:
             return replace(features, is_keyframe=not any(each.item.features.is_keyframe for each in self._backlog))
         return features
 
@@ -149,8 +150,11 @@ class SmootherNode(StageNode):
     def _on_anchor(self, anchor: Anchor) -> None:
         if self._status == Status.STARTING and anchor.state is not None:  # this node has been restarted
             self._smoother.reset(anchor.state)
-            self._status, self._earlier_resets = Status.LOST, anchor.resets + 1  # which tells the maps to look again
+            self._status = Status.LOST
+            self._earlier_resets = anchor.resets + 1  # which tells the maps to look again
             self._resume_ns = anchor.state.stamp_ns - self._shift_ns
+        if anchor.is_base and self.settings.frames.origin == "base":
+            self._smoother.set_origin(invert(anchor.body_T_child.copy()))
         self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._rig)
 
     def _on_increments(self, increments: Increments) -> None:
@@ -178,6 +182,7 @@ class SmootherNode(StageNode):
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._smoother.reset()
-        response.success, response.message = True, "The estimator starts again from its last pose."
+        response.success = True
+        response.message = "The estimator starts again from its last pose."
         self.node.get_logger().info(response.message)
         return response

@@ -3,9 +3,13 @@
     plumb-vio simulate walk --rig d435i --motion walk
     python -m plumb_vio.nodes.stand_in walk
 
-It publishes a recording with the driver's topics, frames and QoS, stamped by the wall clock, with the IMU in bursts.
-A time offset, depth and the projector's dots are options of the simulator. Depth beside one camera goes out as that
-of the colour camera.
+It publishes a recording as the driver would, stamped by the wall clock: with the driver's topics, frames and QoS, the
+topics of image_transport's plugins beside each image, and the IMU in bursts with an interpolated accelerometer. A
+time offset, depth and the projector's dots are options of the simulator. Depth beside one camera goes out as that of
+the colour camera.
+
+If it is given any of the driver's `enable_*` parameters, it also has the driver's defaults, under which the infrared
+cameras and the IMU are off. Otherwise it sends all that the recording has.
 """
 
 import argparse
@@ -16,119 +20,109 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from geometry_msgs.msg import Pose, TransformStamped
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
-from sensor_msgs.msg import CameraInfo
 
 from plumb_vio.calibration.rig import Rig
-from plumb_vio.geometry.rotations import pose
-from plumb_vio.nodes.displays.odometry import fill_pose
-from plumb_vio.nodes.displays.tf import place
-from plumb_vio.nodes.playback.player import Pace, Sample, SensorPublishers, timeline
-from plumb_vio.nodes.transport.channels import latched
-from plumb_vio.nodes.transport.runtime import HAS_TF, NO_LOG_FILES, ros_node, ros_time
-from plumb_vio.recordings import open_recording
+from plumb_vio.nodes.playback.driver import ACCEL_RATES_HZ, PREFIX, DriverOptions, StandIn
+from plumb_vio.nodes.playback.player import Pace, Sample, timeline
+from plumb_vio.nodes.transport.runtime import NO_LOG_FILES, ros_node
+from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.recordings.depth import millimetres
-from plumb_vio.recordings.messages import layout_for
-from plumb_vio.recordings.topics import Topics
-from plumb_vio.records import Array, Frame, ImuSamples
+from plumb_vio.records import Frame, ImuSamples
 
-PREFIX = "/camera/camera"
-BURST_NS = 16_000_000  # gyro samples wait for the next one of the accelerometer, at 63 Hz
 IMAGE_DELAY_NS = 20_000_000  # exposure, read-out and USB
-_LINK_T_OPTICAL = pose(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]), np.zeros(3))
+_DEFAULTS = {"enable_color": True, "enable_depth": True}  # of the driver's switches; the others are off
 
 
-class StandIn:
-    def __init__(self, node: Node, rig: Rig, prefix: str = PREFIX, best_effort: bool = False) -> None:
-        real = layout_for("d435i", rig)
-        imu, depth, *images = (
-            topic.replace(PREFIX, prefix) for topic in (real.topics.imu, real.topics.depth, *real.topics.images)
-        )
-        layout = replace(real, topics=Topics(tuple(images), imu, depth))
-        reliability = ReliabilityPolicy.BEST_EFFORT if best_effort else ReliabilityPolicy.RELIABLE
-        self.sensors = SensorPublishers(
-            node, layout, QoSProfile(depth=10, reliability=reliability), qos_profile_sensor_data
-        )
-        self._infos = [
-            (node.create_publisher(CameraInfo, topic, 10), _camera_info(rig, index, layout.image_frames[0]))
-            for index, topic in enumerate(layout.topics.infos)
-        ]
-        if HAS_TF:
-            from tf2_msgs.msg import TFMessage
+def as_driver(
+    stream: Iterable[ImuSamples | Frame], shift_ns: int, accel_hz: int = ACCEL_RATES_HZ["bmi055"][0]
+) -> Iterator[tuple[int, Sample | Frame]]:
+    """Each message with its stamp shifted and its depth in millimetres, and when the driver would send it.
 
-            node.create_publisher(TFMessage, "/tf_static", latched(1)).publish(TFMessage(transforms=_tree(rig)))
-
-    def send(self, item: Sample | Frame) -> None:
-        self.sensors.send(item)
-        if isinstance(item, Frame):
-            for publisher, info in self._infos:
-                if publisher.get_subscription_count():
-                    info.header.stamp = ros_time(item.stamp_ns)
-                    publisher.publish(info)
-
-
-def as_driver(stream: Iterable[ImuSamples | Frame], shift_ns: int) -> Iterator[tuple[int, Sample | Frame]]:
-    """Each message with its stamp shifted and its depth in millimetres, and when the driver would send it."""
+    The driver holds the gyro's samples until the accelerometer's next, and interpolates that to their stamps.
+    """
+    period_ns = round(1e9 / accel_hz)
+    held: list[Sample] = []
+    last: Sample | None = None  # the accelerometer's last reading
     for due_ns, item in timeline(stream, IMAGE_DELAY_NS):
-        if isinstance(item, Sample):
-            due_ns += -due_ns % BURST_NS
-        elif item.depth is not None:
-            item = replace(item, depth=millimetres(item.depth))
-        yield due_ns + shift_ns, replace(item, stamp_ns=item.stamp_ns + shift_ns)
+        item = replace(item, stamp_ns=item.stamp_ns + shift_ns)
+        if isinstance(item, Frame):
+            yield due_ns + shift_ns, item if item.depth is None else replace(item, depth=millimetres(item.depth))
+            continue
+        held.append(item)
+        if last is None or item.stamp_ns // period_ns != last.stamp_ns // period_ns:
+            yield from ((item.stamp_ns, _interpolated(each, last or item, item)) for each in held)
+            held = []
+            last = item
 
 
-def _camera_info(rig: Rig, index: int, left_frame: str) -> CameraInfo:
-    """The right one names the left frame, and has the baseline."""
-    camera = rig.cameras[index]
-    fx, fy, cx, cy = camera.intrinsics
-    k = np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
-    p = np.c_[k, [fx * rig.right_T_left[0, 3] * index, 0.0, 0.0]]
-    matrices = {"d": [0.0] * 5, "k": k.ravel(), "r": np.eye(3).ravel(), "p": p.ravel()}
-    info = CameraInfo(height=camera.height, width=camera.width, distortion_model="plumb_bob", **matrices)
-    info.header.frame_id = left_frame
-    return info
+def _interpolated(sample: Sample, before: Sample, after: Sample) -> Sample:
+    if not before.stamp_ns < sample.stamp_ns < after.stamp_ns:
+        return sample
+    share = (sample.stamp_ns - before.stamp_ns) / (after.stamp_ns - before.stamp_ns)
+    return replace(sample, accel=[a + share * (b - a) for a, b in zip(before.accel, after.accel, strict=True)])
 
 
-def _tree(rig: Rig) -> list[TransformStamped]:
-    """camera_link is at the left imager. Each stream has a frame with x forward, and below it an optical one."""
-    link_T_body = _LINK_T_OPTICAL @ np.linalg.inv(rig.body_T_cameras[0])
-    streams = ("gyro", "color") if rig.mode == "rgbd" else ("gyro", "infra1", "infra2")
-    mounts = dict(zip(streams, (np.eye(4), *rig.body_T_cameras), strict=False))
-    links = [("gyro_frame", "imu_frame", np.eye(4)), ("imu_frame", "imu_optical_frame", _LINK_T_OPTICAL)]
-    for stream, body_T_optical in mounts.items():
-        links.append(("link", f"{stream}_frame", link_T_body @ body_T_optical @ _LINK_T_OPTICAL.T))
-        links.append((f"{stream}_frame", f"{stream}_optical_frame", _LINK_T_OPTICAL))
-    links.append(("link", "aligned_depth_to_infra1_frame", np.eye(4)))
-    links.append(("aligned_depth_to_infra1_frame", "infra1_optical_frame", _LINK_T_OPTICAL))  # its second parent
-    return [static_transform(f"camera_{parent}", f"camera_{child}", matrix) for parent, child, matrix in links]
+def _streamed(node: Node, rig: Rig) -> frozenset[str]:
+    """Those of `left`, `right`, `depth` and `imu` that the driver's parameters switch on."""
+    given = {name: each.value for name, each in node.get_parameters_by_prefix("").items()}
+    if not any(name.startswith("enable_") for name in given):
+        return DriverOptions().streams
+    value = (_DEFAULTS | given).get
+    is_colour = rig.mode == "rgbd"
+    switches = {
+        "left": value("enable_color" if is_colour else "enable_infra1"),
+        "right": value("enable_infra2"),
+        "depth": value("enable_depth") and (value("align_depth.enable") or not is_colour),
+        "imu": value("enable_gyro") and value("enable_accel") and value("unite_imu_method"),
+    }
+    return frozenset(name for name, is_on in switches.items() if is_on)
 
 
-def static_transform(parent: str, child: str, parent_T_child: Array) -> TransformStamped:
-    message = TransformStamped(child_frame_id=child)
-    message.header.frame_id = parent
-    place(message, fill_pose(Pose(), parent_T_child))
-    return message
+def _accel_hz(node: Node, chip: str) -> int:
+    rates = ACCEL_RATES_HZ[chip]
+    asked = node.get_parameter("accel_fps").value if node.has_parameter("accel_fps") else 0
+    if asked and asked not in rates:
+        node.get_logger().error(f"accel_fps {asked} is invalid for this camera, which stays at {rates[0]}.")
+    return asked if asked in rates else rates[0]
+
+
+def _play(node: Node, recording: Recording, args: argparse.Namespace) -> None:
+    options = DriverOptions(
+        name=node.get_parameter("camera_name").value if node.has_parameter("camera_name") else "camera",
+        streams=_streamed(node, recording.rig),
+        best_effort=args.best_effort,
+        has_udev_rules=args.has_udev_rules,
+    )
+    driver = StandIn(node, recording.rig, args.prefix or node.get_fully_qualified_name(), options)
+    if args.base_height is not None:
+        base_T_link = np.eye(4)
+        base_T_link[2, 3] = args.base_height
+        driver.mount(base_T_link)
+    pace = Pace(args.rate)
+    shift_ns = time.time_ns() - recording.first_stamp_ns
+    for due_ns, item in as_driver(recording.stream(), shift_ns, _accel_hz(node, args.imu_chip)):
+        time.sleep(pace.wait_s(due_ns))
+        driver.send(item)
 
 
 def main(argv: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("recording")
-    parser.add_argument("--prefix", default=PREFIX, help="drivers before 4.55.1 use /camera")
+    parser.add_argument("--prefix", help=f"of the topics (default: {PREFIX}; drivers before 4.55.1 use /camera)")
     parser.add_argument("--best-effort", action="store_true", help="for the images; the IMU always is")
     parser.add_argument("--rate", type=float, default=1.0, help="times real time")
+    parser.add_argument("--imu-chip", choices=ACCEL_RATES_HZ, default="bmi055", help="it decides accel_fps's values")
+    parser.add_argument("--base-height", type=float, metavar="M", help="also send a base_link so far below the camera")
+    parser.add_argument(
+        "--no-udev-rules", dest="has_udev_rules", action="store_false", help="fail to open the IMU, as the driver does"
+    )
     own = argv.index("--ros-args") if "--ros-args" in argv else len(argv)
     args = parser.parse_args(argv[:own])
     recording = open_recording(args.recording)
-    with (
-        ros_node("camera", argv[own:] or NO_LOG_FILES, is_bulky=True, namespace="camera") as node,
-        suppress(KeyboardInterrupt),
-    ):
-        driver, pace = StandIn(node, recording.rig, args.prefix, args.best_effort), Pace(args.rate)
-        for due_ns, item in as_driver(recording.stream(), time.time_ns() - recording.first_stamp_ns):
-            time.sleep(pace.wait_s(due_ns))
-            driver.send(item)
+    options = {"namespace": "camera", "automatically_declare_parameters_from_overrides": True}
+    with ros_node("camera", argv[own:] or NO_LOG_FILES, True, **options) as node, suppress(KeyboardInterrupt):
+        _play(node, recording, args)
 
 
 if __name__ == "__main__":

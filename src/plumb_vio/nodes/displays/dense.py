@@ -1,5 +1,6 @@
 """The dense map as messages for RViz, Nav2 and OctoMap's users."""
 
+import math
 import time
 from array import array
 
@@ -22,14 +23,17 @@ except ImportError:  # the ROS 2 wheels lack it
     Octomap = None
 
 MOST_SURFELS = 300_000
+CLOUD_REPEAT_S = 10.0
 REST = 4.0  # times as long as the messages took to make, before the next
 
 
 class DenseDisplay:
     def __init__(self, node: Node, frame: str) -> None:
-        self._frame, self._rested_s = frame, 0.0
-        self._cloud, self._grid = Display(node, PointCloud2, "dense_map"), Display(node, OccupancyGrid, "occupancy")
-        self._octomap = Octomap and Display(node, Octomap, "octomap")
+        self._frame = frame
+        self._rested_s = 0.0
+        self._cloud = Display(node, PointCloud2, "dense_map", repeat_s=CLOUD_REPEAT_S)
+        self._grid = Display(node, OccupancyGrid, "occupancy", repeat_s=math.inf)
+        self._octomap = Octomap and Display(node, Octomap, "octomap", repeat_s=math.inf)
 
     def outdate(self) -> None:
         for display in filter(None, (self._cloud, self._grid, self._octomap)):
@@ -38,10 +42,12 @@ class DenseDisplay:
     def publish(self, mapper: DenseMapper, stamp_ns: int) -> None:
         if time.monotonic() < self._rested_s:
             return
-        began_s, header = time.thread_time(), Header(stamp=ros_time(stamp_ns), frame_id=self._frame)
+        began_s = time.thread_time()
+        header = Header(stamp=ros_time(stamp_ns), frame_id=self._frame)
         if self._cloud.is_wanted():
             self._cloud.publish(surfel_cloud(header, mapper.surfels(MOST_SURFELS)))
-        wants_grid, wants_octomap = self._grid.is_wanted(), self._octomap and self._octomap.is_wanted()
+        wants_grid = self._grid.is_wanted()
+        wants_octomap = self._octomap and self._octomap.is_wanted()
         if wants_grid or wants_octomap:
             occupancy = mapper.occupancy()
             if wants_grid:
@@ -62,7 +68,10 @@ def surfel_cloud(header: Header, surfels: Surfels) -> PointCloud2:
 def occupancy_grid(header: Header, grid: Grid) -> OccupancyGrid:
     """Its axes are the frame's, since Nav2's static layer takes no notice of the origin's orientation."""
     message = OccupancyGrid(header=header, data=array("b", grid.cells.tobytes()))
-    info, corner = message.info, message.info.origin.position
-    info.map_load_time, info.resolution, (info.height, info.width) = header.stamp, grid.cell_m, grid.cells.shape
+    info = message.info
+    info.map_load_time = header.stamp
+    info.resolution = float(grid.cell_m)
+    info.height, info.width = grid.cells.shape
+    corner = info.origin.position
     corner.x, corner.y, corner.z = grid.origin.tolist()
     return message

@@ -23,7 +23,8 @@ class Health:
         self._recent: dict[str, tuple[float, Fault]] = {}
         self._troubles: list[Fault] = []
         self._unreported: list[Fault] = []
-        self._counted: tuple[float, Mapping[str, int]] = time.monotonic(), {}
+        self._counted_s = time.monotonic()
+        self._counts: Mapping[str, int] = {}
         self._summary: tuple[str, bool, Mapping[str, object]] = WAITING, False, {}
 
     def add_faults(self, faults: Iterable[Fault]) -> None:
@@ -42,21 +43,24 @@ class Health:
 
     def drain(self) -> tuple[Fault, ...]:
         """What has been logged since the last call."""
-        faults, self._unreported = tuple(self._unreported), []
+        faults = tuple(self._unreported)
+        self._unreported = []
         return faults
 
     def publish(self, state: str, is_well: bool, counts: Mapping[str, int], values: Mapping[str, object]) -> None:
         """Each of the running `counts` is shown as a rate."""
-        now, (then, before) = time.monotonic(), self._counted
-        self._counted = now, counts
-        rates = {f"{name}_hz": f"{(count - before.get(name, 0)) / (now - then):.1f}" for name, count in counts.items()}
+        span_s = time.monotonic() - self._counted_s
+        rates = {f"{name}_hz": f"{(count - self._counts.get(name, 0)) / span_s:.1f}" for name, count in counts.items()}
+        self._counted_s += span_s
+        self._counts = counts
         self._summary = state, is_well, {**rates, **values}
         self._send()
 
     def _send(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        now, (state, is_well, values) = time.monotonic(), self._summary
+        now = time.monotonic()
+        state, is_well, values = self._summary
         faults = self._troubles + [fault for when, fault in self._recent.values() if now - when < SHOWN_S]
         level = DiagnosticStatus.WARN if faults or not is_well else DiagnosticStatus.OK
         status = DiagnosticStatus(

@@ -78,12 +78,14 @@ def float_cloud(header: Header, names: Sequence[str], rows: Array) -> PointCloud
 def _marker_array(frame: str, name: str, kind: int, shapes: list[_Shape], is_whole: bool) -> bytes:
     """Serialized. A whole array first clears what the viewer has, with a marker outside our namespace."""
     header = Header(frame_id=frame)
-    markers, contents = [Marker(header=header, action=Marker.DELETEALL)] if is_whole else [], []
+    markers = [Marker(header=header, action=Marker.DELETEALL)] if is_whole else []
+    contents = []
     for shape in shapes:
         finite = np.isfinite(shape.points).all(axis=(1, 2))
         marker = Marker(header=header, ns=name, id=shape.number, type=kind, action=Marker.DELETE)
         if finite.any():
-            marker.action, marker.frame_locked = Marker.ADD, True
+            marker.action = Marker.ADD
+            marker.frame_locked = True
             marker.scale = Vector3(x=LINE_WIDTH_M) if kind == Marker.LINE_LIST else Vector3(x=1.0, y=1.0, z=1.0)
             marker.color = ColorRGBA(**dict(zip("rgba", map(float, shape.colour), strict=True)))
             marker.points = [Point(**dict(zip("xyz", _PLACEHOLDER, strict=True)))]

@@ -1,4 +1,4 @@
-"""The TF tree: where the robot's base is, what we add to the tree, and whether somebody else adds the same."""
+"""What we add to the TF tree, and whether somebody else adds the same."""
 
 import time
 from collections import deque
@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Pose, TransformStamped
-from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-from plumb_vio.calibration.driver import look_up
 from plumb_vio.errors import Fault
-from plumb_vio.nodes.displays.odometry import fill_pose
-from plumb_vio.nodes.transport.channels import latched
-from plumb_vio.nodes.transport.corrections import rigid_at
-from plumb_vio.nodes.transport.runtime import HAS_TF, passing_subscription, stamp_of
+from plumb_vio.geometry.rotations import invert
+from plumb_vio.nodes.displays.poses import fill_pose, flattened, rigid_at, transform_matrix
+from plumb_vio.nodes.transport.runtime import HAS_TF, count_publishers, passing_subscription, ros_time, stamp_of
 from plumb_vio.records import Array
 from plumb_vio.settings.frames import FrameSettings
 
@@ -25,55 +22,70 @@ if HAS_TF:
 # /tf is too busy to be heard all the time.
 LISTEN_S = 1.5
 LISTEN_EVERY_S = 30.0
+POSTDATED_NS = 100_000_000  # map to odom beside another node's odometry, whose stamps may be newer than ours
+FURTHEST_PAIRED_NS = 60_000_000  # between that node's stamp and ours
+UNPAIRED_S = 3.0
+_OVERHEARING = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
-class StaticFrames:
-    """All that /tf_static has said; nothing, where ROS has no tf2_msgs."""
-
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._links: dict[tuple[str, str], TransformStamped] = {}
-        if HAS_TF:
-            node.create_subscription(TFMessage, "/tf_static", self._on_message, latched(100))
-
-    @property
-    def is_offered(self) -> bool:
-        return HAS_TF and self._node.count_publishers("/tf_static") > 0
-
-    @property
-    def transforms(self) -> list[TransformStamped]:
-        return list(self._links.values())
-
-    @property
-    def parents(self) -> dict[str, str]:
-        return {child: parent for parent, child in self._links}
-
-    def mount(self, imu_frame: str, base: str) -> tuple[str, Array]:
-        """The frame to give odometry for, and body_T_that.
-
-        It is the base where TF links it to the IMU. Otherwise it is the top of the IMU's tree, which has no parent
-        yet. Where TF knows neither frame, the IMU is the base.
-        """
-        known, parents = {frame for link in self._links for frame in link}, self.parents
-        top = imu_frame.lstrip("/")
-        if not top or not known & {top, base}:
-            return base, np.eye(4)
-        for _ in parents:  # bounded, in case the tree has a loop
-            top = parents.get(top, top)
-        for frame in (base, top):
-            if (body_T_frame := look_up(self.transforms, imu_frame, frame)) is not None:
-                return frame, body_T_frame
-        return imu_frame, np.eye(4)
-
-    def _on_message(self, message: Any) -> None:
-        for each in message.transforms:
-            self._links[each.header.frame_id.lstrip("/"), each.child_frame_id.lstrip("/")] = each
-
-
-def place(message: TransformStamped, pose: Pose) -> None:
-    position, translation = pose.position, message.transform.translation
-    translation.x, translation.y, translation.z = position.x, position.y, position.z
+def place(message: TransformStamped, parent_T_child: Array) -> None:
+    pose = fill_pose(Pose(), parent_T_child)
+    translation = message.transform.translation
+    translation.x = pose.position.x
+    translation.y = pose.position.y
+    translation.z = pose.position.z
     message.transform.rotation = pose.orientation
+
+
+def link(parent: str, child: str, parent_T_child: Array | None = None) -> TransformStamped:
+    message = TransformStamped(child_frame_id=child)
+    message.header.frame_id = parent
+    if parent_T_child is not None:
+        place(message, parent_T_child)
+    return message
+
+
+class ForeignOdometry:
+    """Another node's odom to base, such as robot_localization's. Its `odom` drifts away from ours."""
+
+    def __init__(self, node: Node, frames: FrameSettings) -> None:
+        self._frames = frames
+        self._ours: deque[tuple[int, Array]] = deque(maxlen=400)
+        self._theirs: deque[TransformStamped] = deque(maxlen=100)
+        self._pair: tuple[Array, Array] | None = None
+        self._paired_s = time.monotonic()
+        node.create_subscription(TFMessage, "/tf", self._on_tf, _OVERHEARING)
+
+    def pair(self, stamp_ns: int, odom_T_base: Array) -> tuple[Array, Array] | None:
+        """Takes our latest pose. Returns our pose and theirs at the latest instant for which both are known."""
+        self._ours.append((stamp_ns, odom_T_base))
+        theirs = None
+        while self._theirs and stamp_of(self._theirs[0]) <= stamp_ns:
+            theirs = self._theirs.popleft()
+        if theirs is not None:
+            their_ns = stamp_of(theirs)
+            our_ns, ours = min(self._ours, key=lambda each: abs(each[0] - their_ns))
+            matrix = transform_matrix(theirs.transform.translation, theirs.transform.rotation)
+            if abs(our_ns - their_ns) < FURTHEST_PAIRED_NS and matrix is not None:
+                self._pair = ours, matrix
+                self._paired_s = time.monotonic()
+        return self._pair
+
+    def review(self) -> list[Fault]:
+        if not self._ours or time.monotonic() - self._paired_s < UNPAIRED_S:
+            return []
+        frames = self._frames
+        message = (
+            f"frames.publish_odom_tf is false, but no other node sends {frames.odom} -> {frames.base} on the camera's "
+            "clock. Start that node with the same use_sim_time, or set frames.publish_odom_tf to true."
+        )
+        return [Fault("tf_missing", message)]
+
+    def _on_tf(self, message: Any) -> None:
+        wanted = self._frames.odom, self._frames.base
+        self._theirs.extend(
+            each for each in message.transforms if (each.header.frame_id, each.child_frame_id) == wanted
+        )
 
 
 class Broadcaster:
@@ -81,16 +93,16 @@ class Broadcaster:
 
     def __init__(self, node: Node, frames: FrameSettings) -> None:
         self._node = node
+        self._frames = frames
         self._publisher = node.create_publisher(TFMessage, "/tf", 100)
-        self._moving, self._offset = TransformStamped(), TransformStamped(child_frame_id=frames.odom)
-        self._moving.header.frame_id, self._offset.header.frame_id = frames.odom, frames.map
-        self._alone = TFMessage(transforms=[self._moving])
-        self._message = TFMessage(transforms=[self._moving, self._offset]) if frames.map else self._alone
-        self._map_T_odom: Array | None = None
-        self._is_scaled = False
+        self._foreign = None if frames.publish_odom_tf else ForeignOdometry(node, frames)
+        self._odom_to_base = link(frames.odom, frames.base)
+        self._map_to_odom = link(frames.map, frames.odom)
+        self._placed: Array | None = None  # the rigid map_T_odom that `_map_to_odom` holds
         self._sent_ns: deque[int] = deque(maxlen=2000)
         self._listener: Any = None
-        self._listened = (0.0, 1)  # when, and to how many publishers
+        self._listened_s = 0.0
+        self._publishers = 1  # of /tf, when it was last listened to
         self._overheard: dict[str, str] = {}
         self._rivals: dict[str, str] = {}  # another parent of each frame
 
@@ -98,54 +110,84 @@ class Broadcaster:
     def is_heard(self) -> bool:
         return self._publisher.get_subscription_count() > 0
 
-    def send(self, odometry: Odometry, map_T_odom: Array | None) -> None:
+    def send(self, stamp_ns: int, child_frame: str, odom_T_base: Array, map_T_odom: Array | None) -> None:
         """Where the map is not known, only the odometry goes out."""
-        pose = odometry.pose.pose
-        place(self._moving, pose)
-        self._moving.child_frame_id = odometry.child_frame_id
-        if map_T_odom is not None and (map_T_odom is not self._map_T_odom or self._is_scaled):
-            self._map_T_odom, self._is_scaled = map_T_odom, abs(np.linalg.norm(map_T_odom[:3, 0]) - 1.0) > 1e-6
-            position = np.array([pose.position.x, pose.position.y, pose.position.z])
-            place(self._offset, fill_pose(Pose(), rigid_at(map_T_odom, position)))
-        message = self._alone if map_T_odom is None else self._message
-        for each in message.transforms:
-            each.header.stamp = odometry.header.stamp
-        self._sent_ns.append(stamp_of(odometry))
-        self._publisher.publish(message)
+        transforms = []
+        sent_T_base = flattened(odom_T_base) if self._frames.planar else odom_T_base
+        pair: tuple[Array, Array] | None = odom_T_base, sent_T_base
+        if self._foreign is None:
+            self._odom_to_base.child_frame_id = child_frame
+            place(self._odom_to_base, sent_T_base)
+            transforms.append(self._odom_to_base)
+        else:
+            pair = self._foreign.pair(stamp_ns, odom_T_base)
+            stamp_ns += POSTDATED_NS
+        if self._frames.map and map_T_odom is not None and pair is not None:
+            self._place_map(map_T_odom, *pair)
+            transforms.append(self._map_to_odom)
+        if transforms:
+            stamp = ros_time(stamp_ns)
+            for each in transforms:
+                each.header.stamp = stamp
+            self._sent_ns.append(stamp_ns)
+            self._publisher.publish(TFMessage(transforms=transforms))
 
-    def conflicts(self, child_frame: str, static_parents: dict[str, str]) -> list[Fault]:
+    def review(self, child_frame: str, static_parents: dict[str, str]) -> list[Fault]:
         """Call about once a second."""
-        self._moving.child_frame_id = child_frame
-        self._eavesdrop()
+        self._odom_to_base.child_frame_id = child_frame
+        self._listen_for_rivals()
         parents = self._rivals | static_parents
-        for frame in (each.child_frame_id for each in self._message.transforms):
+        for frame in self._children():
             if frame in parents:
                 if frame != child_frame:
                     fix = "set frames.map to ''"
                 elif frame in static_parents:
                     fix = f"set frames.base to {parents[frame]}"
                 else:
-                    fix = "set frames.publish_tf to false"
+                    fix = "set frames.publish_odom_tf to false (frames.publish_tf, if it sends map too)"
                 message = f"Another node sends {parents[frame]} -> {frame}, and a frame can have only one parent. "
                 return [Fault("tf_conflict", f"{message}Stop that, or {fix}.")]
-        return []
+        return self._foreign.review() if self._foreign else []
 
-    def _eavesdrop(self) -> None:
-        now, publishers = time.monotonic(), self._node.count_publishers("/tf")
+    def _place_map(self, map_T_odom: Array, odom_T_base: Array, sent_T_base: Array) -> None:
+        """So that the tree gives the base's pose in the map, with `sent_T_base` as its link from odom to base."""
+        is_plain = sent_T_base is odom_T_base
+        if is_plain and map_T_odom is self._placed:
+            return
+        rigid = rigid_at(map_T_odom, odom_T_base[:3, 3])
+        if is_plain:
+            self._placed = map_T_odom if np.allclose(rigid, map_T_odom) else None
+            place(self._map_to_odom, rigid)
+        elif self._frames.planar:
+            place(self._map_to_odom, flattened(rigid @ odom_T_base) @ invert(flattened(sent_T_base)))
+        else:
+            place(self._map_to_odom, rigid @ odom_T_base @ invert(sent_T_base))
+
+    def _children(self) -> list[str]:
+        """The frames to which we give a parent."""
+        base = [self._odom_to_base.child_frame_id] if self._foreign is None else []
+        return base + ([self._frames.odom] if self._frames.map else [])
+
+    def _listen_for_rivals(self) -> None:
+        now_s = time.monotonic()
+        publishers = count_publishers(self._node, "/tf")
         if self._listener is not None:
             self._rivals |= self._overheard
-            if now - self._listened[0] > LISTEN_S:
+            if now_s - self._listened_s > LISTEN_S:
                 self._node.destroy_subscription(self._listener)
-                self._listener, self._rivals = None, self._overheard
-        elif publishers < 2:
-            self._listened, self._rivals = (now, publishers), {}
-        elif publishers != self._listened[1] or now - self._listened[0] > LISTEN_EVERY_S:
-            qos = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
-            self._listener = passing_subscription(self._node, TFMessage, "/tf", self._on_tf, qos)
-            self._listened, self._overheard = (now, publishers), {}
+                self._listener = None
+                self._rivals = self._overheard
+            return
+        if publishers < 2:
+            self._rivals = {}
+        elif publishers != self._publishers or now_s - self._listened_s > LISTEN_EVERY_S:
+            self._listener = passing_subscription(self._node, TFMessage, "/tf", self._on_tf, _OVERHEARING)
+            self._listened_s = now_s
+            self._overheard = {}
+        self._publishers = publishers
 
     def _on_tf(self, message: Any) -> None:
-        ours = [each.child_frame_id for each in self._message.transforms]
+        ours = self._children()
         for each in message.transforms:
             if each.child_frame_id in ours and stamp_of(each) not in self._sent_ns:
                 self._overheard[each.child_frame_id] = each.header.frame_id

@@ -22,13 +22,16 @@ class Cameras:
     """Left images wait in `lefts` for what gives the odometry its depths: a right image, or a depth image."""
 
     def __init__(self, node: Node, setup: Setup, patience: Patience, queue: int, on_image: Callable[[], None]) -> None:
-        topics, self._setup, self._on_image = setup.topics, setup, on_image
+        topics = setup.topics
+        self._setup = setup
+        self._on_image = on_image
         self.lefts = Backlog()
-        self._is_stereo, self._unpaired = setup.rig.is_stereo, 0
+        self._is_stereo = setup.rig.is_stereo
+        self._unpaired = 0
         self._seconds = Companions(patience) if self._is_stereo else Depths(patience, setup.is_played)
         wanted = (*topics.images, topics.depth) if setup.rig.mode == "rgbd" else topics.images
         self.inputs = [
-            Input(node, topic, setup.type_of(topic), partial(self._on_message, index), queue)
+            Input(node, topic, setup.type_of(topic), partial(self._on_message, index), queue, setup.is_played)
             for index, topic in enumerate(wanted)
         ]
 

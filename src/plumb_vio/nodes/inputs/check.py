@@ -9,15 +9,16 @@ from rclpy.node import Node
 
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.checkup import Checkup
-from plumb_vio.errors import InputError
-from plumb_vio.nodes.imu_preintegrator import samples_of
+from plumb_vio.errors import Fault, InputError
+from plumb_vio.nodes.inputs import realsense
 from plumb_vio.nodes.inputs.cameras import Cameras
 from plumb_vio.nodes.inputs.discovery import Discovery
 from plumb_vio.nodes.inputs.queues import Patience
-from plumb_vio.nodes.inputs.subscription import Input
+from plumb_vio.nodes.inputs.subscription import Input, samples_of
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.nodes.transport.channels import Setup
-from plumb_vio.nodes.transport.runtime import ros_node, spin_until
+from plumb_vio.nodes.transport.executors import spin_until
+from plumb_vio.nodes.transport.runtime import ros_node
 from plumb_vio.recordings.topics import IMU
 from plumb_vio.settings import Settings
 from plumb_vio.warm_up import warm_up
@@ -25,7 +26,8 @@ from plumb_vio.warm_up import warm_up
 FINDING_S = 10.0
 POLL_S = 0.05
 PAIRING_S = 0.3
-IMAGE_DEPTH, IMU_DEPTH = 60, 4000
+IMAGE_DEPTH = 60
+IMU_DEPTH = 4000
 
 
 def check_live(
@@ -37,7 +39,11 @@ def check_live(
         warm_up(setup.rig, settings, ["tracker"])
         topics = ", ".join(setup.topics.sensors)
         print(f"Listening to {topics} for {duration_s:g} s. Turn the rig about each axis.", flush=True)
-        return _Listener(node, setup, Checkup(setup.rig, settings)).listen(duration_s)
+        checkup = Checkup(setup.rig, settings)
+        checkup.calibration_origins = setup.origins
+        if setup.topics.is_realsense and not setup.is_played and (cause := realsense.connection_fault()):
+            checkup.note(Fault("usb", cause))
+        return _Listener(node, setup, checkup).listen(duration_s)
 
 
 def _find(node: Node, discovery: Discovery) -> Setup:
@@ -53,7 +59,8 @@ def _find(node: Node, discovery: Discovery) -> Setup:
 
 class _Listener:
     def __init__(self, node: Node, setup: Setup, checkup: Checkup) -> None:
-        self._node, self._checkup = node, checkup
+        self._node = node
+        self._checkup = checkup
         self._samples: deque[Any] = deque()
         self._cameras = Cameras(node, setup, Patience(PAIRING_S), IMAGE_DEPTH, lambda: None)
         self._inputs = list(self._cameras.inputs)

@@ -12,8 +12,9 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import Fault, InputError, fault_of
-from plumb_vio.nodes.displays.tf import StaticFrames
-from plumb_vio.nodes.inputs.subscription import REALSENSE_ADVICE, SILENT_S, Input, published_types
+from plumb_vio.nodes.inputs import realsense
+from plumb_vio.nodes.inputs.static_frames import StaticFrames
+from plumb_vio.nodes.inputs.subscription import SILENT_S, Input, published_types
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Played, Setup
@@ -31,7 +32,8 @@ class Discovery:
         self._topics = Topics((), "")
         self._types: dict[str, str] = {}
         self.troubles: list[Fault] = []
-        self._node, self._parameters = node, parameters
+        self._node = node
+        self._parameters = parameters
         self._named = load_calibration(parameters.calibration)
         self._began_s = self._changed_s = time.monotonic()
         self._heard_all_s: float | None = None
@@ -42,7 +44,8 @@ class Discovery:
         self._frames = StaticFrames(node)
 
     def poll(self) -> Setup | None:
-        self.troubles, self._types = [], published_types(self._node)
+        self.troubles = []
+        self._types = published_types(self._node)
         try:
             carried = self._carried() if self._find_topics() else None
             setup = None if carried is None else self._setup(carried)
@@ -56,9 +59,10 @@ class Discovery:
         return setup
 
     def _find_topics(self) -> bool:
-        types, asked = self._types, self._parameters
+        types = self._types
+        asked = self._parameters
         if not any(kind in (IMAGE, COMPRESSED_IMAGE) and "tracks_image" not in name for name, kind in types.items()):
-            raise InputError(f"[silent] The ROS graph has no camera images. Start the driver. {REALSENSE_ADVICE}")
+            raise InputError(f"[silent] The ROS graph has no camera images. Start the driver. {realsense.advice()}")
         try:
             topics = find_topics(
                 types, asked.settings.topics, self._named, "The ROS graph", asked.cameras, asked.use_imu
@@ -66,12 +70,15 @@ class Discovery:
         except InputError as error:
             raise InputError(str(fault_of(error, "silent"))) from error
         if topics != self._topics:
-            self._topics, self._changed_s, self._heard_all_s = topics, time.monotonic(), None
+            self._topics = topics
+            self._changed_s = time.monotonic()
+            self._heard_all_s = None
         return time.monotonic() - self._changed_s > SETTLING_S
 
     def _carried(self) -> Played | None:
         """What the publishers say of the rig; None until they have said it."""
-        topics, played = self._topics, channels.played_calibration(self._topics.images[0])
+        topics = self._topics
+        played = channels.played_calibration(topics.images[0])
         self._is_played = played.topic in self._types
         if self._is_played:
             if played.topic not in self._played:
@@ -99,7 +106,7 @@ class Discovery:
         if has_imu and not self._topics.imu:
             raise InputError(
                 "[silent] The ROS graph has no IMU. Start it, or do without through --no-imu or use_imu:=false. "
-                + REALSENSE_ADVICE
+                + realsense.advice()
             )
         if has_depth and not self._topics.depth:
             raise InputError(
@@ -118,7 +125,8 @@ class Discovery:
         return not missing or bool(self.troubles and self._named.cameras and set(missing) <= set(self._topics.infos))
 
     def _from_driver(self) -> Calibration | None:
-        topics, transforms = self._topics, self._frames.transforms
+        topics = self._topics
+        transforms = self._frames.transforms
         frames = [self._samples[topic].header.frame_id for topic in topics.images]
         imu_frame = self._samples[topics.imu].header.frame_id if topics.imu else ""
         self._heard_all_s = self._heard_all_s or time.monotonic()
@@ -136,24 +144,29 @@ class Discovery:
             raise
 
     def _setup(self, carried: Played) -> Setup:
-        asked, topics = self._parameters, self._topics
-        cameras, has_right = asked.cameras, len(topics.images) > 1
-        has_imu, has_depth = carried.has_imu and asked.use_imu, carried.has_depth and cameras != "mono"
+        asked = self._parameters
+        topics = self._topics
+        cameras = asked.cameras
+        has_right = len(topics.images) > 1
+        has_imu = carried.has_imu and asked.use_imu
+        has_depth = carried.has_depth and cameras != "mono"
         self._require(has_imu, has_depth or cameras == "rgbd")
         calibration = load_calibration(asked.calibration, carried.calibration)
         expected = len(carried.calibration.cameras or calibration.cameras or ())
         if not has_right and (cameras == "stereo" or (cameras is None and expected > 1)):
             raise InputError(
                 f"[silent] Nobody publishes a right image for {topics.images[0]}. Start that stream, name it in "
-                f"topics.right, or set cameras to {'rgbd' if has_depth else 'mono'}. {REALSENSE_ADVICE}"
+                f"topics.right, or set cameras to {'rgbd' if has_depth else 'mono'}. {realsense.advice()}"
             )
         rig = calibration.rig(cameras or (None if has_right else "rgbd" if has_depth else "mono"), has_imu, has_depth)
-        topics, left = topics.of(rig), self._samples.get(topics.images[0])
+        topics = topics.of(rig)
+        of_body = self._samples.get(topics.imu or topics.images[0])
         return Setup(
             rig,
             topics,
             tuple(self._types[topic] for topic in topics.sensors),
             self._is_played,
             0.0 if self._is_played else asked.settings.topics.depth_unit_m,
-            left.header.frame_id if left and not has_imu else "",
+            of_body.header.frame_id if of_body else "",
+            calibration.origins_for(rig),
         )

@@ -22,7 +22,8 @@ _LABEL_BYTES = {"mono8": 1, "8UC1": 1, "mono16": 2, "16UC1": 2, "32SC1": 4}
 
 def frame_of(setup: Setup, left: Picture, right: Picture | None = None, depth: Picture | None = None) -> Frame:
     """Raises InputError for an image that cannot be read, or does not fit the calibration."""
-    cameras, topics = setup.rig.cameras, setup.topics
+    cameras = setup.rig.cameras
+    topics = setup.topics
     pictures = [_pixels(each, topic) for each, topic in zip((left, right), topics.images, strict=False) if each]
     greys = [
         check_size(to_grey(picture), camera, f"The image on {topic}")
@@ -59,6 +60,7 @@ def image_message(image: Array, stamp_ns: int, frame: str = "", encoding: str = 
     """Without cv_bridge, whose wheel cannot write images under NumPy 2."""
     height, width = image.shape[:2]
     message = Image(height=height, width=width, encoding=encoding, step=image.nbytes // height)
-    message.header.stamp, message.header.frame_id = ros_time(stamp_ns), frame
+    message.header.stamp = ros_time(stamp_ns)
+    message.header.frame_id = frame
     message.data = array("B", image.tobytes())
     return message

@@ -14,7 +14,8 @@ class Patience:
     """How long an input may wait for another stream. Once it has run out, nothing waits until that stream is heard."""
 
     def __init__(self, limit_s: float) -> None:
-        self._limit_s, self._has_run_out = limit_s, False
+        self._limit_s = limit_s
+        self._has_run_out = False
 
     def heard(self) -> None:
         self._has_run_out = False
@@ -76,7 +77,8 @@ class Depths(Companions):
 
     def __init__(self, patience: Patience, is_exact: bool) -> None:
         super().__init__(patience)
-        self._is_exact, self._period_ns = is_exact, 0
+        self._is_exact = is_exact
+        self._period_ns = 0
 
     def add(self, stamp_ns: int, message: Any) -> None:
         if self._recent and not self._is_exact:

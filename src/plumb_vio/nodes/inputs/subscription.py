@@ -1,16 +1,19 @@
 """A subscription to a sensor, which suits its publishers and notices when they fall silent."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 from plumb_vio.errors import Fault
-from plumb_vio.nodes.transport.runtime import passing_subscription
+from plumb_vio.nodes.inputs import realsense
+from plumb_vio.nodes.transport.runtime import passing_subscription, stamp_of
 from plumb_vio.recordings import topics
+from plumb_vio.records import ImuSamples
 
 SILENT_S = 3.0
 MESSAGES = {
@@ -19,10 +22,6 @@ MESSAGES = {
     topics.IMU: Imu,
     topics.CAMERA_INFO: CameraInfo,
 }
-REALSENSE_ADVICE = (
-    "A RealSense needs a USB 3 port and the driver options enable_infra1, enable_infra2, enable_gyro, enable_accel "
-    "and unite_imu_method:=2."
-)
 
 
 def published_types(node: Node) -> dict[str, str]:
@@ -30,12 +29,25 @@ def published_types(node: Node) -> dict[str, str]:
     return {name: kinds[0] for name, kinds in node.get_topic_names_and_types() if node.count_publishers(name)}
 
 
+def samples_of(messages: Collection[Imu]) -> ImuSamples:
+    vectors = [(each.angular_velocity, each.linear_acceleration) for each in messages]
+    rows = np.array([(w.x, w.y, w.z, a.x, a.y, a.z) for w, a in vectors])
+    return ImuSamples(np.array([stamp_of(each) for each in messages]), rows[:, :3], rows[:, 3:])
+
+
 class Input:
     """Reliable where every publisher is, since best effort loses large images; otherwise best effort."""
 
-    def __init__(self, node: Node, topic: str, kind: str, callback: Callable[[Any], None], depth: int) -> None:
-        self.topic, self.is_heard = topic, False
-        self._node, self._kind, self._callback, self._depth = node, kind, callback, depth
+    def __init__(
+        self, node: Node, topic: str, kind: str, callback: Callable[[Any], None], depth: int, is_played: bool = False
+    ) -> None:
+        self.topic = topic
+        self.is_heard = False
+        self._node = node
+        self._kind = kind
+        self._callback = callback
+        self._depth = depth
+        self._is_played = is_played
         self._heard_s = time.monotonic()
         self._reliability = self._offered() or ReliabilityPolicy.BEST_EFFORT
         self._subscription = self._subscribe()
@@ -54,7 +66,8 @@ class Input:
             self.close()
             self._reliability = offered
             self._subscription = self._subscribe()
-        return [self._silence(has_publisher=offered is not None)] if self.is_silent() else []
+        awaits_nodes = self._is_played and offered is not None and not self.is_heard  # as a player does
+        return [self._silence(has_publisher=offered is not None)] if self.is_silent() and not awaits_nodes else []
 
     def close(self) -> None:
         self._node.destroy_subscription(self._subscription)
@@ -68,15 +81,18 @@ class Input:
         return passing_subscription(self._node, MESSAGES[self._kind], self.topic, self._on_message, qos)
 
     def _on_message(self, message: Any) -> None:
-        self._heard_s, self.is_heard = time.monotonic(), True
+        self._heard_s = time.monotonic()
+        self.is_heard = True
         self._callback(message)
 
     def _silence(self, has_publisher: bool) -> Fault:
+        silence = f"{self.topic} has been silent for {time.monotonic() - self._heard_s:.0f} s."
+        if self._is_played:
+            return Fault("silent", f"{silence} The recording has {'a gap' if has_publisher else 'ended'}.")
+        if cause := realsense.connection_fault():
+            return Fault("silent", f"{silence} {cause}")
         similar = sorted(name for name, kind in published_types(self._node).items() if kind == self._kind)
         others = ", ".join([name for name in similar if name != self.topic and "tracks_image" not in name][:6])
         cause = "Its publisher sends nothing" if has_publisher else "Nobody publishes it"
-        return Fault(
-            "silent",
-            f"{self.topic} has been silent for {time.monotonic() - self._heard_s:.0f} s. {cause}: check the driver "
-            f"and the cable. Similar topics: {others or 'none'}. {REALSENSE_ADVICE}",
-        )
+        advice = f"check the driver and the cable. Similar topics: {others or 'none'}. {realsense.advice(self.topic)}"
+        return Fault("silent", f"{silence} {cause}: {advice}".rstrip())

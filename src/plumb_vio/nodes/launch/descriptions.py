@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import yaml
 from ament_index_python.packages import PackageNotFoundError, get_package_share_directory
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
 from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
@@ -15,118 +16,91 @@ from launch_ros.substitutions import ExecutableInPackage
 
 from plumb_vio.errors import InputError
 from plumb_vio.nodes.launch import graph
+from plumb_vio.nodes.launch.arguments import COMMON, D435I, EUROC, VIO, Arguments
+from plumb_vio.nodes.launch.restarts import NodeError, Restarts, in_words
+from plumb_vio.nodes.launch.run_folder import RunFolder, new_run_folder
 
-Arguments = Mapping[str, str]
-
-# Each argument's default and description.
-_COMMON = {
-    "rviz": ("false", "Whether to open RViz."),
-    "namespace": (graph.NAMESPACE, "Of the nodes and their topics."),
-    "config": ("", "A YAML file of settings."),
-    "calibration": ("", "Kalibr, OpenVINS or ASL files or folders, or a preset; commas between several."),
-    "cameras": ("", "stereo, rgbd or mono. Empty uses all."),
-    "use_imu": ("true", "Whether to use an IMU."),
-    "load_map": ("", "A map.plumb to localize in: the setting map.load."),
-    "extend_map": ("", "Whether to add to the loaded map: the setting map.extend."),
-    "save_map": ("", "Where the service save_map and Ctrl-C write the map: the setting map.save."),
-    "dense": ("", "Whether to build a dense map, where there is depth: the setting dense.enabled."),
-    "nodes": ("all", f"Which nodes run on this host: all, or some of {','.join(graph.NODES)}."),
-    "base_frame": ("", "The setting frames.base."),
-    "publish_tf": ("", "The setting frames.publish_tf."),
-    "use_sim_time": ("false", "Whether ROS time follows /clock."),
-}
-_INPUTS = ("left", "right", "depth", "imu")
-# The settings that arguments stand for.
-_TEXTS = {"base_frame": "frames.base", **{name: f"topics.{name}" for name in _INPUTS}}
-_PATHS = {"load_map": "map.load", "save_map": "map.save"}
-_SWITCHES = {"publish_tf": "frames.publish_tf", "extend_map": "map.extend", "dense": "dense.enabled"}
-_TRUTHS = {"true": True, "1": True, "false": False, "0": False}
+ALL_ENDING_S = sum(kind.ending_s for kind in graph.NODES.values())  # since some nodes wait for others as they end
+_FOLDERS: list[Any] = []
 
 
 def vio() -> LaunchDescription:
     """The nodes, for any rig whose driver runs."""
-    own = {name: ("", f"The setting topics.{name}. Empty finds the topic.") for name in _INPUTS}
-    return _description(own, lambda arguments: [])
+    return _description(VIO, _rviz)
 
 
 def d435i() -> LaunchDescription:
     """The RealSense driver and the nodes."""
-    own = {
-        "driver": ("true", "Whether to start the driver. Give false if it runs already."),
-        "serial_no": ("", "Which camera, where there are several."),
-        "cameras": ("stereo", "stereo or mono for the infrared cameras, or rgbd for colour and depth."),
-        "dense": ("false", "Whether to stream depth, and build a dense map from it."),
-    }
-    return _description(own, _driver)
+    return _description(D435I, lambda arguments: [*_driver(arguments), *_rviz(arguments)])
 
 
 def euroc() -> LaunchDescription:
     """A recording, played into the nodes."""
-    own = {
-        "bag": (None, "A EuRoC bag, folder or zip as downloaded, or any other recording."),
-        "rate": ("1.0", "Times real time."),
-        "loop": ("false", "Whether to start again at the end."),
-        "use_sim_time": ("true", _COMMON["use_sim_time"][1]),
-    }
-    return _description(own, _player)
+    return _description(EUROC, _player)
 
 
 def _description(
-    own: Mapping[str, tuple[Any, str]], sensors: Callable[[Arguments], list[ExecuteProcess]]
+    own: Mapping[str, tuple[Any, str]], others: Callable[[Arguments], list[ExecuteProcess]]
 ) -> LaunchDescription:
-    declared = {**_COMMON, **own}
+    declared = {**COMMON, **own}
 
     def actions(context: Any) -> list[ExecuteProcess]:
-        arguments = {name: context.launch_configurations[name] for name in declared}
-        return [*sensors(arguments), *_nodes(arguments), *_rviz(arguments)]
+        arguments = Arguments({name: context.launch_configurations[name] for name in declared})
+        return [*others(arguments), *_nodes(arguments)]
 
     declarations = [DeclareLaunchArgument(name, default_value=d, description=t) for name, (d, t) in declared.items()]
     return LaunchDescription([*declarations, OpaqueFunction(function=actions)])
 
 
 def _nodes(arguments: Arguments) -> list[ExecuteProcess]:
-    settings: dict[str, Any] = {key: arguments[name] for name, key in _TEXTS.items() if arguments.get(name)}
-    settings |= {key: _path(arguments[name]) for name, key in _PATHS.items() if arguments[name]}
-    settings |= {key: _truth(arguments, name) for name, key in _SWITCHES.items() if arguments[name]}
-    if settings.get("dense.enabled") and arguments["cameras"] == "mono":
-        raise InputError("dense:=true needs depth, which cameras:=mono leaves out. Give cameras:=stereo or rgbd.")
-    parameters = graph.node_parameters(
-        settings, _calibrations(arguments), arguments["cameras"], _truth(arguments, "use_imu"), arguments["config"]
-    )
-    return [
-        Node(
+    parameters = arguments.node_parameters()
+    out = Path(arguments.path("out")) if arguments["out"] else None
+    run = RunFolder(lasting_folder(out))
+    restarts = Restarts(run)
+    names = [kind.name for kind in arguments.nodes if kind is not graph.DENSE or parameters.get("dense.enabled", True)]
+    groups = [names] if arguments.truth("composed") and names else [[name] for name in names]
+
+    def process(group: list[str], options: list[str], on_exit: Callable[[int], None], respawn: bool) -> Node:
+        return Node(
             package=graph.PACKAGE,
             executable=graph.EXECUTABLE,
-            exec_name=kind.name,
-            name=kind.name,
+            exec_name=group[0] if len(group) == 1 else "plumb_nodes",
             namespace=arguments["namespace"],
-            arguments=[kind.name],
-            parameters=[_typed(parameters | {"use_sim_time": _truth(arguments, "use_sim_time")})],
+            arguments=[*group, "--run", str(run.path), *options],
+            parameters=[_typed(parameters)],
+            remappings=arguments.tf_remappings(),
             output="screen",
-            respawn=True,
+            respawn=respawn,
             respawn_delay=graph.RESPAWN_DELAY_S,
-            sigterm_timeout=str(max(kind.ending_s, 5.0)),
-            on_exit=_stop_on_bad_input,
+            sigterm_timeout=str(ALL_ENDING_S),
+            on_exit=lambda event, context: None if context.is_shutdown else on_exit(event.returncode),
         )
-        for kind in graph.chosen_nodes(arguments["nodes"])
-        if kind is not graph.DENSE or settings.get("dense.enabled", True)
-    ]
+
+    def stage_process(group: list[str]) -> Node:
+        return process(group, ["--recorded"] if out else [], lambda status: restarts.allow(group, status), True)
+
+    def on_recorder_exit(status: int) -> None:
+        raise NodeError(f"The recorder {in_words(status)}. {run.failure(graph.RECORDER)}")
+
+    processes = [stage_process(group) for group in groups]
+    if out is not None:
+        options = ["--out", str(out), *(["--recording", arguments.path("bag")] if "bag" in arguments else [])]
+        processes.append(process([graph.RECORDER], options, on_recorder_exit, False))
+    return processes
 
 
 def _driver(arguments: Arguments) -> list[ExecuteProcess]:
     """The driver runs where the tracker does."""
-    if not _truth(arguments, "driver") or graph.TRACKER not in graph.chosen_nodes(arguments["nodes"]):
+    if not arguments.truth("driver") or graph.TRACKER not in arguments.nodes:
         return []
-    _require("realsense2_camera", "ros-$ROS_DISTRO-realsense2-camera, or give driver:=false")
-    serial = {"serial_no": arguments["serial_no"]} if arguments["serial_no"] else {}
-    is_dense = bool(arguments["dense"]) and _truth(arguments, "dense")
-    parameters = graph.d435i_parameters(arguments["cameras"], _truth(arguments, "use_imu"), is_dense)
+    share_of("realsense2_camera", "ros-$ROS_DISTRO-realsense2-camera, or give driver:=false")
     driver = Node(
         package="realsense2_camera",
         executable="realsense2_camera_node",
-        namespace="camera",
-        name="camera",
-        parameters=[_typed(parameters | serial)],
+        namespace=arguments.camera_namespace,
+        name=arguments["camera_name"],
+        parameters=[_typed(arguments.driver_parameters())],
+        remappings=arguments.tf_remappings(),
         additional_env=graph.roomy_environment(os.environ),
         output="screen",
         respawn=True,
@@ -136,63 +110,58 @@ def _driver(arguments: Arguments) -> list[ExecuteProcess]:
 
 
 def _player(arguments: Arguments) -> list[ExecuteProcess]:
-    options = ["--rate", arguments["rate"], *["--loop"] * _truth(arguments, "loop")]
-    options += [] if _truth(arguments, "use_imu") else ["--no-imu"]
-    options += [f"--calibration={source}" for source in _calibrations(arguments)]
+    """The launch ends with the recording or, if RViz is still open then, with that."""
+    options = ["--rate", arguments["rate"], *["--loop"] * arguments.truth("loop")]
+    options += [] if arguments.truth("use_imu") else ["--no-imu"]
+    options += [f"--calibration={source}" for source in arguments.calibrations]
     options += [f"--{name}={arguments[name]}" for name in ("cameras", "config") if arguments[name]]
-    command = [ExecutableInPackage("plumb-vio", graph.PACKAGE), "play", *options]
-    bag = _path(arguments["bag"])
-    return [ExecuteProcess(cmd=[*command, bag], name="player", output="screen", on_exit=_stop_on_bad_input)]
+    command = [ExecutableInPackage("plumb-vio", graph.PACKAGE), "play", *options, arguments.path("bag")]
+
+    running = {"player", "rviz"} if arguments.truth("rviz") else {"player"}
+
+    def on_exit(name: str, event: Any, context: Any) -> Shutdown | None:
+        if context.is_shutdown:
+            return None
+        if name == "player" and event.returncode != 0:
+            raise InputError(f"The player {in_words(event.returncode)}, for the reason above.")
+        running.discard(name)
+        return None if running else Shutdown(reason="The recording has ended.")
+
+    player = ExecuteProcess(cmd=command, name="player", output="screen", on_exit=partial(on_exit, "player"))
+    return [player, *_rviz(arguments, partial(on_exit, "rviz"))]
 
 
-def _rviz(arguments: Arguments) -> list[ExecuteProcess]:
+def _rviz(arguments: Arguments, on_exit: Any = None) -> list[ExecuteProcess]:
     """The configuration names the default namespace, which is remapped to the one in use."""
-    if not _truth(arguments, "rviz"):
+    if not arguments.truth("rviz"):
         return []
-    _require("rviz2", "ros-$ROS_DISTRO-rviz2, or give rviz:=false")
-    config = _config_folder() / "plumb.rviz"
+    share_of("rviz2", "ros-$ROS_DISTRO-rviz2, or give rviz:=false")
+    config = share_of(graph.PACKAGE) / "config" / "plumb.rviz"
     displays = yaml.safe_load(config.read_text(encoding="utf-8"))["Visualization Manager"]["Displays"]
     topics = [display["Topic"]["Value"] for display in displays if "Topic" in display]
-    namespace = f"/{arguments['namespace'].strip('/')}".rstrip("/")
+    remappings = [(topic, arguments.in_namespace(topic.rpartition("/")[2])) for topic in topics]
     viewer = Node(
         package="rviz2",
         executable="rviz2",
-        arguments=["-d", str(config)],
-        remappings=[(topic, f"{namespace}/{topic.rpartition('/')[2]}") for topic in topics],
-        parameters=[{"use_sim_time": _truth(arguments, "use_sim_time")}],
+        arguments=["-d", str(config), *(["-f", arguments["map_frame"]] if arguments["map_frame"] else [])],
+        remappings=[*remappings, *arguments.tf_remappings()],
+        parameters=[{"use_sim_time": arguments.truth("use_sim_time")}],
+        on_exit=on_exit,
     )
     return [viewer]
 
 
-def _stop_on_bad_input(event: Any, context: Any) -> None:
-    """Starting it again would only give the same error."""
-    if event.returncode == InputError.exit_status and not context.is_shutdown:
-        raise InputError(f"{event.process_name} refused its input, for the reason above.")
+def lasting_folder(out: Path | None) -> Path:
+    """It is removed when the launch ends."""
+    _FOLDERS.append(new_run_folder(out))
+    return Path(_FOLDERS[-1].name)
 
 
-def _config_folder() -> Path:
-    return Path(get_package_share_directory(graph.PACKAGE)) / "config"
-
-
-def _require(package: str, fix: str) -> None:
+def share_of(package: str, fix: str = "it") -> Path:
     try:
-        get_package_share_directory(package)
+        return Path(get_package_share_directory(package))
     except PackageNotFoundError:
         raise InputError(f"The ROS package {package} is missing. Install {fix}.") from None
-
-
-def _path(text: str) -> str:
-    return str(Path(text).expanduser().absolute())
-
-
-def _calibrations(arguments: Arguments) -> list[str]:
-    return [source.strip() for source in arguments["calibration"].split(",") if source.strip()]
-
-
-def _truth(arguments: Arguments, name: str) -> bool:
-    if arguments[name].lower() not in _TRUTHS:
-        raise InputError(f"The argument {name} is {arguments[name]!r}. Give true or false.")
-    return _TRUTHS[arguments[name].lower()]
 
 
 def _typed(parameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from plumb_vio.errors import InputError
 PACKAGE = "plumb_vio"
 EXECUTABLE = "plumb-vio-node"
 NAMESPACE = "plumb"
+RECORDER = "recorder"  # the node that writes the files of a live run
 RESPAWN_DELAY_S = 0.5
 
 
@@ -44,30 +45,11 @@ DENSE = NodeKind("dense_mapper", "dense", "dense_mapper:DenseNode", SMOOTHER.nam
 NODES = {kind.name: kind for kind in (PREINTEGRATOR, TRACKER, SMOOTHER, MESH, LOOPS, DENSE)}
 
 
-def d435i_parameters(cameras: str, use_imu: bool, is_dense: bool) -> dict[str, Any]:
-    """What the RealSense driver is given. The projector's dots would be tracked in infrared, but not in colour."""
-    is_rgbd = cameras == "rgbd"
-    return {
-        "enable_color": is_rgbd,
-        "enable_depth": is_rgbd or is_dense,
-        "align_depth.enable": is_rgbd,
-        "enable_infra": False,
-        **dict.fromkeys(("enable_infra1", "enable_infra2"), not is_rgbd),
-        **dict.fromkeys(("enable_gyro", "enable_accel"), use_imu),
-        "enable_sync": True,
-        "gyro_fps": 200,
-        "unite_imu_method": 2,
-        **dict.fromkeys(("depth_module.infra_profile", "depth_module.depth_profile"), "848x480x30"),
-        "rgb_camera.color_profile": "848x480x30",
-        "depth_module.emitter_enabled": int(is_rgbd),
-    }
-
-
 def roomy_environment(environment: Mapping[str, str]) -> dict[str, str]:
     """What to add for a process that sends images or maps: our Fast DDS profile, unless the user has one."""
     names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")  # until Jazzy, and from Kilted
-    is_jazzy = environment.get("ROS_DISTRO") == "jazzy" or any(Path(sys.prefix).glob("lib/libfastrtps.so*"))  # wheels
-    name = names[0] if is_jazzy else names[1]
+    has_old_wheels = any(Path(sys.prefix).glob("lib/libfastrtps.so*"))
+    name = names[0] if has_old_wheels or environment.get("ROS_DISTRO") in ("humble", "iron", "jazzy") else names[1]
     return {} if any(map(environment.get, names)) else {name: str(Path(__file__).parents[1] / "fastdds.xml")}
 
 

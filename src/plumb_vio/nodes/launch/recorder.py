@@ -2,12 +2,13 @@
 
 from rclpy.node import Node
 
-from plumb_vio.nodes.launch.graph import DENSE, MESH, NODES
-from plumb_vio.nodes.launch.processes import Children
+from plumb_vio.nodes.launch.graph import NODES
+from plumb_vio.nodes.launch.run_folder import RunFolder
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Estimate, Report
-from plumb_vio.nodes.transport.handover import DenseMap, SavedMap, Scene
-from plumb_vio.nodes.transport.runtime import spin_for
+from plumb_vio.nodes.transport.executors import spin_for
+from plumb_vio.nodes.transport.handover import Handover
+from plumb_vio.nodes.transport.results import DenseMap, SavedMap, Scene
 from plumb_vio.outputs.collector import Collector
 from plumb_vio.records import Correction
 
@@ -17,21 +18,22 @@ LAST_WORDS_S = 0.05
 class Recorder:
     """`node` must be in the nodes' namespace."""
 
-    def __init__(self, node: Node, children: Children, collector: Collector, is_replay: bool) -> None:
-        self.reports = {name: Report(name, False, 0, 0, 0.0, ()) for name in children.processes}
+    def __init__(self, node: Node, run: RunFolder, collector: Collector, is_replay: bool) -> None:
+        self.reports = {name: Report(name, False, 0, 0, 0.0, ()) for name in NODES}
         self.estimates = 0
-        self._node, self._children, self._collector, self._is_replay = node, children, collector, is_replay
+        self._node = node
+        self._handover = Handover(run.path)
+        self._collector = collector
+        self._is_replay = is_replay
         self._correction = Correction()
         channels.REPORTS.listen(node, self._on_report)
         channels.ESTIMATES.listen(node, self._on_estimate)
         channels.CORRECTIONS.listen(node, self._on_correction)
 
     def finish(self) -> None:
-        """Ends the nodes. What a node that has died would have given is left out."""
-        handover, collector = self._children.handover, self._collector
-        handover.put(self._correction)
-        self._children.stop(NODES.keys() - {MESH.name, DENSE.name})  # those two need the final correction
-        self._children.stop()
+        """Call when the nodes have ended. What a node that has died would have given is left out."""
+        handover = self._handover
+        collector = self._collector
         spin_for(self._node, LAST_WORDS_S)
         for report in filter(None, (handover.take(Report, name) for name in self.reports)):
             self._on_report(report)
@@ -44,6 +46,8 @@ class Recorder:
             collector.add_dense(dense.surfels, dense.octomap)
 
     def _on_report(self, report: Report) -> None:
+        if report.node not in NODES:
+            return
         self.reports[report.node] = report
         if report.cpu_s:
             self._collector.add_cpu({NODES[report.node].stage: report.cpu_s})

@@ -18,10 +18,11 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.inertial.clock import LONGEST_PAUSE_NS, is_jump
 from plumb_vio.nodes.inputs.images import image_message
-from plumb_vio.nodes.launch.graph import NODES, TRACKER
+from plumb_vio.nodes.launch.graph import NODES, RECORDER, TRACKER
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Played, Report
-from plumb_vio.nodes.transport.runtime import ros_node, ros_time, spin_for
+from plumb_vio.nodes.transport.executors import spin_for
+from plumb_vio.nodes.transport.runtime import ros_node, ros_time
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.messages import LAYOUTS, Layout
 from plumb_vio.recordings.topics import Topics, raw_topic
@@ -64,14 +65,17 @@ class Pace:
     """Turns the times at which messages are due into seconds to wait."""
 
     def __init__(self, rate: float) -> None:
-        self._rate, self._due_s = rate, 0.0
+        self._rate = rate
+        self._due_s = 0.0
         self._last_ns: int | None = None
 
     def wait_s(self, due_ns: int) -> float:
         if self._last_ns is None or is_jump(self._last_ns, due_ns, LONGEST_PAUSE_NS):  # which is not waited for
-            self._last_ns, self._due_s = due_ns, time.monotonic()
+            self._last_ns = due_ns
+            self._due_s = time.monotonic()
         elif due_ns > self._last_ns:
-            self._last_ns, self._due_s = due_ns, self._due_s + (due_ns - self._last_ns) * 1e-9 / self._rate
+            self._due_s += (due_ns - self._last_ns) * 1e-9 / self._rate
+            self._last_ns = due_ns
         return max(self._due_s - time.monotonic(), 0.0)
 
 
@@ -79,7 +83,8 @@ class SensorPublishers:
     """Images and IMU samples on a layout's topics. Nothing is serialized for a topic that nobody hears."""
 
     def __init__(self, node: Node, layout: Layout, image_qos: Any = 30, imu_qos: Any = 2000) -> None:
-        self.layout, topics = layout, layout.topics
+        self.layout = layout
+        topics = layout.topics
         self.images = [node.create_publisher(Image, topic, image_qos) for topic in topics.images]
         self.depth = topics.depth and node.create_publisher(Image, topics.depth, image_qos)
         self.imu: Any = topics.imu and node.create_publisher(Imu, topics.imu, imu_qos)
@@ -91,12 +96,15 @@ class SensorPublishers:
 
     def send(self, item: Sample | Frame) -> None:
         if isinstance(item, Sample):
-            w, a = self._sample.angular_velocity, self._sample.linear_acceleration
-            (w.x, w.y, w.z), (a.x, a.y, a.z) = item.gyro, item.accel
+            gyro = self._sample.angular_velocity
+            gyro.x, gyro.y, gyro.z = item.gyro
+            accel = self._sample.linear_acceleration
+            accel.x, accel.y, accel.z = item.accel
             self._sample.header.stamp = ros_time(item.stamp_ns)
             self.imu.publish(self._sample)
             return
-        frames, left = self.layout.image_frames, item.left if item.colour is None else item.colour
+        frames = self.layout.image_frames
+        left = item.left if item.colour is None else item.colour
         views = zip(self.images, frames, (left, item.right), strict=False)
         for publisher, frame, image in *views, (self.depth, frames[0], item.depth):
             if publisher and image is not None and publisher.get_subscription_count():
@@ -120,7 +128,8 @@ class Player:
         channels.played_calibration(layout.topics.images[0]).sender(node)(_played(recording.rig))  # to be found first
         self.sensors = SensorPublishers(node, layout)
         self._recording = recording
-        self._clock, self._clock_ns = node.create_publisher(Clock, "/clock", 10), 0
+        self._clock = node.create_publisher(Clock, "/clock", 10)
+        self._clock_ns = 0
 
     def timeline(self, image_delay_ns: int = 0) -> Iterator[tuple[int, Sample | Frame]]:
         return timeline(self._recording.stream(), round(self._recording.rig.time_shift_s * 1e9) + image_delay_ns)
@@ -151,7 +160,7 @@ def play(recording: Recording, rate: float = 1.0, loop: bool = False) -> None:
                     break
         except KeyboardInterrupt:
             return
-        time.sleep(0.5)  # for the last messages to be delivered
+        time.sleep(1.0)  # for the last messages to be delivered and dealt with
 
 
 def _play_once(player: Player, frame_count: int, pace: Pace) -> None:
@@ -166,7 +175,8 @@ class Audience:
     """Plumb's nodes in any namespace, and whoever else subscribes."""
 
     def __init__(self, node: Node, player: Player) -> None:
-        self._node, self._player = node, player
+        self._node = node
+        self._player = player
         self._reports: dict[str, dict[str, Report]] = {}  # by namespace and node
 
     def wait(self) -> None:
@@ -188,7 +198,9 @@ class Audience:
 
     def _readiness(self) -> list[bool]:
         """Whether each namespace that has a tracker is ready in all of its nodes."""
-        members = [(name, space) for name, space in self._node.get_node_names_and_namespaces() if name in NODES]
+        members = [
+            (name, space) for name, space in self._node.get_node_names_and_namespaces() if name in (*NODES, RECORDER)
+        ]
         spaces = [space for name, space in members if name == TRACKER.name]
         for space in set(spaces) - self._reports.keys():
             self._reports[space] = {}

@@ -1,10 +1,10 @@
 """`replay`: starts the nodes, plays a recording into them and collects their results."""
 
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 
 from rclpy.node import Node
 from sensor_msgs.msg import Image
@@ -21,14 +21,17 @@ from plumb_vio.nodes.launch.graph import (
     NodeKind,
     node_parameters,
 )
-from plumb_vio.nodes.launch.processes import Children, NodeError, changed_settings, running_nodes
+from plumb_vio.nodes.launch.processes import Children, changed_settings, running_nodes
 from plumb_vio.nodes.launch.recorder import Recorder
+from plumb_vio.nodes.launch.restarts import NodeError
+from plumb_vio.nodes.launch.signals import orderly_ending
 from plumb_vio.nodes.playback.player import Pace, Player, layout_of
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Tracked
-from plumb_vio.nodes.transport.runtime import executor_of, ros_node, spin_until
+from plumb_vio.nodes.transport.executors import executor_of, spin_until
+from plumb_vio.nodes.transport.runtime import count_publishers, ros_node
 from plumb_vio.outputs.collector import Collector
-from plumb_vio.outputs.terminal import deferred_interrupt
+from plumb_vio.outputs.terminal import say
 from plumb_vio.recordings import Recording
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
@@ -41,17 +44,29 @@ LONGEST_STALL_S = 120.0
 DRAIN_S = 3.0
 
 
-def replay(recording: Recording, settings: Settings, collector: Collector, rate: float | None) -> None:
+def replay(
+    recording: Recording,
+    settings: Settings,
+    collector: Collector,
+    out: Path,
+    rate: float | None,
+    is_composed: bool = False,
+) -> None:
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    rig, topics = recording.rig, layout_of(recording).topics
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    rig = recording.rig
+    topics = layout_of(recording).topics
     keys = ("topics.imu", "topics.depth", "topics.left", "topics.right")
     named = dict(zip(keys, (topics.imu, topics.depth, *topics.images), strict=False))
     own = {key: value for key, value in changed_settings(settings).items() if not key.startswith("topics.")}
-    parameters = node_parameters(own | named, cameras=rig.mode, use_imu=rig.has_imu)
+    parameters = node_parameters(own | named | {"frames.origin": "imu"}, cameras=rig.mode, use_imu=rig.has_imu)
     names = [name for name, kind in NODES.items() if not kind.idle_reason(settings, rig.has_depth)]
     with (
-        deferred_interrupt() as interrupted,
-        running_nodes(parameters, names, ["--replayed", *["--lossless"] * (rate is None)]) as children,
+        orderly_ending() as interrupted,
+        running_nodes(
+            parameters, names, ["--replayed", *["--lossless"] * (rate is None)], out, is_composed
+        ) as children,
         ros_node("replay", is_bulky=True, namespace=NAMESPACE, start_parameter_services=False) as node,
     ):
         _Replay(node, recording, collector, children, interrupted).run(rate)
@@ -61,10 +76,14 @@ class _Replay:
     def __init__(
         self, node: Node, recording: Recording, collector: Collector, children: Children, interrupted: threading.Event
     ) -> None:
-        self._node, self._collector, self._children, self._interrupted = node, collector, children, interrupted
+        self._node = node
+        self._collector = collector
+        self._children = children
+        self._interrupted = interrupted
         self._camera = recording.rig.cameras[0]
-        self._player, self._recorder = Player(node, recording), Recorder(node, children, collector, is_replay=True)
-        self._kinds = [NODES[name] for name in children.processes]
+        self._player = Player(node, recording)
+        self._recorder = Recorder(node, children.run, collector, is_replay=True)
+        self._kinds = [NODES[name] for name in children.names]
         self._is_depth_used = recording.rig.mode == "rgbd" or DENSE in self._kinds
         self._sent = {PREINTEGRATOR.name: 0, TRACKER.name: 0}
         self._frames: deque[Frame] = deque(maxlen=20)  # for the report's picture
@@ -80,17 +99,15 @@ class _Replay:
 
     def _start(self) -> None:
         def is_ready() -> bool:
-            if self._node.count_publishers(self._node.resolve_topic_name(channels.REPORTS.topic)) > len(self._kinds):
+            if count_publishers(self._node, channels.REPORTS.topic) > len(self._kinds):
                 raise InputError(f"Other Plumb nodes run in /{NAMESPACE}. Stop them, or set another ROS_DOMAIN_ID.")
             is_heard = all(self._player.sensors.subscribers(with_depth=self._is_depth_used))
-            return is_heard and all(report.is_ready for report in self._recorder.reports.values())
+            return is_heard and not self._unready()
 
         if not self._wait(is_ready, USUAL_START_S):
-            print(
-                "Waiting for the nodes. The first start compiles kernels, which takes a minute or two.", file=sys.stderr
-            )
+            say("Waiting for the nodes. If their kernels were not compiled at the install, that takes a minute or two.")
             if not self._wait(is_ready, LONGEST_START_S):
-                late = ", ".join(name for name, report in self._recorder.reports.items() if not report.is_ready)
+                late = ", ".join(self._unready())
                 raise NodeError(f"The nodes did not become ready ({late}). Check that DDS can use the loopback device.")
 
     def _play(self, rate: float | None) -> None:
@@ -119,6 +136,7 @@ class _Replay:
             return is_empty or any(process.poll() is not None for process in processes.values())
 
         spin_until(self._node, is_drained, DRAIN_S if self._interrupted.is_set() else timeout_s)
+        self._children.stop()
         self._recorder.finish()
 
     def _wait(self, is_done: Callable[[], bool], timeout_s: float) -> bool:
@@ -129,6 +147,9 @@ class _Replay:
             return is_done()
 
         return spin_until(self._node, checked, timeout_s)
+
+    def _unready(self) -> list[str]:
+        return [kind.name for kind in self._kinds if not self._recorder.reports[kind.name].is_ready]
 
     def _backlog(self, kind: NodeKind) -> int:
         reports = self._recorder.reports

@@ -1,17 +1,19 @@
 """The private topics between the nodes, and the records that exist only to travel on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic
 
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault
-from plumb_vio.nodes.transport.codec import Record, decode, encode
+from plumb_vio.nodes.launch.graph import DENSE, LOOPS, MESH, PREINTEGRATOR, SMOOTHER, TRACKER, NodeKind
+from plumb_vio.nodes.transport.codec import Record, Serialized, decode, encode
+from plumb_vio.nodes.transport.intraprocess import COMPOSITION
+from plumb_vio.nodes.transport.runtime import latched
 from plumb_vio.recordings.topics import Topics, info_topic
 from plumb_vio.records import Array, Correction, Features, Increments, Keyframe, Planes, State
 
@@ -25,7 +27,8 @@ class Setup:
     types: tuple[str, ...]  # of `topics.sensors`
     is_played: bool = False  # by `play` or `replay`, which give a frame's depth its stamp
     depth_unit_m: float = 0.0
-    camera_frame: str = ""  # the left images' frame, where that is the body's
+    body_frame: str = ""  # the IMU's or, without one, the left images'. Empty until a message has named it
+    origins: dict[str, str] = field(default_factory=dict)  # where each part of the calibration came from
 
     def type_of(self, topic: str) -> str:
         return self.types[self.topics.sensors.index(topic)]
@@ -73,36 +76,42 @@ class Anchor:
 
     child_frame: str
     body_T_child: Array
+    is_base: bool  # TF links `frames.base` to the body, and the child is that frame
     state: State | None
     resets: int  # so far, as the last keyframe had them
+    map_T_world: Array | None = None  # as last sent on /tf, from which a restarted loop closer goes on
 
 
 @dataclass(frozen=True)
 class MapOffset:
-    map_T_world: Array | None  # as it is now. None until the rig has been located in a loaded map
+    """How the smoother's world lies in the map now. Both covariances are 6x6, of the body's rotation and position."""
+
+    map_T_world: Array | None  # None while the rig's place in a loaded map is not known
+    covariance: Array | None = None  # in the map
+    odometry_covariance: Array | None = None  # in the world, at the same instant
 
 
 @dataclass(frozen=True)
-class KeyframeParcel:
+class KeyframeImage:
     number: int
-    shed: int  # parcels since the last
+    shed: int  # images since the last
     left: Array
     features: Features
 
 
 @dataclass(frozen=True)
-class DepthParcel:
-    """The camera's messages, serialized as they came, so that the tracker need not read them."""
+class DepthImages:
+    """The camera's messages as they came, so that the tracker need not read them."""
 
     number: int
     shed: int
-    left: bytes
-    depth: bytes | None
+    left: Serialized
+    depth: Serialized | None
 
 
 @dataclass(frozen=True)
 class Request:
-    """For the next parcel."""
+    """For the next image."""
 
     is_first: bool = False
 
@@ -119,44 +128,57 @@ class Report:
     faults: tuple[Fault, ...]
 
 
-def latched(depth: int) -> QoSProfile:
-    """Reliable, with the last messages kept for a subscriber that is discovered late."""
-    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-
-
 @dataclass(frozen=True)
 class Channel(Generic[Record]):
+    """Between composed nodes a record passes by reference, and goes over DDS only for those outside."""
+
     topic: str  # the leading underscore hides it from `ros2 topic list`
     kind: type[Record]
     depth: int
+    source: NodeKind | None = None  # the one node that sends it
 
     @property
-    def requests(self) -> "Channel[Request]":
-        return Channel(f"{self.topic}_requests", Request, 1)
+    def is_local(self) -> bool:
+        return self.source is not None and self.source.name in COMPOSITION.members
 
     def sender(self, node: Node, named_by: Node | None = None) -> Callable[[Record], None]:
         topic = named_by.resolve_topic_name(self.topic) if named_by else self.topic
         publisher = node.create_publisher(PointCloud2, topic, latched(self.depth))
-        return lambda record: publisher.publish(encode(record))
+        if not self.is_local:
+            return lambda record: publisher.publish(encode(record))
+        local = COMPOSITION.topic(self.topic, self.depth)
+        is_state = self.depth == 1  # which a subscriber that comes later needs too
+
+        def send(record: Record) -> None:
+            local.publish(record)
+            if is_state or publisher.get_subscription_count():
+                publisher.publish(encode(record))
+
+        return send
 
     def listen(self, node: Node, callback: Callable[[Record], None]) -> None:
+        if self.is_local:
+            COMPOSITION.topic(self.topic, self.depth).subscribe(node, callback)
+            return
         node.create_subscription(
             PointCloud2, self.topic, lambda cloud: callback(decode(self.kind, cloud)), latched(self.depth)
         )
 
 
 PLANE_LABELS = "plane_labels"  # public: images from a segmentation network
-SETUP = Channel("_setup", Setup, 1)
-INCREMENTS = Channel("_increments", Increments, 500)
-ANCHOR = Channel("_anchor", Anchor, 1)
-FEATURES = Channel("_features", Tracked, 30)
-ESTIMATES = Channel("_estimates", Estimate, 30)
-REFINEMENTS = Channel("_refinements", Refinement, 1)
-PLANES = Channel("_planes", Planes, 5)
-KEYFRAME_IMAGES = Channel("_keyframe_images", KeyframeParcel, 2)
-DEPTH_IMAGES = Channel("_depth_images", DepthParcel, 2)
-CORRECTIONS = Channel("_corrections", Correction, 1)
-MAP_OFFSET = Channel("_map_offset", MapOffset, 1)
+SETUP = Channel("_setup", Setup, 1, TRACKER)
+INCREMENTS = Channel("_increments", Increments, 500, PREINTEGRATOR)
+ANCHOR = Channel("_anchor", Anchor, 1, PREINTEGRATOR)
+FEATURES = Channel("_features", Tracked, 30, TRACKER)
+ESTIMATES = Channel("_estimates", Estimate, 30, SMOOTHER)
+REFINEMENTS = Channel("_refinements", Refinement, 2, SMOOTHER)
+PLANES = Channel("_planes", Planes, 5, MESH)
+KEYFRAME_IMAGES = Channel("_keyframe_images", KeyframeImage, 2, TRACKER)
+KEYFRAME_REQUESTS = Channel("_keyframe_images_requests", Request, 2, LOOPS)
+DEPTH_IMAGES = Channel("_depth_images", DepthImages, 2, TRACKER)
+DEPTH_REQUESTS = Channel("_depth_images_requests", Request, 2, DENSE)
+CORRECTIONS = Channel("_corrections", Correction, 1, LOOPS)
+MAP_OFFSET = Channel("_map_offset", MapOffset, 1, LOOPS)
 REPORTS = Channel("_reports", Report, 100)
 
 

@@ -7,8 +7,10 @@ import struct
 from contextlib import suppress
 
 # From Linux's sockios.h and if.h. Other systems refuse these requests, and so seem to have no network.
-_GET_FLAGS, _GET_ADDRESS = 0x8913, 0x8915
-_LOOPBACK, _RUNNING = 0x8, 0x40
+_GET_FLAGS = 0x8913
+_GET_ADDRESS = 0x8915
+_LOOPBACK = 0x8
+_RUNNING = 0x40
 
 
 class Network:
@@ -16,6 +18,7 @@ class Network:
 
     def __init__(self) -> None:
         is_confined = os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") in ("LOCALHOST", "OFF")
+        is_confined |= os.environ.get("ROS_LOCALHOST_ONLY") == "1"  # Humble's way
         self._matters = not is_confined or bool(os.environ.get("ROS_STATIC_PEERS"))
         self._known = _interfaces()
 

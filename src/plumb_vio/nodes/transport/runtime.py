@@ -1,58 +1,68 @@
-"""Starting and spinning rclpy, and the conversions that every node needs."""
+"""Starting rclpy and its nodes, and the conversions that every node needs."""
 
 import importlib.util
-import math
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import rclpy
 from builtin_interfaces.msg import Time
-from rclpy.event_handler import SubscriptionEventCallbacks
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.qos import QoSProfile
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
 from plumb_vio.nodes.launch.graph import roomy_environment
+from plumb_vio.nodes.transport.executors import executor_of, new_executor
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef,unused-ignore]
 
 HAS_TF = importlib.util.find_spec("tf2_msgs") is not None  # the ROS 2 wheels lack it
 NO_LOG_FILES = ("--ros-args", "--disable-external-lib-logs")
-_PUBLICATION_MODE = "RMW_FASTRTPS_PUBLICATION_MODE"
+HIDDEN: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}  # options for a helper node
+
+
+@contextmanager
+def ros_nodes(
+    names: Sequence[str], arguments: Sequence[str] = NO_LOG_FILES, is_bulky: bool = False, **options: Any
+) -> Iterator[list[Node]]:
+    """Nodes that share one DDS participant, each with its own `executor`. Signals are left to the caller.
+
+    A process that is bulky sends images or maps.
+    """
+    with _environment(roomy_environment(os.environ) if is_bulky else {}):
+        rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
+        nodes = [rclpy.create_node(name, **options) for name in names]
+    executors = [new_executor() for _ in nodes]  # a node holds its executor only weakly
+    for node, executor in zip(nodes, executors, strict=True):
+        executor.add_node(node)
+    try:
+        yield nodes
+    finally:
+        for node in nodes:
+            executor_of(node).shutdown(timeout_sec=0.0)
+            node.destroy_node()
+        rclpy.shutdown()
 
 
 @contextmanager
 def ros_node(
     name: str, arguments: Sequence[str] = NO_LOG_FILES, is_bulky: bool = False, **options: Any
 ) -> Iterator[Node]:
-    """A node with its `executor`. Signals are left to the caller. One that is bulky sends images or maps."""
-    added = roomy_environment(os.environ) if is_bulky else {}
-    os.environ.update(added)
-    rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
-    executor = _new_executor()
-    node = rclpy.create_node(name, **options)
-    executor.add_node(node)
-    for variable in added:  # Fast DDS has read them, and child processes are not to
-        del os.environ[variable]
-    try:
+    with ros_nodes([name], arguments, is_bulky, **options) as (node,):
         yield node
-    finally:
-        executor.shutdown(timeout_sec=0.0)
-        node.destroy_node()
-        rclpy.shutdown()
 
 
 @contextmanager
 def side_node(node: Node) -> Iterator[Node]:
     """A hidden node that only publishes. With Fast DDS it has its own shared memory, and a thread that sends."""
-    context, usual = rclpy.Context(), os.environ.get(_PUBLICATION_MODE)
+    context = rclpy.Context()
     context.init(args=[], initialize_logging=False)
-    os.environ[_PUBLICATION_MODE] = "ASYNCHRONOUS"
-    quiet: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}
-    side = rclpy.create_node("_courier", context=context, namespace=node.get_namespace(), **quiet)
-    os.environ[_PUBLICATION_MODE] = usual or ""
+    with _environment({"RMW_FASTRTPS_PUBLICATION_MODE": "ASYNCHRONOUS"}):
+        side = rclpy.create_node("_courier", context=context, namespace=node.get_namespace(), **HIDDEN)
     try:
         yield side
     finally:
@@ -60,21 +70,22 @@ def side_node(node: Node) -> Iterator[Node]:
         context.shutdown()
 
 
-def spin_until(node: Node, is_done: Callable[[], object], timeout_s: float = math.inf) -> bool:
-    """Each wait is short: without a time-out, some releases of the events executor spin without ever calling back."""
-    executor, deadline_s = executor_of(node), time.monotonic() + timeout_s
-    while not is_done():
-        if (left_s := deadline_s - time.monotonic()) <= 0.0:
-            return False
-        executor.spin_once(timeout_sec=min(left_s, 0.1))
-    return True
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Fast DDS reads these as it makes a participant. Child processes are not to inherit them."""
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
 
 
-def spin_for(node: Node, seconds: float) -> None:
-    """At least once, so that a player that is behind still hears."""
-    end_s = time.monotonic() + seconds
-    executor_of(node).spin_once(timeout_sec=0.0)
-    spin_until(node, lambda: False, end_s - time.monotonic())
+def latched(depth: int) -> QoSProfile:
+    """Reliable, with the last messages kept for a subscriber that is discovered late."""
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 def passing_subscription(node: Node, kind: Any, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
@@ -83,17 +94,9 @@ def passing_subscription(node: Node, kind: Any, topic: str, callback: Callable[[
     return node.create_subscription(kind, topic, callback, qos, event_callbacks=no_events)
 
 
-def executor_of(node: Node) -> Any:
-    return node.executor
-
-
-def _new_executor() -> Any:
-    """The events executor, where there is one, takes about a third of the default one's CPU."""
-    try:
-        from rclpy.experimental import EventsExecutor
-    except ImportError:
-        return SingleThreadedExecutor()
-    return EventsExecutor()
+def count_publishers(node: Node, topic: str) -> int:
+    """rclpy's own count takes no notice of remapping."""
+    return node.count_publishers(node.resolve_topic_name(topic))
 
 
 def stamp_of(message: Any) -> int:
