@@ -39,7 +39,7 @@ def fault_of(error: PlumbError, code: str) -> Fault:
 
 
 # Each report of these is an event of its own. Other faults last, and are reported for as long as they do.
-EVENTS = ("imu_gap", "node_restarted", "restarted", "solver", "time_jump", "tracking_lost")
+EVENTS = ("imu_gap", "map_lost", "node_restarted", "restarted", "solver", "time_jump", "tracking_lost")
 
 
 class FaultLog:

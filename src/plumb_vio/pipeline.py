@@ -7,7 +7,7 @@
    smoother uses from the next keyframe on.
 5. The **loop closer** recognizes places, and says how the smoother's drifting world lies in the map. The maps follow
    that correction; the odometry never does.
-6. The **dense mapper** fuses depth images into surfels and occupancy.
+6. The **dense mapper** fuses depth, from a depth camera or the stereo pair, into surfels, a surface and occupancy.
 
 Stereo, RGB-D and one camera, with an IMU or without, all take this path. The rig says which it is.
 """
@@ -79,7 +79,16 @@ class Pipeline:
             with self._timed("loops"):
                 correction = self.loop_closer.finish()
             self._follow(correction)
+        self.mesh_detector.finish()
+        if self.dense_mapper:
+            self.dense_mapper.finish()
+            self.dense_mapper.set_planes(self.mesh_detector.planes())
         return steps
+
+    def map_bytes(self) -> bytes:
+        """The whole of `map.plumb`, with the mesh and the dense map. Empty without a loop closer."""
+        stages = self.mesh_detector, self.dense_mapper
+        return self.loop_closer.map_bytes(stage.map_part() for stage in stages if stage) if self.loop_closer else b""
 
     def _step(self, frame: Frame) -> Step:
         with self._timed("tracker"):

@@ -191,6 +191,8 @@ class Correction:
     stamps_ns: Array = _none(dtype=np.int64)  # (k,) of keyframes, ascending
     map_T_world: Array = _none(4, 4)  # (k, 4, 4)
     loops: int = 0  # closed so far
+    is_located: bool = False  # a map was loaded, and the rig is now known to be in the frame of its mesh and dense map
+    is_mapping: bool = True  # false while only localizing: the maps then take in nothing new
 
     def at(self, stamps_ns: Array) -> Array:
         """(n, 4, 4) map_T_world of the keyframes at or before these stamps, and of the first before it."""

@@ -26,7 +26,7 @@ def needs_loop_closer(settings: Settings) -> bool:
 
 
 def needs_dense_mapper(rig: Rig, settings: Settings) -> bool:
-    return settings.dense.enabled and rig.has_depth
+    return settings.dense.runs_on(rig)
 
 
 def stages_of(rig: Rig, settings: Settings) -> list[str]:

@@ -6,13 +6,17 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from plumb_vio.errors import InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.geometry.transforms import split_scale
 from plumb_vio.mapping import culling, map_file
+from plumb_vio.mapping.localization import InitialPose
+from plumb_vio.mapping.localization import LocalizationStatus as Status
 from plumb_vio.mapping.loop_closer import LoopCloser
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
+from plumb_vio.settings.loading import from_flat
 from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.world import Simulation
 
@@ -126,17 +130,17 @@ def test_a_wrong_loop_is_dropped_with_the_landmarks_that_it_merged(walk):
 def test_a_rig_that_was_carried_off_is_found_unless_gravity_disagrees(walk, tilt, is_found):
     first, back = part(walk, FIRST_ROOM), part(walk, BACK)
     wrong = ELSEWHERE @ pose(Rotation.from_euler("x", tilt).as_matrix(), np.zeros(3))
-    carried = first + spoilt(back, lambda _: wrong, resets=1)
-    error_m = errors_m(carried, fed(carried).correction(), first + back).max()
+    taken = first + spoilt(back, lambda _: wrong, resets=1)
+    error_m = errors_m(taken, fed(taken).correction(), first + back).max()
     assert error_m < 0.03 if is_found else error_m > 5.0
 
 
 def test_a_far_match_counts_only_when_a_second_keyframe_confirms_it(walk):
     first, back = part(walk, FIRST_ROOM), part(walk, BACK)
-    carried = spoilt(back, lambda _: ELSEWHERE, resets=1)
+    taken = spoilt(back, lambda _: ELSEWHERE, resets=1)
     for shown, is_found in ((1, False), (6, True)):
         glimpse = [
-            (f if 4 <= n < 4 + shown else Frame(f.stamp_ns, 0 * f.left), *rest) for n, (f, *rest) in enumerate(carried)
+            (f if 4 <= n < 4 + shown else Frame(f.stamp_ns, 0 * f.left), *rest) for n, (f, *rest) in enumerate(taken)
         ]
         for start in (0, 1):  # every other keyframe gets a search of the whole map
             assert (fed(first[start:12] + glimpse[:12]).correction().loops > 0) == is_found
@@ -152,19 +156,15 @@ def test_a_picture_that_matches_in_one_part_of_the_image_closes_no_loop(walk):
     assert fed(first + poster).correction().loops == 0
 
 
-def test_the_drift_gate_is_a_setting(walk):
-    drifting = spoilt(walk, lambda s: moved(0.0, np.array([0.05, 0.0, 0.0]) * s))
-    errors = [errors_m(drifting, fed(drifting, loops={"drift_gate": gate}).correction(), walk)[-1] for gate in (1, 5)]
-    assert errors[1] < 0.2 < 1.0 < errors[0]
+def test_a_wide_drift_gate_lets_the_twin_room_in(walk):
+    atlas = fed(part(walk, (0.0, 20.0)), loops={"drift_gate": 100}).atlas
+    earlier, later = atlas.views["odometry"][atlas.links["views"].T, :3, 3]
+    assert np.linalg.norm(earlier - later, axis=1).max() > 5.0
 
 
 def test_a_cut_to_another_place_is_noticed_without_a_restart(walk):
     first, back = part(walk, FIRST_ROOM), part(walk, BACK)
-    last, later = first[-1][2], back[0][2]
-    yaws = [np.arctan2(*keyframe.world_T_camera[1::-1, 2]) for keyframe in (last, later)]
-    wrong = moved(yaws[0] - yaws[1], np.zeros(3))  # the smoother has felt neither a turn nor a move
-    wrong[:3, 3] = (last.world_T_camera - wrong @ later.world_T_camera)[:3, 3]
-    cut = first + spoilt(back, lambda _: wrong, seconds(last) - seconds(later) + 0.1)
+    cut = first + carried(first, back, blind_s=0.1)
     assert errors_m(cut, fed(cut).correction(), first + back).max() < 0.03 < 1.0 < errors_m(cut, None, first + back)[-1]
 
 
@@ -204,6 +204,140 @@ def test_a_run_elsewhere_says_so_and_loses_neither_map(walk, saved, tmp_path):
     assert [fault.code for fault in closer.faults.drain()] == ["map_not_located"]
     closer.save(both := tmp_path / "both.plumb")
     assert fed(negative[:5], load=str(both)).is_located and fed(part(walk, BACK)[4:9], load=str(both)).is_located
+
+
+def statuses(closer, walk):
+    """After each keyframe."""
+    return [(closer.add(*taken), closer.localization().status)[1] for taken in walk]
+
+
+def repainted(walk):
+    """The same tracks, with descriptors that match none of the real ones."""
+    return [(Frame(frame.stamp_ns, 0 * frame.left), *rest) for frame, *rest in walk]
+
+
+def pose_from_above(keyframe):
+    body = keyframe.world_T_camera @ np.linalg.inv(keyframe.body_T_camera)
+    return body[0, 3], body[1, 3], np.arctan2(*keyframe.world_T_camera[1::-1, 2])
+
+
+@pytest.fixture(scope="module")
+def both_rooms(walk, tmp_path_factory):
+    fed(part(walk, (0.0, 27.0))).save(path := tmp_path_factory.mktemp("maps") / "map.plumb")
+    return str(path)
+
+
+def test_an_initial_pose_places_the_robot_at_once_even_in_the_dark(walk, saved):
+    back = spoilt(part(walk, (1.0, 3.0)), lambda _: np.eye(4))
+    dark = [(Frame(frame.stamp_ns, 0 * frame.left), *rest) for frame, *rest in spoilt(back, lambda _: ELSEWHERE)]
+    closer = fed([], load=str(saved), initial_pose=pose_from_above(back[0][2]))
+    assert closer.localization().status == Status.SEARCHING
+    assert errors_m(dark[:1], closer.add(*dark[0]), back[:1]) < 0.05
+    found = closer.localization()
+    assert found.status == Status.ASSUMED and not closer.correction().is_located
+    assert np.sqrt(found.covariance.diagonal()[2:5]) == pytest.approx([0.3, 0.5, 0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize("span", [(2.0, 5.0), (18.0, 21.0)])
+def test_a_rough_initial_pose_tells_twin_rooms_apart(walk, both_rooms, span):
+    right = spoilt(part(walk, span), lambda _: np.eye(4))
+    second = spoilt(right, lambda _: ELSEWHERE)
+    closer = fed([], load=both_rooms, initial_pose=tuple(np.add(pose_from_above(right[0][2]), (0.5, -0.4, 0.3))))
+    assert statuses(closer, second)[3] == Status.LOCATED
+    found = closer.localization()
+    assert errors_m(second, closer.correction(), right)[-1] < min(3.0 * np.sqrt(found.covariance[3, 3]), 0.03)
+    assert found.covariance[3, 3] < 0.1**2 and closer.correction().is_located
+
+
+def test_an_initial_pose_overrules_the_room_that_was_recognized(walk, both_rooms):
+    right = spoilt(part(walk, (18.0, 23.0)), lambda _: np.eye(4))
+    for offset_m in (0.0, 7.0):
+        closer = fed(right[:6], load=both_rooms)
+        x, y, yaw = pose_from_above(right[5][2])
+        closer.set_initial_pose(InitialPose(x + 0.8 * offset_m, y - 0.6 * offset_m, yaw))
+        assert statuses(closer, right[6:])[-1] == Status.LOCATED
+        assert errors_m(right, closer.finish(), right)[-1] == pytest.approx(offset_m, abs=0.05)
+
+
+def test_a_wrong_initial_pose_is_given_up_when_another_place_matches(walk, saved):
+    right = spoilt(part(walk, (0.0, 6.0)), lambda _: np.eye(4))
+    x, y, yaw = pose_from_above(right[0][2])
+    closer = fed([], load=str(saved), initial_pose=(x, y, yaw + 3.0))
+    assert list(dict.fromkeys(statuses(closer, right))) == [Status.ASSUMED, Status.LOST, Status.LOCATED]
+    assert errors_m(right, closer.finish(), right).max() < 0.03
+
+
+def test_an_initial_pose_that_cannot_be_used_changes_nothing(walk, saved):
+    closer = fed(part(walk, BACK)[4:9], load=str(saved))
+    before, history = closer.localization(), closer.correction().map_T_world
+    for bad, says in ((InitialPose(40.0, 0.0, 0.0), "outside the map"), (InitialPose(np.nan, 0.0, 0.0), "not finite")):
+        with pytest.raises(InputError, match=says):
+            closer.set_initial_pose(bad)
+    assert closer.localization().status == before.status == Status.LOCATED
+    assert np.array_equal(closer.correction().map_T_world, history)
+    with pytest.raises(InputError, match="needs a map"):
+        fed([]).set_initial_pose(InitialPose(0.0, 0.0, 0.0))
+    for values, says in (
+        ({"map.load": "a", "map.initial_pose": "1 2"}, "three"),
+        ({"map.initial_pose": [1, 2, 3]}, "load"),
+    ):
+        with pytest.raises(InputError, match=says):
+            from_flat(values)
+
+
+def carried(before, after, blind_s=0.6):
+    """As a smoother gives it that was blind for a moment, and has felt nothing of being carried."""
+    last, later = before[-1][2], after[0][2]
+    yaws = [np.arctan2(*keyframe.world_T_camera[1::-1, 2]) for keyframe in (last, later)]
+    wrong = moved(yaws[0] - yaws[1], np.zeros(3))
+    wrong[:3, 3] = (last.world_T_camera - wrong @ later.world_T_camera)[:3, 3]
+    return spoilt(after, lambda _: wrong, seconds(last) - seconds(later) + blind_s)
+
+
+@pytest.mark.parametrize("extend", [True, False])
+def test_a_kidnap_is_told_within_three_seconds_and_the_robot_is_found_again(walk, tmp_path, extend):
+    fed(part(walk, FIRST_ROOM)).save(path := tmp_path / "map.plumb")
+    before, after = part(walk, (0.0, 2.0)), part(walk, (6.0, 11.0))
+    closer = fed(before, load=str(path), extend=extend)
+    taken = carried(before, after)
+    found = statuses(closer, taken)
+    assert seconds(taken[found.index(Status.LOST)][2]) - seconds(taken[0][2]) < 3.0
+    assert "map_lost" in [fault.code for fault in closer.faults.drain()]
+    assert found[-1] == Status.LOCATED
+    assert errors_m(before + taken, closer.finish(), before + after).max() < 0.03
+
+
+def test_a_room_that_looks_different_is_no_kidnap_while_the_tracks_hold(walk, tmp_path):
+    fed(lap := part(walk, (0.0, 8.0))).save(path := tmp_path / "map.plumb")
+    closer = fed(lap[:6], load=str(path))
+    changed = repainted(lap[6:20])
+    sigma_m = np.sqrt(closer.localization().covariance[3, 3])
+    assert set(statuses(closer, changed)) == {Status.LOCATED}
+    assert [fault.code for fault in closer.faults.drain()] == ["map_disagrees"]
+    assert np.sqrt(closer.localization().covariance[3, 3]) > sigma_m + 0.02
+
+
+def test_a_map_that_is_used_daily_levels_off_and_forgets_what_has_changed(walk, tmp_path):
+    lap, path, sizes = part(walk, (0.0, 8.0)), tmp_path / "map.plumb", []
+    changed = lap[:8] + repainted(lap[8:])
+    fed(lap).save(path)
+    for today in (lap, lap, *[changed] * 4):
+        (closer := fed(today, load=str(path))).finish()
+        closer.save(path)
+        sizes.append(len(map_file.read(path).tables[b"VIEW"]))
+    assert sizes[1] <= len(lap) + 3 and sizes[2] > 1.4 * len(lap), "the new look is learned beside the old"
+    assert sizes[-1] <= sizes[-2] <= sizes[2] - 4, "and the old is forgotten"
+    assert fed(lap[:5], load=str(path)).is_located and not fed(lap[14:18], load=str(path)).is_located
+
+
+def test_what_is_seen_while_only_localizing_is_not_saved(walk, saved, tmp_path):
+    closer, counts = fed(part(walk, (2.0, 4.0)), load=str(saved), extend=False), []
+    for is_mapping, span in ((False, (4.0, 6.0)), (True, (6.0, 8.0)), (False, (8.0, 10.0))):
+        assert closer.set_mapping(is_mapping).is_mapping == is_mapping
+        statuses(closer, part(walk, span))
+        closer.save(tmp_path / "map.plumb")
+        counts.append(len(map_file.read(tmp_path / "map.plumb").tables[b"VIEW"]))
+    assert len(map_file.read(saved).tables[b"VIEW"]) == counts[0] < counts[1] == counts[2]
 
 
 def test_circling_one_room_levels_off(walk, monkeypatch):

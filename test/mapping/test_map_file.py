@@ -97,7 +97,7 @@ def test_no_changed_bit_goes_unnoticed(read):
     ("data", "says"),
     [
         (IMAGE.read_bytes(), "not a map of Plumb VIO"),
-        (DATA[:8] + struct.pack("<I", 2) + b"anything", "version 2.*Install a newer"),
+        (DATA[:8] + struct.pack("<I", 3) + b"anything", "version 3.*Install a newer"),
         (DATA.replace(b"\r\n", b"\n"), "as if it were text"),
         (DATA + DATA, "more follows its end"),
         (file_of(chunks_of(DATA) | {b"SEEN": None}), "table is missing"),

@@ -1,6 +1,7 @@
 """The mesh detector under made-up drift and its corrections, and in worlds whose z is not up."""
 
 from dataclasses import astuple, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from panel_scenes import (
     matching,
     mean_error,
 )
+from plumb_vio import map_format
 from plumb_vio.records import Correction
 from plumb_vio.settings import Settings
 from plumb_vio.structure.detector import MeshDetector
@@ -44,9 +46,37 @@ class Run:
     def lose_tracks(self):
         self.flight.keyframe(looking([0, 0, 100], 0, 1.5))
 
-    def correct(self, map_T_true=NO_DRIFT):
+    def correct(self, map_T_true=NO_DRIFT, **fields):
         stamps_ns, drifts = (np.array(each) for each in zip(*self.drifts.items(), strict=True))
-        self.detector.correct(Correction(stamps_ns, map_T_true @ np.linalg.inv(drifts)))
+        self.detector.correct(Correction(stamps_ns, map_T_true @ np.linalg.inv(drifts), **fields))
+
+
+def saved_with(part, path):
+    """A map file with this mesh, beside any places."""
+    places = map_format.read(Path(__file__).parents[1] / "data" / "version_1.plumb").tables
+    path.write_bytes(map_format.assemble([map_format.part(places), part]))
+    return Settings(map={"load": str(path)})
+
+
+@pytest.mark.parametrize("is_mapping", [True, False])
+def test_a_saved_mesh_is_shown_at_once_and_changed_only_by_mapping_in_its_frame(tmp_path, is_mapping):
+    board = np.array([[[2.3, -0.4, 1.0], [0, 0, 0.8], [0, 0.8, 0]]])
+    monday = Run(Flight(np.concatenate([ROOM, board]), per_m2=40))
+    monday.fly([*lap(), *BEFORE_WALL * 2])
+    before, planes = monday.detector.mesh(), monday.detector.planes()
+    tuesday = Run(Flight(ROOM, per_m2=40, first_id=10**6))
+    tuesday.detector = detector = MeshDetector(RIG, saved_with(monday.detector.map_part(), tmp_path / "map.plumb"))
+    elsewhere = drifted([3.0, -2.0, 0.5], (0.0, 0.0, 1.0))
+    tuesday.fly(lap()[20:26], elsewhere)
+    assert detector.mesh().vertices == pytest.approx(before.vertices, abs=1e-5) and detector.map_part() == b""
+    assert detector.planes().areas_m2 == pytest.approx(planes.areas_m2, rel=0.05) and len(detector.outlines()) > 5
+    for error_m in (0.03, 0.0):  # a later loop moves what this run saw, and not what was loaded
+        tuesday.correct(drifted([error_m, 0.0, 0.0]), is_located=True, is_mapping=is_mapping)
+    tuesday.fly(BEFORE_WALL * 3, elsewhere)
+    assert matching(board, planes).any() and matching(board, detector.planes()).any() != is_mapping
+    assert areas(detector.mesh()).sum() == pytest.approx(areas(before).sum(), rel=0.05)
+    assert mean_error(np.concatenate([ROOM, board]), detector.mesh()) < 0.01
+    assert set(detector.planes().ids) <= set(planes.ids), "planes keep their ids"
 
 
 def assert_one_true_room(detector, covered):

@@ -97,11 +97,12 @@ class Session:
         collector.add_map(detector.mesh(), detector.planes(), detector.landmarks())
         saved_map = b""
         if closer := pipeline.loop_closer:
-            saved_map = closer.map_bytes()
+            saved_map = pipeline.map_bytes()
             collector.add_correction(closer.correction())
             collector.add_saved_map(saved_map)
         if mapper := pipeline.dense_mapper:
-            collector.add_dense(mapper.surfels(), mapper.occupancy().bt())
+            occupancy = mapper.occupancy()
+            collector.add_dense(mapper.surfels(), occupancy.bt(), occupancy.grid(), mapper.surface())
         collector.add_cpu(pipeline.cpu_s)
         return saved_map
 

@@ -12,7 +12,7 @@ from plumb_vio.geometry.transforms import split_scale, with_scale
 from plumb_vio.mapping.places.descriptors import BITS, WORDS, distance
 from plumb_vio.mapping.places.index import DescriptorTree
 from plumb_vio.mapping.places.query import Query
-from plumb_vio.mapping.table import NONE, Table, distinct, spans
+from plumb_vio.mapping.table import NONE, Table, distinct, renumbered, spans
 from plumb_vio.records import Array, Keyframe
 
 MAX_DESCRIPTORS = 4  # most that a landmark has
@@ -32,6 +32,10 @@ VIEW = np.dtype(
         ("depth", np.float64),  # of a typical landmark, in the map's units
         ("submap", np.int64),  # views of different submaps have not been found to belong together
         ("is_redundant", bool),  # see `culling`. It is not searched or saved
+        ("is_unsaved", bool),  # it serves this run only
+        ("is_in_room", bool),  # it was loaded, and is in the frame of the loaded mesh and dense map
+        ("is_visited", bool),  # it was loaded, and this run has come to its place
+        ("misses", np.int16),  # see `lifelong`
         ("observations", np.int64, (2,)),  # its first, and one past its last
     ]
 )
@@ -43,6 +47,7 @@ LANDMARK = np.dtype(
         ("sigma", np.float32),  # of its distance from the host, as a share of that
         ("descriptors", np.uint64, (MAX_DESCRIPTORS, WORDS)),
         ("descriptor_count", np.int8),
+        ("is_matched", bool),  # in this run
         ("merged_into", np.int32),  # the earlier landmark that it matched, or itself
         ("loop", np.int32),  # the link at which it was, if that is still there
     ],
@@ -146,6 +151,23 @@ class Atlas:
         self.views["pose"][chosen], scale_ratio = split_scale(move @ self.views["pose"][chosen])
         self.views["scale"][chosen] *= scale_ratio
         self.views["depth"][chosen] *= scale_ratio
+
+    def split(self, first: int) -> int:
+        """Make a new submap of the views from `first` on, since the odometry before it was wrong. Returns it."""
+        submap = int(self.views["submap"].max()) + 1
+        self.views["submap"][first:] = submap
+        self.views["is_redundant"][first] = False
+        earlier, later = self.links["views"].T
+        is_kept = (earlier >= first) | (later < first)
+        loops = self.landmarks["loop"]
+        unmerged = np.flatnonzero((loops != NONE) & (renumbered(is_kept)[loops] == NONE))
+        self.landmarks["merged_into"][unmerged] = unmerged
+        loops[:] = renumbered(is_kept)[loops]
+        self.links.keep(is_kept)
+        return submap
+
+    def is_loaded(self, submap: int) -> bool:
+        return bool((self.views["submap"][: self.loaded] == submap).any())
 
     def corrections(self, views: Array) -> Array:
         """Their (n, 4, 4) map_T_world."""

@@ -1,12 +1,14 @@
 """Inserts the smoother's keyframes into the map, and updates them when the smoother revises them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, steps
 from plumb_vio.geometry.transforms import split_scale
 from plumb_vio.mapping.atlas import RIGID, Atlas
-from plumb_vio.mapping.graph.drift import USUAL_DEPTH_M, drift_bound_of_step, sigmas_of
+from plumb_vio.mapping.graph.drift import BLIND_TRACKS, USUAL_DEPTH_M, drift_bound_of_step, sigmas_of
 from plumb_vio.mapping.places.query import Query, track_numbers
 from plumb_vio.mapping.table import NONE, Table, are_among
 from plumb_vio.records import Array, Features, Keyframe
@@ -23,6 +25,14 @@ _TRACK, _LANDMARK, _HOST = range(3)  # a track, its landmark, and the view that 
 _EXPOSURE = np.dtype([("view", np.int64), ("lag", np.float64, (4, 4)), ("twist", np.float64, 6), ("shift_s", float)])
 
 
+class OdometryStep(NamedTuple):
+    """From one keyframe to the next."""
+
+    seconds: float
+    drift_bound: Array
+    is_blind: bool  # they share hardly a track
+
+
 class MapBuilder:
     """Serves one unbroken run of the smoother."""
 
@@ -35,6 +45,7 @@ class MapBuilder:
         self._revisable = Table(_EXPOSURE)
         self._last: tuple[Keyframe, Array] | None = None  # and its tracks
         self.drift_bound = np.zeros(3)  # since the last view
+        self.step = OdometryStep(0.0, np.zeros(3), False)  # the latest
         self.depth = USUAL_DEPTH_M  # of the scene, in the smoother's units
 
     def continues(self, features: Features, keyframe: Keyframe) -> bool:
@@ -77,8 +88,17 @@ class MapBuilder:
             motion = invert(last.world_T_camera) @ keyframe.world_T_camera
             seconds = (keyframe.stamp_ns - last.stamp_ns) * 1e-9
             shared = int(are_among(seen, last_seen).sum())
-            self.drift_bound += drift_bound_of_step(self._rig, motion, seconds, shared, self.depth)
+            bound = drift_bound_of_step(self._rig, motion, seconds, shared, self.depth)
+            self.step = OdometryStep(seconds, bound, shared < BLIND_TRACKS)
+            self.drift_bound += bound
         self._last = keyframe, seen
+
+    def split(self, first: int) -> None:
+        """Go on in a new submap that begins with this view, or with the newest if it does not exist yet."""
+        first = min(max(first, self._first_view), len(self._atlas.views) - 1)
+        self.submap = self._atlas.split(first)
+        self._first_view = first
+        self._tracks = self._tracks[self._tracks[:, _HOST] >= first]
 
     def landmarks_of(self, query: Query) -> Array:
         """NONE for a track that no view has."""

@@ -32,7 +32,7 @@ class Culler:
         The first view of a visit always stays, so that the map keeps its shape when the others go.
         """
         is_needed |= has_loop and not self._last_kept_has_loop
-        is_redundant = not is_needed and self._has_enough(pose, submap, VIEWS_A_PLACE * (1 if is_recognized else 2))
+        is_redundant = not is_needed and self._has_enough(pose, submap, is_recognized)
         self._redundant += is_redundant
         if not is_redundant:
             self._last_kept_has_loop = has_loop
@@ -46,10 +46,12 @@ class Culler:
         self._redundant = 0
         return _remove(self._atlas, is_gone)
 
-    def _has_enough(self, pose: Array, submap: int, enough: int) -> bool:
+    def _has_enough(self, pose: Array, submap: int, is_recognized: bool) -> bool:
         views = self._atlas.views.rows
         is_alike = (view_distances(views, pose) < SAME_PLACE_RAD) & (views["submap"] == submap) & ~views["is_redundant"]
-        if np.count_nonzero(is_alike) >= enough:
+        if not is_recognized:  # the place may have changed, and loaded views of it be of no use
+            is_alike[: self._atlas.loaded] = False
+        if np.count_nonzero(is_alike) >= VIEWS_A_PLACE * (1 if is_recognized else 2):
             return True
         if is_full := len(views) - self._redundant >= self._max_views:
             message = f"the map has its {self._max_views} views, and takes in no more places. Raise map.max_views"

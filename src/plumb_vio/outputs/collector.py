@@ -11,10 +11,14 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.evaluation.accuracy import Accuracy, score_trajectory
+from plumb_vio.mapping.dense.occupancy import Grid
+from plumb_vio.mapping.dense.pictures import grid_picture, surface_picture
+from plumb_vio.mapping.dense.surface import ColouredMesh, surface_ply
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.outputs.folder import MAP
 from plumb_vio.outputs.poses import PoseLog
 from plumb_vio.outputs.result import Details, Result
+from plumb_vio.outputs.room import grid_files
 from plumb_vio.outputs.shapes import plane_entries
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.trajectory import Trajectory
@@ -55,6 +59,7 @@ class Collector:
         self._mesh = Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64), np.zeros(0, np.int64))
         self._landmarks = Landmarks(np.zeros((0, 3)), np.zeros((0, 2, 3)))
         self._planes: Planes | None = None
+        self._map_pictures: dict[str, Array] = {}
         self._surfels: Surfels | None = None
         self._encoded_files: dict[str, bytes] = {}
         self.add_faults(recording.faults if recording else ())
@@ -110,10 +115,20 @@ class Collector:
         self._planes = planes or self._planes
         self._landmarks = landmarks or self._landmarks
 
-    def add_dense(self, surfels: Surfels, octomap: bytes) -> None:
+    def add_dense(
+        self, surfels: Surfels, octomap: bytes, grid: Grid | None = None, surface: ColouredMesh | None = None
+    ) -> None:
         """`octomap` is the whole of a .bt file."""
         self._surfels = surfels
         self.add_file("occupancy.bt", octomap)
+        if surface is not None:
+            self.add_file("surface.ply", surface_ply(surface))
+        if surface is not None and len(surface.triangles):
+            self._map_pictures["The fused surface"] = surface_picture(surface)
+        if grid is not None:
+            for name, content in grid_files(grid).items():
+                self.add_file(name, content)
+            self._map_pictures["The occupancy grid: white is free, black occupied, grey unknown"] = grid_picture(grid)
 
     def add_saved_map(self, data: bytes) -> None:
         self.add_file(MAP, data)
@@ -144,7 +159,9 @@ class Collector:
             rig=self._refined_rig(),
             settings=self._settings,
             summary=self._summary(states, scores),
-            _details=Details(scores, self._loop_rows, self._picture, self._encoded_files, tuple(calibrations)),
+            _details=Details(
+                scores, self._loop_rows, self._picture, self._encoded_files, tuple(calibrations), self._map_pictures
+            ),
         )
 
     def no_pose_error(self) -> NoPoseError:

@@ -26,7 +26,7 @@ from plumb_vio.settings import Settings
 
 MAP = "map.plumb"
 USUAL_NAMES = ("odometry.tum", "trajectory.tum", "states.csv", "mesh.ply", "landmarks.ply", "planes.json")
-DENSE_NAMES = ("dense.ply", "occupancy.bt")
+DENSE_NAMES = ("dense.ply", "surface.ply", "occupancy.bt", "occupancy.yaml", "occupancy.pgm")
 
 
 class OutputFolder:

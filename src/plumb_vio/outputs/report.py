@@ -28,6 +28,7 @@ def report_page(
     scores: Mapping[str, Accuracy],
     scene: Mapping[str, Array],
     picture: Array | None,
+    map_pictures: Mapping[str, Array],
 ) -> str:
     folder = files("plumb_vio.outputs")
     return Template((folder / "report.html").read_text(encoding="utf-8")).substitute(
@@ -41,6 +42,7 @@ def report_page(
         else _charts_alone(poses, "m" if summary["metric"] else "no unit"),
         calibration=_calibration(summary),
         picture=_picture(picture),
+        map_pictures="".join(_section(title, _image(title, each)) for title, each in map_pictures.items()),
         stages=_stages(summary["cpu_ms_per_frame"]),
         settings=escape(json.dumps(summary["settings"], indent=2)),
         scene=json.dumps({name: _base64(values) for name, values in scene.items()} | {"hasGravity": summary["imu"]}),
@@ -122,8 +124,13 @@ def _charts_alone(poses: Mapping[str, Trajectory], unit: str) -> str:
 def _picture(picture: Array | None) -> str:
     if picture is None:
         return '<p class="quiet">No image was kept.</p>'
-    jpeg = cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, 90])[1]
-    return f'<img alt="Tracked points and lines" src="data:image/jpeg;base64,{_base64(jpeg)}">'
+    legend = "Orange points are seen by one camera, and green ones have a depth too. Lines are violet."
+    return f'{_image("Tracked points and lines", picture)}<p class="legend">{legend}</p>'
+
+
+def _image(title: str, bgr: Array) -> str:
+    jpeg = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, 90])[1]
+    return f'<img alt="{title}" src="data:image/jpeg;base64,{_base64(jpeg)}">'
 
 
 def _stages(cpu_ms: Mapping[str, float]) -> str:

@@ -31,6 +31,7 @@ class Details:
     picture: Array | None
     encoded_files: Mapping[str, bytes]  # those that a stage encodes itself, such as the saved map
     calibrations: tuple[str, ...]  # the sources that the user named
+    map_pictures: Mapping[str, Array]  # BGR, by title
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,4 +90,6 @@ def result_report(result: Result) -> bytes:
     details = result._details
     poses = {"odometry": result.odometry, "trajectory": result.trajectory}
     scene = scene_arrays(result.mesh, result.landmarks, result.surfels, result.trajectory, details.loop_rows)
-    return report_page(result.summary, poses, details.scores, scene, details.picture).encode(errors="replace")
+    return report_page(result.summary, poses, details.scores, scene, details.picture, details.map_pictures).encode(
+        errors="replace"
+    )

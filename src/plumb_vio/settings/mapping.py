@@ -1,6 +1,8 @@
 """Settings of loop closing and of saved maps."""
 
-from pydantic import Field
+import math
+
+from pydantic import Field, ValidationInfo, field_validator
 
 from plumb_vio.settings.group import Group
 
@@ -19,10 +21,28 @@ class MapSettings(Group):
     load: str = ""
     """A `map.plumb` to localize in. Poses are then in its frame."""
     extend: bool = True
-    """Add what this run sees to the loaded map. If false, the map is saved as it was loaded."""
+    """Update the loaded map with what this run sees. If false, the run only localizes, and the map stays as it was."""
+    initial_pose: str = ""
+    """Where the robot starts in the loaded map, such as its dock: `"x y yaw"`, in metres and radians."""
     max_views: int = Field(default=10_000, ge=10)
     """The most keyframes that the map keeps. Beyond that it takes in no new places."""
     save: str = ""
     """A file to write the map to at the end, and on `save_map`. With `--out`, it is also written there."""
     save_every_s: float = Field(default=30.0, ge=0)
     """How often the `loop_closer` node saves a map that has changed, so that a crash loses little. 0 means never."""
+
+    @field_validator("initial_pose", mode="before")
+    @classmethod
+    def _is_three_numbers(cls, value: object, info: ValidationInfo) -> str:
+        words = (
+            map(str, value) if isinstance(value, list | tuple) else str(value).strip("[]()").replace(",", " ").split()
+        )
+        try:
+            numbers = [float(word) for word in words]
+        except ValueError:
+            numbers = [math.nan]
+        if len(numbers) not in (0, 3) or not all(map(math.isfinite, numbers)):
+            raise ValueError('it must be three numbers, "x y yaw", in metres and radians')
+        if numbers and not info.data.get("load"):
+            raise ValueError("it needs a map to lie in, so set map.load too")
+        return " ".join(map(repr, numbers))

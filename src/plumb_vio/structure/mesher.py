@@ -12,6 +12,7 @@ from plumb_vio.structure.grid import matches
 from plumb_vio.structure.mesh.surface import MeshView, Surface
 from plumb_vio.structure.planes.members import NO_MEMBERS, members
 from plumb_vio.structure.planes.plane_map import PlaneMap
+from plumb_vio.structure.saved import SavedStructure
 from plumb_vio.structure.shapes import NO_PLANE
 
 _KEYFRAMES_A_VIEW = 2
@@ -76,6 +77,13 @@ class Mesher:
         had_duplicates = self.surface.remove_duplicates(self.planes.planes_of)
         self.surface.drop_unused_vertices()
         return had_duplicates
+
+    def prepend(self, saved: SavedStructure, stamp_ns: int) -> None:
+        """Add a saved mesh and its planes. Where this one shows the same, the saved one stays."""
+        self._members = NO_MEMBERS, NO_MEMBERS
+        self.planes.prepend(saved, stamp_ns)
+        self.surface.remove_duplicates(self.planes.planes_of)
+        self.surface.drop_unused_vertices()
 
     def _add_view(self, keyframe: Keyframe, labels: Array | None) -> None:
         visible = self.surface.observe(keyframe)

@@ -31,6 +31,6 @@ def warm_up(rig: Rig, settings: Settings) -> None:
         line_sigmas_m=np.zeros(1),
         line_rays=lines[:, :, 1:] / 2.0,
     )
-    detector = MeshDetector(rig, settings)
+    detector = MeshDetector(rig, settings.model_copy(update={"map": Settings().map}))
     for view in range(6):
         detector.add(replace(keyframe, line_ids=np.array([view])))

@@ -20,6 +20,11 @@ def key_of(x: int, y: int, z: int) -> int:
     return (z + _MIDDLE) << 2 * _BITS | (y + _MIDDLE) << _BITS | (x + _MIDDLE)
 
 
+def keys_of(coordinates: Array) -> Array:
+    """`key_of` for (..., 3) coordinates."""
+    return ((coordinates + _MIDDLE) << _BITS * np.arange(3)).sum(axis=-1)
+
+
 def coordinates_of(keys: Array) -> Array:
     """The (n, 3) x, y and z of blocks."""
     return (keys[:, None] >> _BITS * np.arange(3) & (1 << _BITS) - 1) - _MIDDLE

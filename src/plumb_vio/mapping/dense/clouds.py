@@ -7,8 +7,9 @@ import numpy as np
 
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.vectors import Vector, axis, blend, to_world
+from plumb_vio.mapping.dense.blocks import keys_of
 from plumb_vio.mapping.dense.hosts import HostPoses
-from plumb_vio.mapping.dense.superpixels import COLOUR, DISC_COLUMNS, NORMAL, POSITION, RADIUS
+from plumb_vio.mapping.dense.superpixels import COLOUR, DISC_COLUMNS, NORMAL, POSITION, RADIUS, SIGMA
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array
 
@@ -19,6 +20,10 @@ CONFIRMED = 1.5  # confidence from which a surfel is part of the map
 
 # A cloud's rows of the table are START to END, and those up to CONFIRMED_END are confirmed.
 START, CONFIRMED_END, END = range(3)
+
+_SAVED_CUBE_M = 2.0
+_SAVED_MEASUREMENTS = 10.0  # that a saved surfel counts as
+_SAVED_CONFIDENCE = 6.0
 
 _SURFELS_A_THREAD = 50_000  # fewer are merged sooner than a thread starts
 _MAX_THREADS = 4  # more only wait for memory
@@ -47,6 +52,32 @@ class Clouds:
         self.spans = np.vstack([self.spans[is_kept], np.full(3, end)])
         self.spheres = np.vstack([self.spheres[is_kept], np.zeros(4)])
         self.deduplicated_at = np.concatenate([self.deduplicated_at[is_kept], self.hosts.map_T_bodies[-1:]])
+
+    def prepend_saved(self, surfels: Surfels, sigmas_m: Array) -> None:
+        """Add a saved map's surfels, as a cloud for each cube of space. They are fused like any others."""
+        cubes = keys_of(np.floor(surfels.positions / _SAVED_CUBE_M).astype(np.int64))
+        order = np.argsort(cubes, kind="stable")
+        starts, sizes = np.unique(cubes[order], return_index=True, return_counts=True)[1:]
+        table = np.zeros((len(order) + len(self.table), COLUMNS), np.float32)
+        table[len(order) :] = self.table
+        rows = table[: len(order)]
+        for column, values in ((POSITION, surfels.positions), (NORMAL, surfels.normals), (COLOUR, surfels.colours)):
+            rows[:, column : column + 3] = values[order]
+        rows[:, RADIUS] = surfels.radii_m[order]
+        rows[:, SIGMA] = sigmas_m[order]
+        rows[:, WEIGHT] = _SAVED_MEASUREMENTS / rows[:, SIGMA] ** 2
+        rows[:, CONFIDENCE] = _SAVED_CONFIDENCE
+        self.table = table
+        self.hosts.prepend_fixed(len(starts))
+        self.spans = np.vstack([np.column_stack([starts, starts + sizes, starts + sizes]), self.spans + len(order)])
+        self.spheres = np.vstack([np.zeros((len(starts), 4)), self.spheres])
+        never = np.zeros_like(self.deduplicated_at)  # the run's own clouds have yet to be compared with these
+        self.deduplicated_at = np.concatenate([self.hosts.map_T_bodies[: len(starts)], never])
+        self.compact(np.arange(len(starts)))
+
+    def sigmas_m(self) -> Array:
+        """Of the surfels that `merged` gives."""
+        return self.table[rows_of(self.spans[:, START], self.spans[:, CONFIRMED_END] - self.spans[:, START]), SIGMA]
 
     def reserve(self, count: int) -> None:
         """Make room after the last cloud, by closing the gaps if need be."""

@@ -11,8 +11,9 @@ import cv2
 import numpy as np
 
 from plumb_vio.compiled import kernel
+from plumb_vio.geometry.rays import directions_of
 from plumb_vio.geometry.rotations import invert
-from plumb_vio.mapping.dense.blocks import SIDE, key_of, packed
+from plumb_vio.mapping.dense.blocks import SIDE, key_of, packed, unpacked
 from plumb_vio.mapping.dense.hosts import HostPoses, shifts_m
 from plumb_vio.mapping.dense.samples import CELL, FOCAL, Samples, in_view
 from plumb_vio.records import Array
@@ -48,6 +49,13 @@ class FreeSpace:
             self._views.append(view)
             self._reviewed = (self._reviewed + 1) % len(self._views)
             self._recount([self._reviewed])  # which later views may have made needless
+
+    def add_fixed(self, keys: Array, layers: Array) -> None:
+        """Add the free space of a saved map, which never moves. The keys ascend."""
+        self._make_blocks(np.setdiff1d(keys, self._keys))
+        for some in np.array_split(np.arange(len(keys)), 1 + len(keys) // 1000):
+            places = np.searchsorted(self._keys, keys[some])
+            self._store(places, self._counts[self._rows[places]] + unpacked(layers[some]))
 
     def follow(self) -> None:
         """Move the views whose keyframes have moved by enough to show."""
@@ -113,7 +121,7 @@ class FreeSpace:
         depth_m = 1e-3 * float(view.depths_mm.max())
         rotation = view.map_T_camera[:3, :3]
         position = view.map_T_camera[:3, 3]
-        far = depth_m * np.array([(x, y, 1.0) for x in self._rays[:, 0] for y in self._rays[:, 1]])
+        far = depth_m * directions_of(np.array([(x, y) for x in self._rays[:, 0] for y in self._rays[:, 1]]))
         corners = np.floor(np.vstack([far @ rotation.T + position, position]) / block_m).astype(np.int64)
         low, high = corners.min(axis=0), corners.max(axis=0)
         blocks = low + np.indices((high - low + 1)[::-1]).reshape(3, -1)[::-1].T

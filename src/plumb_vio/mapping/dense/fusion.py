@@ -23,7 +23,7 @@ from plumb_vio.mapping.dense.clouds import (
     placed,
     put,
 )
-from plumb_vio.mapping.dense.samples import CELL, FOCAL, INVERSE_SIGMA, Samples, in_view
+from plumb_vio.mapping.dense.samples import CELL, FOCAL, Samples, in_view
 from plumb_vio.mapping.dense.superpixels import (
     COLOUR,
     COVER,
@@ -61,7 +61,19 @@ def fuse(
     is_taken = np.zeros(len(found.discs), np.bool_)
     nearest = cv2.dilate(samples.inverse_depths, _MARGIN) * (samples.inverse_depths > 0.0)
     left, top = samples.rays[0]
-    _compare(clouds.table, spans, poses, left, top, nearest, found.labels, found.centres, found.discs, is_taken)
+    _compare(
+        clouds.table,
+        spans,
+        poses,
+        left,
+        top,
+        nearest,
+        samples.inverse_sigmas,
+        found.labels,
+        found.centres,
+        found.discs,
+        is_taken,
+    )
     fresh = found.discs[~is_taken & (found.discs[:, RADIUS] > 0.0)]
     last_T_others = invert(poses[-1]) @ np.concatenate([poses[:-1], np.eye(4)[None]])
     clouds.spans[-1, END] = _extend_last_cloud(clouds.table, spans, last_T_others, fresh)
@@ -82,6 +94,7 @@ def _compare(
     left: float,
     top: float,
     nearest: Array,
+    inverse_sigmas: Array,
     labels: Array,
     centres: Array,
     discs: Array,
@@ -120,12 +133,13 @@ def _compare(
                                 match_behind_m = behind_m
             if not is_inside:
                 continue
+            noise = inverse_sigmas[y // CELL * columns + x // CELL]
             if match >= 0:
                 table[i, CONFIDENCE] = min(table[i, CONFIDENCE] + 1.0, _MAX_CONFIDENCE)
                 if discs[match, RADIUS] < _COARSEST * table[i, RADIUS]:
                     facing = to_local(camera_T_clouds, cloud, get(discs, match, NORMAL))
                     _average(table, i, discs, match, facing, match_behind_m, cloud < len(spans) - 1)
-            elif 0.0 < nearest[y, x] < w - 2.0 * INVERSE_SIGMA - tolerance_m(sigma_m, 0.0) * w * nearest[y, x]:
+            elif 0.0 < nearest[y, x] < w - 2.0 * noise - tolerance_m(sigma_m, 0.0) * w * nearest[y, x]:
                 table[i, CONFIDENCE] -= _SEEN_THROUGH
             elif table[i, CONFIDENCE] < CONFIRMED:
                 table[i, CONFIDENCE] -= _NOT_SEEN_AGAIN

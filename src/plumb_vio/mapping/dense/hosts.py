@@ -30,6 +30,14 @@ class HostPoses:
         self._world_T_bodies = self._world_T_bodies[is_kept]
         self.map_T_bodies = self.map_T_bodies[is_kept]
 
+    def prepend_fixed(self, count: int) -> None:
+        """Put rows first that stay at the map's origin."""
+        origins = np.tile(np.eye(4), (count, 1, 1))
+        self._stamps_ns = np.append(np.zeros(count, np.int64), self._stamps_ns)
+        self._world_T_bodies = np.concatenate([origins, self._world_T_bodies])
+        self.map_T_bodies = np.concatenate([origins, self.map_T_bodies])
+        self._frozen += count
+
     def before(self, stamp_ns: int) -> int:
         """How many rows are older than this."""
         return self._frozen + int(np.searchsorted(self._stamps_ns[self._frozen :], stamp_ns))

@@ -8,6 +8,7 @@ from plumb_vio.compiled import kernel
 from plumb_vio.geometry.vectors import blend, cross, dot, scaled
 from plumb_vio.mapping.dense.blocks import SIDE, coordinates_of, key_of, packed, unpacked
 from plumb_vio.mapping.dense.clouds import get
+from plumb_vio.mapping.dense.floor import floor_levels, upward
 from plumb_vio.mapping.dense.octomap import bt_file, tree
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array
@@ -15,6 +16,7 @@ from plumb_vio.records import Array
 GRID_UNKNOWN = -1
 GRID_FREE = 0
 GRID_OCCUPIED = 100
+_FLOOR_SURFELS = 30_000
 _GRID_REACH = 256  # blocks from the camera: a grid has at most about 4096 cells a side
 _FILLED_RADIUS = 0.7  # of its radius: so far does a surfel fill voxels
 
@@ -26,6 +28,23 @@ class Grid:
     cell_m: float
     origin: Array  # (3,) the corner of the first cell, at the height of the floor under the camera
     cells: Array  # (y, x) int8
+
+    def image(self) -> Array:
+        """Grey levels as Nav2's map server reads them, with the map's y up."""
+        shades = np.select([self.cells == GRID_OCCUPIED, self.cells == GRID_FREE], [0, 254], 205)
+        return shades[::-1].astype(np.uint8)
+
+    def pgm(self) -> bytes:
+        height, width = self.cells.shape
+        return f"P5\n{width} {height}\n255\n".encode() + self.image().tobytes()
+
+    def yaml(self, image_name: str = "occupancy.pgm") -> str:
+        """Unknown cells stand for an occupancy of 50/255, so the threshold for free ones must be below that."""
+        return (
+            f"image: {image_name}\nmode: trinary\nresolution: {self.cell_m}\n"
+            f"origin: [{self.origin[0]:.6f}, {self.origin[1]:.6f}, 0.0]\n"
+            "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n"
+        )
 
 
 @dataclass(frozen=True)
@@ -76,6 +95,23 @@ class Occupancy:
         firsts = (SIDE * self.blocks[rows] + 0.5) @ self.up - self.floor_levels[rows] / self.voxel_m
         layers = firsts[:, None] + self.up[2] * np.arange(SIDE)
         return [lowest[np.searchsorted(steps, height_m / self.voxel_m - layers)] for height_m in heights_m]
+
+
+def occupancy_of(
+    surfels: Surfels,
+    free_blocks: tuple[Array, Array],
+    voxel_m: float,
+    heights_m: tuple[float, float],
+    camera: Array,
+    has_gravity: bool,
+) -> Occupancy:
+    """`free_blocks` are keys and layers, `heights_m` the band of obstacles, and `camera` a position."""
+    blocks, free, occupied = voxels_of(surfels, *free_blocks, voxel_m)
+    few = surfels.at_most(_FLOOR_SURFELS)
+    up = np.array([0.0, 0.0, 1.0]) if has_gravity else upward(few)
+    levels = floor_levels(few, up, np.vstack([(blocks + 0.5) * SIDE * voxel_m, camera]))
+    floor_point = camera + (levels[-1] - camera @ up) * up
+    return Occupancy(voxel_m, blocks, free, occupied, up, levels[:-1], floor_point, *heights_m)
 
 
 def voxels_of(surfels: Surfels, free_keys: Array, free: Array, voxel_m: float) -> tuple[Array, Array, Array]:

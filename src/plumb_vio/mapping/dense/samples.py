@@ -15,7 +15,7 @@ from plumb_vio.records import Array
 
 FOCAL = 240.0  # samples across one unit of ray: about half of a depth camera's pixels
 CELL = 4  # samples along the side of a cell, in which one superpixel starts
-INVERSE_SIGMA = 0.004  # 1/m: a D435's depth is uncertain by this times its square
+_EDGE_PER_M = 0.024  # a jump of inverse depth that no depth camera's noise makes
 _WIDEST_RAY = 1.5
 _NEAREST_M = 0.1
 _FURTHEST_M = 100.0
@@ -26,6 +26,7 @@ class Samples:
     rays: Array  # (2, 2) of the first sample and the last
     inverse_depths: Array  # (h, w) float32; 0 where there is none
     colours: Array  # (h, w, 3) uint8 RGB
+    inverse_sigmas: Array  # float32, for each cell row by row: the standard deviation of its inverse depths
 
 
 class Sampler:
@@ -41,13 +42,17 @@ class Sampler:
         self._pixels = pixels.reshape(height, width, 2).astype(np.float32)
         self._maps = cv2.convertMaps(self._pixels, np.zeros(0), cv2.CV_16SC2)
 
-    def sample(self, depth: Array, image: Array) -> Samples:
-        """The image is grey or BGR."""
+    def sample(self, depth: Array, image: Array, inverse_sigmas: Array | float) -> Samples:
+        """The image is grey or BGR. The standard deviation of inverse depth is one number, or one for each pixel."""
         seen = cv2.remap(image, *self._maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         colours = cv2.cvtColor(seen, cv2.COLOR_GRAY2RGB if image.ndim == 2 else cv2.COLOR_BGR2RGB)
         inverse_depths = np.zeros(self._pixels.shape[:2], np.float32)
         _interpolate(np.require(depth, np.float32, ["C", "W"]), self._pixels, inverse_depths)
-        return Samples(self.rays, inverse_depths, colours)
+        cells = inverse_depths.shape[1] // CELL, inverse_depths.shape[0] // CELL
+        if isinstance(inverse_sigmas, np.ndarray):
+            sampled = cv2.remap(inverse_sigmas, *self._maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+            inverse_sigmas = cv2.resize(sampled, cells, interpolation=cv2.INTER_AREA)
+        return Samples(self.rays, inverse_depths, colours, np.full(cells[::-1], inverse_sigmas, np.float32).ravel())
 
 
 def in_view(rays: Array, max_depth_m: float, centres: Array, radii_m: Array | float) -> Array:
@@ -61,7 +66,7 @@ def in_view(rays: Array, max_depth_m: float, centres: Array, radii_m: Array | fl
 @kernel
 def depth_edge(inverse_depth: float) -> float:
     """Neighbours whose inverse depths differ by more than this lie on different surfaces."""
-    return 6.0 * INVERSE_SIGMA + 0.03 * inverse_depth
+    return _EDGE_PER_M + 0.03 * inverse_depth
 
 
 @kernel

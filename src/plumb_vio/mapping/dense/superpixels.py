@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plumb_vio.compiled import kernel
-from plumb_vio.mapping.dense.samples import CELL, FOCAL, INVERSE_SIGMA, Samples, depth_edge
+from plumb_vio.mapping.dense.samples import CELL, FOCAL, Samples, depth_edge
 from plumb_vio.records import Array
 
 # Columns of a disc, here and in the keyframes' clouds. SIGMA is that of one measurement, along the normal.
@@ -58,7 +58,7 @@ def superpixels(samples: Samples, max_depth_m: float, blur_rad: float) -> Superp
     discs = np.zeros((len(seeds), DISC_COLUMNS), np.float32)
     _add_up(inverse_depths, samples.colours, labels, sums)
     left, top = samples.rays[0]
-    _fit(sums, columns, left, top, 1.0 / max_depth_m, blur_rad, discs)
+    _fit(sums, samples.inverse_sigmas, columns, left, top, 1.0 / max_depth_m, blur_rad, discs)
     return Superpixels(labels, seeds[:, :_SEED_W].copy(), discs)
 
 
@@ -158,7 +158,16 @@ def _slopes(m: Array) -> tuple[float, float]:
 
 
 @kernel
-def _fit(sums: Array, columns: int, left: float, top: float, least: float, blur_rad: float, discs: Array) -> None:
+def _fit(
+    sums: Array,
+    inverse_sigmas: Array,
+    columns: int,
+    left: float,
+    top: float,
+    least: float,
+    blur_rad: float,
+    discs: Array,
+) -> None:
     """A superpixel is too small to show its slope through the noise, so the neighbours on its plane help."""
     rows = len(sums) // columns
     pooled = np.empty(_RGB)
@@ -195,5 +204,5 @@ def _fit(sums: Array, columns: int, left: float, top: float, least: float, blur_
         for k in range(3):
             discs[s, COLOUR + k] = sums[s, _RGB + k] / n
         discs[s, RADIUS] = COVER * CELL / FOCAL * z / np.sqrt(max(facing * stretch, 0.3))
-        noise = INVERSE_SIGMA * z * z * max(facing * stretch, 0.5)
+        noise = inverse_sigmas[s] * z * z * max(facing * stretch, 0.5)
         discs[s, SIGMA] = np.sqrt(noise * noise + (blur_rad * z) ** 2 + _MIN_SIGMA_M**2)

@@ -21,6 +21,14 @@ class Surfels:
     def __len__(self) -> int:
         return len(self.positions)
 
+    def __getitem__(self, rows: Array | slice) -> "Surfels":
+        columns = self.positions, self.normals, self.colours, self.radii_m
+        return Surfels(*(np.ascontiguousarray(column[rows]) for column in columns))
+
+    def at_most(self, count: int | None) -> "Surfels":
+        """An even choice."""
+        return self if count is None or count >= len(self) else self[:: -(-len(self) // count)]
+
 
 def dense_ply(surfels: Surfels) -> bytes:
     vertices = np.empty(len(surfels), [("disc", "<f4", 7), ("colour", "u1", 3)])

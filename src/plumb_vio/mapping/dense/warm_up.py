@@ -4,23 +4,26 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.mapping.dense.mapper import DenseMapper
+from plumb_vio.mapping.dense.pictures import draw
 from plumb_vio.records import Array, Correction, Frame, Keyframe, State
 from plumb_vio.settings import Settings
 
 
 def warm_up(rig: Rig, settings: Settings) -> None:
     """Show a mapper a wall, and move it."""
-    if not (rig.has_depth and settings.dense.enabled):
+    if not settings.dense.runs_on(rig):
         return
     shape = (rig.cameras[0].height, rig.cameras[0].width)
     moved = np.eye(4)
     moved[0, 3] = 1.0
-    mapper = DenseMapper(rig, settings)
+    mapper = DenseMapper(rig.rgbd(), Settings(dense=settings.dense))
     wall = Frame(0, np.zeros(shape, np.uint8), depth=np.full(shape, 0.4, "f4"))
     for stamp_ns in (0, 10**9):
         show(mapper, wall, stamp_ns, np.eye(4), is_keyframe=True)
     mapper.correct(Correction(np.zeros(1, np.int64), moved[None]))
     mapper.occupancy().grid()
+    surface = mapper.surface()
+    draw(surface, surface.vertices[:, :2], surface.vertices[:, 2], (1, 1))
 
 
 def show(mapper: DenseMapper, frame: Frame, stamp_ns: int, world_T_camera: Array, is_keyframe: bool) -> None:

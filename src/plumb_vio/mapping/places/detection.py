@@ -35,11 +35,17 @@ class KeyframeSearch:
         if near is not None:
             yield near
         every = EVERY_WHEN_LOST if is_lost else EVERY_IN_KNOWN_PLACES if near else EVERY_IN_NEW_PLACES
-        if unconfirmed is None and keyframes % every != 1:
+        is_due = unconfirmed is not None or keyframes % every == 1
+        if not is_due and prediction.search_bound is None:
             return
         full = self.tracked + of_other_corners(self._camera, self._levels, self.tracked, self._skew)
         if unconfirmed is not None:
             expected = split_scale(unconfirmed.map_T_world @ prediction.keyframe.world_T_camera)[0]
             if again := recognizer.track(full, expected, unconfirmed.submap):
                 yield again
-        yield from recognizer.recognize(full, near)
+        if prediction.search_bound is not None:
+            yield from recognizer.recognize(
+                full, among=recognizer.views_within(prediction.pose, prediction.search_bound)
+            )
+        if is_due:
+            yield from recognizer.recognize(full, near)

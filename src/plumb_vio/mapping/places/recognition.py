@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plumb_vio.geometry.rays import rays_in_front
-from plumb_vio.mapping.atlas import Atlas
+from plumb_vio.mapping.atlas import ANGLE, DISTANCE, Atlas
 from plumb_vio.mapping.places import pnpl
 from plumb_vio.mapping.places.descriptors import PITCH_RAD
 from plumb_vio.mapping.places.matching import MAX_BITS, LocalMap, by_descriptors, by_projection, local_map_of
@@ -64,9 +64,21 @@ class PlaceRecognizer:
         pose, count = _guided_match(query, local_map, expected)
         return self._fit(query, local_map, pose) if count >= MIN_TRACKED else None
 
-    def recognize(self, query: Query, known: Location | None = None) -> Iterator[Location]:
-        """The places that it could be, the likeliest first. Views that a `known` location rests on are passed over."""
+    def views_within(self, pose: Array, bound: Array) -> Array:
+        """The loaded views that could share a scene with a camera within this angle and distance of a pose."""
+        views = self._atlas.views.rows[: self._atlas.loaded]
+        distances = np.linalg.norm(views["pose"][:, :3, 3] - pose[:3, 3], axis=1)
+        angles = np.arccos((views["pose"][:, :3, 2] @ pose[:3, 2]).clip(-1.0, 1.0))
+        return np.flatnonzero((distances < bound[DISTANCE] + views["depth"]) & (angles < bound[ANGLE] + 1.0))
+
+    def recognize(self, query: Query, known: Location | None = None, among: Array | None = None) -> Iterator[Location]:
+        """The places that it could be, the likeliest first. Views that a `known` location rests on are passed over.
+
+        `among` narrows the search to some views.
+        """
         hosts, votes = self._votes(query)
+        if among is not None:
+            votes[~are_among(hosts, among)] = 0.0
         excluded = (
             np.zeros(0, np.int64)
             if known is None

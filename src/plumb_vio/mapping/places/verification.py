@@ -36,6 +36,7 @@ class Prediction:
     submap: int
     drift_bound: Array  # since the last view
     depth: float  # of the scene
+    search_bound: Array | None = None  # in angle and position, if all that ties it to the loaded map is an initial pose
 
     @property
     def pose(self) -> Array:
@@ -73,11 +74,13 @@ class LoopVerifier:
         self._is_scale_free = is_scale_free
         self._settings = settings
         self.unconfirmed: LoopCandidate | None = None  # the last candidate that was far from the prediction
+        self.has_refused = False  # in the last choice, a verified match lay beyond the drift bound
         self._waited = 0
 
     def choose(self, prediction: Prediction, query: Query, locations: Iterable[Location]) -> LoopCandidate | None:
         """A far candidate that confirms the one before it, or else the near candidate with the oldest view."""
         near = None
+        self.has_refused = False
         for location in locations:
             if (candidate := self._candidate(prediction, query, location)) is None:
                 continue
@@ -88,6 +91,8 @@ class LoopVerifier:
                 self.unconfirmed = candidate
                 self._waited = 0
                 return candidate if is_confirmed else near
+            else:
+                self.has_refused |= location.is_verified
         return near
 
     def wait(self) -> None:
@@ -129,9 +134,10 @@ class LoopVerifier:
         return NEAR * [1.0, self._atlas.views["depth"][candidate.location.view], 1.0]
 
     def _is_within_drift_bound(self, prediction: Prediction, candidate: LoopCandidate) -> bool:
-        """The drift gate. Nothing bounds the drift between two submaps."""
+        """The drift gate. Between two submaps, only an initial pose bounds anything."""
         if candidate.submap != prediction.submap:
-            return True
+            bound = prediction.search_bound
+            return bound is None or not self._atlas.is_loaded(candidate.submap) or bool((candidate.gaps < bound).all())
         newest = len(self._atlas.views) - 1
         bound = drift_bound_between(self._atlas, newest, candidate.location.view) + prediction.drift_bound[RIGID]
         return bool((candidate.gaps < self._settings.drift_gate * bound + 3.0 * self._near(candidate)[RIGID]).all())

@@ -27,6 +27,7 @@ from plumb_vio.structure.mesh.overlap import (
 )
 from plumb_vio.structure.mesh.triangulation import border_edges, outside_borders, triangulate
 from plumb_vio.structure.mesh.vertices import NEAR_M, SHIFT, SIGMA, Vertices, VisibleVertices
+from plumb_vio.structure.saved import SavedStructure
 from plumb_vio.structure.shapes import NO_PLANE
 
 _PLANE_EDGE_GAIN = 4.0
@@ -123,6 +124,12 @@ class Surface:
         for world_T_camera in cameras_before(facets):
             self._remove_duplicates_before(world_T_camera, planes_of)
         return len(facets) > 0
+
+    def prepend(self, saved: SavedStructure, stamp_ns: int) -> None:
+        """Add a saved mesh as the oldest part of this one."""
+        self.vertices.prepend(saved.mesh.vertices, saved.bearings, saved.sigmas_m, stamp_ns)
+        self.triangles = np.concatenate([saved.mesh.triangles, self.triangles + len(saved.mesh.vertices)])
+        self.plane_ids = np.concatenate([saved.mesh.plane_ids, self.plane_ids])
 
     def areas_m2(self, plane_ids: Array) -> Array:
         """Of the triangles on each of some planes, whose ids ascend."""

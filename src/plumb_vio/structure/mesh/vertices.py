@@ -60,6 +60,14 @@ class Vertices:
         self.table[rows, SIGMA] = keyframe.line_sigmas_m[lines[found]]
         self.stamps_ns[rows] = keyframe.stamp_ns
 
+    def prepend(self, positions: Array, bearings: Array, sigmas_m: Array, stamp_ns: int) -> None:
+        """Add vertices that belong to no landmark. The others are marked as displaced, since they may lie on these."""
+        self.table[:, SHIFT:] = 1.0
+        self.table = np.vstack([np.column_stack([positions, bearings, sigmas_m, 0.0 * positions]), self.table])
+        self.stamps_ns = np.append(np.full(len(positions), stamp_ns), self.stamps_ns)
+        self.point_ids = np.append(np.full(len(positions), -1), self.point_ids)
+        self.line_ids = np.append(np.full(len(positions), -1), self.line_ids)
+
     def largest_step_m(self, moves: Correction) -> float:
         return float(np.abs(moved(moves.at(self.stamps_ns), self.positions) - self.positions).max(initial=0.0))
 

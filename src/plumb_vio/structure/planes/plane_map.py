@@ -13,6 +13,7 @@ from plumb_vio.structure.mesh.surface import MeshView, Surface
 from plumb_vio.structure.planes.fit import NEAR_PLANE, OFF_PLANES, REACH, Patch, axes_of, is_flat, lying_on, refit
 from plumb_vio.structure.planes.members import NO_MEMBERS
 from plumb_vio.structure.planes.search import MIN_SUPPORT, PlaneSearch, support
+from plumb_vio.structure.saved import SavedStructure
 from plumb_vio.structure.shapes import NO_PLANE
 
 _PARALLEL_COSINE = np.cos(np.radians(6.0))
@@ -62,6 +63,21 @@ class PlaneMap:
         for plane_id in moved_ids:
             while plane_id in self._planes and self._merge(plane_id):
                 pass
+        self._pack()
+
+    def prepend(self, saved: SavedStructure, stamp_ns: int) -> None:
+        """Add a saved mesh to the surface. Its planes keep their ids, and absorb those that prove to be the same."""
+        offset = int(saved.plane_ids.max(initial=-1)) + 1
+        own = {plane_id + offset: plane for plane_id, plane in self._planes.items()}
+        self._surface.plane_ids[self._surface.plane_ids != NO_PLANE] += offset
+        self._surface.prepend(saved, stamp_ns)
+        patches = zip(saved.patches().items(), saved.record().areas_m2.tolist(), strict=True)
+        self._planes = {i: _Plane(patch, area_m2, confirmed=True, failures=0) for (i, patch), area_m2 in patches} | own
+        self._next_id += offset
+        for plane_id, plane in own.items():
+            plane.estimate = None
+            if plane_id in self._planes:
+                self._merge(plane_id)
         self._pack()
 
     def planes_of(self, facets: Facets) -> Array:
