@@ -71,10 +71,12 @@ setup(
         "coverage>=7.6.1",  # numba imports it wherever it is, and fails on the older one that ros-dev-tools brings
         "gtsam>=4.3,<5; python_version >= '3.11'",
         "gtsam>=4.2,<5; python_version < '3.11'",
+        "mcap>=1.1",
         "numba>=0.59",
         "numpy>=1.26",
         "numpy<2; python_version < '3.11'",  # gtsam 4.2 crashes under NumPy 2, and does not declare it
         "opencv-contrib-python-headless>=4.6,<5",  # all OpenCV wheels install as cv2, so there may be only this one
+        "pyarrow>=14",
         "pydantic>=2.7,<3",
         "pythoncdt>=2.0",
         "pytlsd>=0.0.2; platform_machine == 'x86_64'",  # an optional line detector, which elsewhere needs a compiler
@@ -83,6 +85,7 @@ setup(
         "scipy>=1.11",
         "threadpoolctl>=3.1",
         "tqdm>=4.60",
+        "zstandard>=0.19",
     ],
     extras_require={
         # Unofficial wheels of ROS 2, for a machine without it. Never install them over a real one.

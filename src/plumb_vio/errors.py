@@ -32,6 +32,12 @@ class Fault:
         return f"[{self.code}] {self.message}"
 
 
+def os_error_in_words(error: OSError) -> str:
+    name = str(error.filename or "")
+    place = f"{name[:100]}...: " if len(name) > 300 else f"{name}: " if name else ""
+    return f"{place}{error.strerror or error}. Check the path, the permissions and the free space."
+
+
 def fault_of(error: PlumbError, code: str) -> Fault:
     """With the error's own code if it has one."""
     own = re.fullmatch(r"\[(\w+)\] (.*)", str(error), re.DOTALL)

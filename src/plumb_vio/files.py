@@ -11,15 +11,16 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import yaml
 
-from plumb_vio.errors import InputError
+from plumb_vio.errors import InputError, os_error_in_words
 
 Source = Path | zipfile.Path  # members of a zip are read in place, never extracted
 
 MAX_YAML_BYTES = 2**20
+_BLOCK_BYTES = 2**20
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
 
 _BYTE_ORDER_MARKS = (
@@ -40,20 +41,37 @@ def one_line(problem: object) -> str:
     return " ".join(str(problem).split())[:200] or type(problem).__name__
 
 
-def read_bytes(source: Source, limit: int) -> bytes:
+@contextmanager
+def _reading(source: Source, limit: int) -> Iterator[IO[bytes]]:
     try:
         if not source.exists() or source.is_dir():
             raise InputError(f"{source}: no such file. Check the path, or copy the file again.")
+        if size_of(source) > limit:
+            raise _too_large(source, limit)
         with source.open("rb") as file:
-            blocks: list[bytes] = []
-            while len(blocks) * 2**20 <= limit and (block := file.read(2**20)):
-                blocks.append(block)
+            yield file
     except OSError as error:
         raise InputError(f"{source}: {one_line(error.strerror or error)}. Check the path and permissions.") from error
     except ZIP_ERRORS as error:
         raise InputError(f"{source} cannot be read ({one_line(error)}). Copy it again.") from error
+
+
+def _too_large(source: Source, limit: int) -> InputError:
+    return InputError(f"{source} is over the limit of {limit // 2**20} MB for its kind. Is it the right file?")
+
+
+def size_of(source: Source) -> int:
+    """In bytes, unpacked. A pipe has none."""
+    return source.stat().st_size if isinstance(source, Path) else source.root.getinfo(source.at).file_size
+
+
+def read_bytes(source: Source, limit: int) -> bytes:
+    blocks: list[bytes] = []
+    with _reading(source, limit) as file:
+        while len(blocks) * _BLOCK_BYTES <= limit and (block := file.read(_BLOCK_BYTES)):
+            blocks.append(block)
     if sum(map(len, blocks)) > limit:
-        raise InputError(f"{source} is over the limit of {limit // 2**20} MB for its kind. Is it the right file?")
+        raise _too_large(source, limit)
     return b"".join(blocks)
 
 
@@ -85,21 +103,59 @@ def child(folder: Source, *names: str) -> Source:
 
 def read_text(source: Source, limit: int) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or a legacy code page, with plain spaces, signs and line ends."""
-    data = read_bytes(source, limit)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")  # keys and numbers are ASCII in every code page
-    text = text.rstrip("\0")
+    return "".join(text_blocks(source, limit))
+
+
+def text_blocks(source: Source, limit: int) -> Iterator[str]:
+    """What `read_text` gives, in blocks of whole lines. The first is short."""
+    rest = ""
+    is_empty = True
+    for text in _decoded_blocks(source, limit):
+        text = rest + text
+        end = max(text.rfind("\n"), text.rfind("\r", 0, len(text.rstrip("\r"))))  # a CR's LF may be in the next block
+        rest = text[end + 1 :].rstrip("\0") + "\0" * text.endswith("\0")  # a power cut leaves zeros at the end
+        if len(rest) > _BLOCK_BYTES:
+            raise InputError(f"{source} has a line of over 1 MB. Check that it is the right file.")
+        if end >= 0:
+            is_empty = False
+            yield _plain(text[: end + 1], source)
+    if rest := rest.rstrip("\0"):
+        yield _plain(rest, source)
+    elif is_empty:
+        raise InputError(f"{source} is empty. Save or copy it again.")
+
+
+def _decoded_blocks(source: Source, limit: int) -> Iterator[str]:
+    with _reading(source, limit) as file:
+        data = file.read(_BLOCK_BYTES // 8)
+        encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and data[:2].count(0) == 1:
+            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        decoder = codecs.getincrementaldecoder(encoding)()
+        total = 0
+        while data:
+            total += len(data)
+            if total > limit:
+                raise _too_large(source, limit)
+            try:
+                text = decoder.decode(data)
+            except UnicodeDecodeError:
+                decoder = codecs.getincrementaldecoder("cp1252")("replace")  # keys and numbers are ASCII in every page
+                text = decoder.decode(data)
+            yield text
+            data = file.read(_BLOCK_BYTES)
+
+
+def _plain(text: str, source: Source) -> str:
     if "\0" in text:
         raise InputError(f"{source} is not a text file. Check that it is the right one.")
-    if not text:
-        raise InputError(f"{source} is empty. Save or copy it again.")
-    text = re.sub("\r+\n?", "\n", text.translate(_PLAIN))
-    return re.sub(r"(?m)^```\w*$", "", text)  # the fence that comes along with a pasted example
+    if not text.isascii() or "\x1a" in text:
+        text = text.translate(_PLAIN)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "`" in text:
+        text = re.sub(r"(?m)^```\w*$", "", text)  # the fence that comes along with a pasted example
+    return text
 
 
 class _Loader(yaml.SafeLoader):
@@ -144,6 +200,15 @@ def load_yaml(source: Source) -> dict[Any, Any]:
     if not isinstance(document, dict | None):
         raise InputError(f"{source} does not consist of 'key: value' lines. Is it the right file?")
     return document or {}
+
+
+@contextmanager
+def os_errors_as_input_errors() -> Iterator[None]:
+    """For code that looks around among the user's paths, any of which may be too long, a loop of links or forbidden."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(os_error_in_words(error)) from error
 
 
 def check_writable(folder: Path) -> None:

@@ -12,7 +12,7 @@ from plumb_vio.calibration.kalibr import is_kalibr, read_kalibr
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import D435I, PRESETS
 from plumb_vio.errors import InputError
-from plumb_vio.files import Source, child, children
+from plumb_vio.files import Source, child, children, os_errors_as_input_errors
 from plumb_vio.own_files import is_refined_calibration
 
 FORMATS_IN_WORDS = (
@@ -65,6 +65,7 @@ _FORMATS = (
 )
 
 
+@os_errors_as_input_errors()
 def load_calibration(
     sources: Sequence[str | Path], carried: Calibration = _NOTHING, images: ImageFacts = UNKNOWN_IMAGES
 ) -> Calibration:

@@ -4,6 +4,7 @@ A verb's module is imported only when that verb is asked for, and has `add_argum
 """
 
 import argparse
+import errno
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -11,7 +12,7 @@ from typing import NoReturn
 
 from plumb_vio import __version__
 from plumb_vio.environment import set_up_libraries
-from plumb_vio.errors import InputError, PlumbError
+from plumb_vio.errors import InputError, PlumbError, os_error_in_words
 
 _VERBS = {
     "run": "Estimate from a recording, in one process and without ROS.",
@@ -41,8 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.main(args)
     except PlumbError as error:
         return _fail(error, error.exit_status)
-    except (PermissionError, FileNotFoundError, NotADirectoryError) as error:
-        return _fail(f"{error.filename}: {error.strerror}. Check the path and permissions.", InputError.exit_status)
+    except OSError as error:
+        if error.filename is None and error.errno != errno.ENOSPC:  # it is not about a path, so it is a bug
+            raise
+        return _fail(os_error_in_words(error), InputError.exit_status)
     except ModuleNotFoundError as error:
         return _fail(_missing_module(error), InputError.exit_status)
     except KeyboardInterrupt:

@@ -1,8 +1,10 @@
 """`plumb_vio.Estimator`: the whole pipeline, fed from the caller's own loop."""
 
 from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
@@ -18,7 +20,7 @@ from plumb_vio.outputs.collector import Collector
 from plumb_vio.outputs.result import Result
 from plumb_vio.outputs.saved_map import check_maps
 from plumb_vio.recordings.depth import to_depth
-from plumb_vio.recordings.images import check_size, to_colour, to_grey
+from plumb_vio.recordings.images import EightBits, check_size
 from plumb_vio.records import Array, Frame, ImuSamples
 from plumb_vio.settings import Settings
 from plumb_vio.warm_up import warm_up
@@ -69,7 +71,10 @@ class Estimator:
         self._set_up(rig)
         self._imu_rate = _ImuRateStates(rig, self._settings)
         self._samples_before_images: deque[ImuSamples] = deque(maxlen=_MOST_KEPT)
+        self._factors_before_images: list[tuple[list[int], Callable[..., gtsam.NonlinearFactor]]] = []
         self._first_stamps_ns: list[int] = []
+        self._left_bits = EightBits()
+        self._right_bits = EightBits()
         self._newest: State | None = None
         self._has_had_imu = False
         self._has_had_right = False
@@ -102,6 +107,18 @@ class Estimator:
         self._check_stamp_unit(frame.stamp_ns)
         self._has_had_right |= frame.right is not None
         return self._add(frame)
+
+    def add_factor(self, stamp_ns: int | Sequence[int], make_factor: Callable[..., gtsam.NonlinearFactor]) -> None:
+        """Adds a GTSAM factor on the body's pose at this stamp of the IMU's clock, or on its poses at several.
+
+        `make_factor` is called with a key for each stamp, which stands for a `Pose3` in the world of `odometry`. It
+        returns a factor, such as a `GPSFactor`, which then takes part in solving and marginalization.
+        """
+        self._check_running()
+        stamps_ns = [as_stamp(each) for each in np.ravel(np.array(stamp_ns, dtype=object))]
+        self._session.pipeline.add_factor(stamps_ns, make_factor)
+        if not self._first_stamps_ns:
+            self._factors_before_images.append((stamps_ns, make_factor))
 
     def latest(self) -> State | None:
         """The state at the newest IMU sample, or None before the first pose. Without an IMU it is the newest image's.
@@ -138,21 +155,24 @@ class Estimator:
         self._set_up(replace(self._rig, has_depth=True))
         for sample in self._samples_before_images:
             self._session.add(sample)
+        for stamps_ns, make_factor in self._factors_before_images:
+            self._session.pipeline.add_factor(stamps_ns, make_factor)
 
     def _frame(self, stamp_ns: int, left: ArrayLike, right: ArrayLike | None, depth: ArrayLike | None) -> Frame:
         cameras = self._rig.cameras
         pixels = as_pixels(left, "left")
-        frame = Frame(stamp_ns, check_size(to_grey(pixels), cameras[0], "The left image"))
+        frame = Frame(stamp_ns, check_size(self._left_bits.grey(pixels), cameras[0], "The left image"))
         if right is not None:
             if not self._rig.is_stereo:
                 raise InputError(
                     "A right image was given, but this rig has one camera. Calibrate both, or leave it out."
                 )
-            frame = replace(frame, right=check_size(to_grey(as_pixels(right, "right")), cameras[1], "The right image"))
+            grey = self._right_bits.grey(as_pixels(right, "right"))
+            frame = replace(frame, right=check_size(grey, cameras[1], "The right image"))
         if depth is not None:
             unit_m = self._settings.topics.depth_unit_m
             metres = to_depth(as_pixels(depth, "depth", is_depth=True), cameras[0], "The depth image", unit_m)
-            frame = replace(frame, depth=metres, colour=to_colour(pixels))
+            frame = replace(frame, depth=metres, colour=self._left_bits.colour(pixels))
         return frame
 
     def _check_stamp_unit(self, stamp_ns: int) -> None:

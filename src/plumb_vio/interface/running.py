@@ -5,6 +5,7 @@ import threading
 from collections.abc import Sequence
 from typing import Literal
 
+from plumb_vio.files import os_errors_as_input_errors
 from plumb_vio.interface import arguments
 from plumb_vio.interface.arguments import PathName, SettingsLike
 from plumb_vio.interface.session import LOG, Session, log_fault
@@ -17,6 +18,7 @@ from plumb_vio.recordings import open_recording
 from plumb_vio.warm_up import warm_up
 
 
+@os_errors_as_input_errors()
 def run(
     recording: PathName,
     *,

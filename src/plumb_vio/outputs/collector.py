@@ -26,7 +26,16 @@ from plumb_vio.records import Array, Correction, Keyframe, Planes, State
 from plumb_vio.settings import Settings
 from plumb_vio.structure.shapes import Landmarks, Mesh
 
-_NOT_WHY_THERE_IS_NO_POSE = ("map_not_located", "no_imu", "truth_unreadable", "up_to_scale", "lens_guessed")
+_NOT_WHY_THERE_IS_NO_POSE = (
+    "map_not_located",
+    "no_imu",
+    "truth_unreadable",
+    "up_to_scale",
+    "lens_guessed",
+    "rows_shuffled",
+    "stamp_unit",
+    "stamps_assumed",
+)
 
 
 class Collector:

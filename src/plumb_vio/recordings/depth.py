@@ -7,11 +7,12 @@ import cv2
 import numpy as np
 
 from plumb_vio.calibration.camera import Camera
-from plumb_vio.errors import InputError
+from plumb_vio.errors import Fault, InputError
 from plumb_vio.recordings.images import decoded, unpacked
 from plumb_vio.records import Array
 
 MILLIMETRE_M = 0.001
+TUM_UNIT_M = 1 / 5000
 ALIGNING = "a RealSense does so with align_depth.enable:=true"
 
 _ENCODINGS = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4", "64fc1": "f8"}
@@ -53,6 +54,30 @@ def to_depth(image: Array, camera: Camera, origin: object, unit_m: float = 0.0) 
     with np.errstate(all="ignore"):
         depth = image.astype(np.float32) * np.float32(unit_m or 1.0)
         return np.where((depth > 0.0) & (depth < _BEYOND_M), depth, np.float32(0.0))
+
+
+def plausible_unit(units: Array, stated_m: float, origin: object) -> tuple[float, Fault | None]:
+    """Checks the unit of 16-bit depths against the range that depth cameras have: from about 0.4 m to about 10 m.
+
+    TUM's unit and millimetres are often mixed up, and without an IMU nothing else would show the factor of five.
+    """
+    units = units[(units > 0) & (units < 2**16 - 1)]
+    if not len(units):
+        return stated_m, None
+    near_m, usual_m, far_m = np.percentile(units, (5, 50, 95)) * stated_m
+    found = f"in {origin} most depths would be from {near_m:.2f} to {far_m:.2f} m"
+    if stated_m == TUM_UNIT_M and (usual_m < 0.4 or (near_m < 0.35 and far_m < 1.5)):
+        message = f"{found} in TUM's unit, which is too near, so they were read as millimetres"
+        return MILLIMETRE_M, Fault(
+            "depth_unit_assumed", f"{message}; set topics.depth_unit_m to 0.001 or 0.0002 to settle it"
+        )
+    if stated_m == TUM_UNIT_M and far_m < 2.0 and near_m < 0.45:
+        message = f"{found} in TUM's unit; if they are millimetres, set topics.depth_unit_m=0.001, or else 0.0002"
+        return stated_m, Fault("depth_unit_assumed", message)
+    if stated_m == MILLIMETRE_M and near_m > 2.5 and usual_m > 6.0 and far_m > 10.0:
+        message = f"{found} as millimetres; if they are in TUM's unit, set topics.depth_unit_m=0.0002, or else 0.001"
+        return stated_m, Fault("depth_unit_assumed", message)
+    return stated_m, None
 
 
 def millimetres(depth: Array) -> Array:

@@ -12,6 +12,8 @@ from plumb_vio.errors import InputError
 from plumb_vio.records import Array
 
 MAX_IMAGE_BYTES = 2**28
+_FEWEST_GREY_LEVELS = 48  # that dropping bits must leave
+_BAND_FOLLOWS = 0.05  # of the way to each image's own band
 
 # Bytes a channel, channels, and OpenCV's conversion to BGR or grey. OpenCV names a Bayer pattern by its second row.
 _BAYER = {
@@ -40,30 +42,61 @@ _ENCODINGS = {
 }
 
 
+class EightBits:
+    """Brings one camera's images to 8 bits. It remembers how, so that their brightness does not jump.
+
+    Sensors of 10 to 14 bits leave the top bits empty, so those are dropped. A thermal camera's counts fill a narrow
+    band far from zero, so that band is stretched, and follows the scene slowly. A few stuck pixels count for neither.
+    """
+
+    def __init__(self) -> None:
+        self._shift = 0
+        self._band: Array | None = None  # the counts that become 0 and 255
+
+    def grey(self, image: Array) -> Array:
+        """From 8 or 16 bits, and from 1, 3 or 4 channels in OpenCV's order."""
+        if image.ndim == 3:
+            image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.shape[2] > 2 else image[:, :, 0]
+        if image.dtype == np.uint16:
+            self._adapt(image)
+        return self._converted(image)
+
+    def colour(self, image: Array) -> Array | None:
+        """As BGR, unless it is grey. Call `grey` first."""
+        return self._converted(image[:, :, :3]) if image.ndim == 3 and image.shape[2] > 2 else None
+
+    def _adapt(self, image: Array) -> None:
+        step = max(min(image.shape) // 128, 1)
+        counts = np.sort(image[::step, ::step], axis=None)
+        low, high, brightest = counts[(np.array([0.005, 0.995, 0.999]) * len(counts)).astype(int)].tolist()
+        self._shift = max(self._shift, next(shift for shift in (0, 2, 4, 6, 8) if brightest >> shift < 256))
+        is_narrow = self._shift > 0 and low > high / 2 and 0 < high - low < _FEWEST_GREY_LEVELS << self._shift
+        if self._band is None and not is_narrow:
+            return
+        half = max(0.55 * (high - low), 127.5)  # no count is split into several grey levels
+        band = 0.5 * (low + high) + np.array([-half, half])
+        if self._band is None or np.abs(band - self._band).max() > half:  # as after the camera's own recalibration
+            self._band = band
+        self._band += _BAND_FOLLOWS * (band - self._band)
+
+    def _converted(self, image: Array) -> Array:
+        if image.dtype == np.uint16 and self._band is not None:
+            low, high = self._band.tolist()
+            image = ((image.astype(np.float32) - low) * (255.0 / (high - low)) + 0.5).clip(0, 255).astype(np.uint8)
+        elif image.dtype == np.uint16:
+            image = np.minimum(image >> self._shift, 255).astype(np.uint8)
+        if image.dtype != np.uint8:
+            raise InputError(f"An image has {image.dtype} pixels. Use 8 or 16 bits, unsigned.")
+        return np.require(image, requirements=["C", "W"])  # anything else would make every kernel compile twice
+
+
 def to_grey(image: Array) -> Array:
-    """From 8 or 16 bits, and from 1, 3 or 4 channels in OpenCV's order."""
-    if image.ndim == 3:
-        image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.shape[2] > 2 else image[:, :, 0]
-    return _eight_bits(image)
-
-
-def to_colour(image: Array) -> Array | None:
-    """As 8-bit BGR, unless it is grey."""
-    return _eight_bits(image[:, :, :3]) if image.ndim == 3 and image.shape[2] > 2 else None
-
-
-def _eight_bits(image: Array) -> Array:
-    if image.dtype == np.uint16:
-        # Sensors of 10 or 12 bits often leave the top bits empty; their images would come out black.
-        brightest = int(image.max())
-        image = (image >> next(shift for shift in (0, 2, 4, 8) if brightest >> shift < 256)).astype(np.uint8)
-    if image.dtype != np.uint8:
-        raise InputError(f"An image has {image.dtype} pixels. Use 8 or 16 bits, unsigned.")
-    return np.require(image, requirements=["C", "W"])  # anything else would make every kernel compile twice
+    """For one image. A stream of them needs an `EightBits`."""
+    return EightBits().grey(image)
 
 
 def image_of(message: Any) -> Array:
-    """The pixels of an Image or CompressedImage message, for `to_grey` and `to_colour`."""
+    """The pixels of an Image or CompressedImage message, for `EightBits`."""
     if hasattr(message, "format"):
         return decoded(message.data, "A compressed image")
     encoding, width, height = message.encoding, message.width, message.height

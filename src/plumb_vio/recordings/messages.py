@@ -11,12 +11,10 @@ import numpy as np
 from plumb_vio.calibration.lenses import COEFFICIENT_NAMES
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.recordings import topics
-from plumb_vio.recordings.bagfile import message_types
+from plumb_vio.recordings.bagfile import Entry, message_types
 from plumb_vio.recordings.depth import millimetres
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
-
-Entry = tuple[str, int, Any]  # topic, time of recording, message
 
 
 @dataclass(frozen=True)

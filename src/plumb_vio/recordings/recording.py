@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import Fault, InputError
+from plumb_vio.recordings.stamps import timeline
 from plumb_vio.recordings.topics import Topics
 from plumb_vio.recordings.trajectory import Trajectory
-from plumb_vio.records import Array, Frame, ImuSamples
+from plumb_vio.records import Array, Frame, ImuSamples, WheelSamples
 from plumb_vio.settings.topics import TopicSettings
 
 IMU_MARGIN_NS = 500_000_000  # of the IMU, this much is kept before the first image and after the last
@@ -38,6 +40,28 @@ class Recording:
     calibrations: tuple[str, ...] = ()  # the sources that the user named
     calibration_origins: Mapping[str, str] = field(default_factory=dict)  # where each part of the rig came from
     not_used: tuple[str, ...] = ()  # what was found beside the recording or its calibration and left out, and why
+    path: Path | None = None  # as the user named it
+    wheel: WheelSamples | None = None  # all of the recording's, in order
+
+    def stream_with_wheel(self) -> Iterator[ImuSamples | WheelSamples | Frame]:
+        """`stream`, with the wheel's samples up to each frame, and the one after, in front of that frame."""
+        wheel = self.wheel
+        if wheel is None:
+            yield from self.stream()
+            return
+        shift_ns = round(self.rig.time_shift_s * 1e9)
+        times_ns = timeline(wheel.stamps_ns)
+        start = int(np.searchsorted(times_ns, self.first_stamp_ns + shift_ns - IMU_MARGIN_NS))
+        for message in self.stream():
+            if isinstance(message, Frame):
+                end = min(int(np.searchsorted(times_ns, message.stamp_ns + shift_ns)) + 1, len(times_ns))
+                if end > start:
+                    rows = slice(start, end)
+                    yield WheelSamples(
+                        wheel.stamps_ns[rows], wheel.speeds[rows], wheel.yaw_rates[rows], wheel.body_T_base
+                    )
+                    start = end
+            yield message
 
 
 @dataclass(frozen=True)
@@ -91,7 +115,7 @@ def calibrated(recording: Recording, calibration: Calibration, selection: Select
         recording,
         calibrations=selection.calibrations,
         calibration_origins=calibration.origins_for(recording.rig),
-        not_used=(*recording.not_used, *calibration.not_used),
+        not_used=tuple(dict.fromkeys((*recording.not_used, *calibration.not_used))),
     )
     return _allowing_for_no_imu(recording, calibration, selection)
 
@@ -106,7 +130,8 @@ def _allowing_for_no_imu(recording: Recording, calibration: Calibration, selecti
     if shift_ns := round((calibration.time_shift_s or 0.0) * 1e9):
         stream = partial(_shifted, recording.stream, shift_ns)
         recording = replace(recording, first_stamp_ns=recording.first_stamp_ns + shift_ns, stream=stream)
-    imu_T_camera, faults = calibration.body_T_left, recording.faults
+    imu_T_camera = calibration.body_T_left
+    faults = recording.faults
     if imu_T_camera is None or np.allclose(imu_T_camera, np.eye(4)):
         return recording
     if selection.use_imu:

@@ -8,6 +8,7 @@ import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.recordings import recording
+from plumb_vio.recordings.images import EightBits
 from plumb_vio.records import Array, Frame, ImuSamples
 
 _MAX_WAITING_FRAMES = 30
@@ -21,7 +22,10 @@ class Sorter:
         self.lefts: deque[Frame] = deque()
         self.rights: deque[tuple[int, Array]] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
         self.depths: deque[tuple[int, Array]] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
-        self._origin, self._rig, self._shift_ns = origin, rig, round(rig.time_shift_s * 1e9)
+        self.eight_bits = EightBits(), EightBits()  # of the left and the right camera
+        self._origin = origin
+        self._rig = rig
+        self._shift_ns = round(rig.time_shift_s * 1e9)
         self._samples: list[tuple[int, tuple[float, ...]]] = []
         self._first_ns = self._frame_ns = first_stamp_ns + self._shift_ns  # these three are on the IMU's clock
         self._imu_ns: int | None = None

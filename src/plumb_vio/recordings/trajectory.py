@@ -65,7 +65,7 @@ def read_trajectory(source: Source) -> Trajectory:
     table = read_table(source, 7, _HEADINGS)
     if table.cut_off:
         raise table.cut_off
-    rows = table.numbers()
+    rows = table.numbers
     w_is_last = table.in_seconds or table.by_name
     trajectory = Trajectory.from_rows(table.stamps_ns, rows if w_is_last else rows[:, [0, 1, 2, 4, 5, 6, 3]])
     if len(trajectory.stamps_ns) < len(rows) / 2:

@@ -23,3 +23,6 @@ class TopicSettings(Group):
 
     imu: str = ""
     """The IMU's topic. Empty means that it is found."""
+
+    wheel: str = ""
+    """A nav_msgs/Odometry topic of wheel odometry, whose twist is used. Empty means none."""

@@ -128,7 +128,7 @@ class RecordedMotion(Motion):
         imu = read_imu(imu_file)
         truth = read_table(truth_file, 7)
         stamps_ns, rows = np.unique(truth.stamps_ns, return_index=True)
-        values = truth.numbers()[rows]
+        values = truth.numbers[rows]
         self.epoch_ns = int(max(stamps_ns[0], imu.stamps_ns[0]))
         times_s = self.times_s(stamps_ns)
         length_s = min(times_s[-1], self.times_s(imu.stamps_ns)[-1])

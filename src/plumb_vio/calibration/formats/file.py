@@ -15,6 +15,10 @@ from plumb_vio.files import MAX_YAML_BYTES, Source, parse_yaml, read_text
 _KEY_WITHOUT_SPACE = re.compile(r"(?m)^(\s*[A-Za-z][\w.]*):(?=[-\[\d])")  # OpenCV's parser allows it
 
 
+class ImageSizeNeeded(InputError):
+    """A calibration that has no image size was read without a recording."""
+
+
 @dataclass(frozen=True)
 class ImageFacts:
     """Some formats lack the image size, and some describe both the raw and the rectified images."""
@@ -60,7 +64,7 @@ class CalibrationFile:
     def image_size(self) -> list[int]:
         """Of the recording, for a file that has none."""
         if self.images.size is None:
-            raise InputError(
+            raise ImageSizeNeeded(
                 f"{self.path} does not give the image size, so it serves only with a recording. "
                 "The calibration.yaml that a run writes has the size."
             )

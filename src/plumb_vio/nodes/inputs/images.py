@@ -1,6 +1,7 @@
 """Image messages to arrays and back."""
 
 from array import array
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from plumb_vio.errors import InputError
 from plumb_vio.nodes.transport.channels import Setup
 from plumb_vio.nodes.transport.runtime import ros_time, stamp_of
 from plumb_vio.recordings.depth import depth_of
-from plumb_vio.recordings.images import check_size, image_of, to_colour, to_grey
+from plumb_vio.recordings.images import EightBits, check_size, image_of
 from plumb_vio.records import Array, Frame
 
 Picture = Any  # an Image or a CompressedImage
 
 _BRIDGE = CvBridge()
+_EIGHT_BITS: dict[str, EightBits] = defaultdict(EightBits)  # by topic, because each follows its camera's counts
 _LABEL_BYTES = {"mono8": 1, "8UC1": 1, "mono16": 2, "16UC1": 2, "32SC1": 4}
 
 
@@ -26,13 +28,13 @@ def frame_of(setup: Setup, left: Picture, right: Picture | None = None, depth: P
     topics = setup.topics
     pictures = [_pixels(each, topic) for each, topic in zip((left, right), topics.images, strict=False) if each]
     greys = [
-        check_size(to_grey(picture), camera, f"The image on {topic}")
+        check_size(_EIGHT_BITS[topic].grey(picture), camera, f"The image on {topic}")
         for picture, camera, topic in zip(pictures, cameras, topics.images, strict=False)
     ]
     if depth is None:
         return Frame(stamp_of(left), *greys)
     metres = depth_of(depth, cameras[0], f"The image on {topics.depth}", setup.depth_unit_m)
-    return Frame(stamp_of(left), greys[0], depth=metres, colour=to_colour(pictures[0]))
+    return Frame(stamp_of(left), greys[0], depth=metres, colour=_EIGHT_BITS[topics.images[0]].colour(pictures[0]))
 
 
 def _pixels(message: Picture, topic: str) -> Array:
