@@ -70,7 +70,8 @@ setup(
     install_requires=[
         "coverage>=7.6.1",  # numba imports it wherever it is, and fails on the older one that ros-dev-tools brings
         "gtsam>=4.3,<5; python_version >= '3.11'",
-        "gtsam>=4.2,<5; python_version < '3.11'",
+        "gtsam>=4.2,<5; python_version < '3.11' and platform_machine != 'aarch64'",
+        "gtsam>=4.3a1,<5; python_version < '3.11' and platform_machine == 'aarch64'",  # it has only pre-releases
         "mcap>=1.1",
         "numba>=0.59",
         "numpy>=1.26",
