@@ -31,7 +31,8 @@ def main(argv: list[str] | None = None) -> None:
     add("--jobs", type=int, default=2, help="runs at a time (default: %(default)s)")
     args = parser.parse_args(argv)
 
-    cases, stored = chosen_cases(args), [(name, Path(folder)) for name, folder in map(named, args.peer_files)]
+    cases = chosen_cases(args)
+    stored = [(name, Path(folder)) for name, folder in map(named, args.peer_files)]
     for _, folder in stored:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Give --peer-files one with a CASE.tum for each case.")
@@ -39,13 +40,15 @@ def main(argv: list[str] | None = None) -> None:
     fresh = run_all(systems, cases, args.out, args.jobs)
     results = fresh + [score(name, case, folder) for name, folder in stored for case in cases]
 
-    contests = tables.contests(cases, results)
+    comparisons = tables.compare_cases(cases, results)
     # Times from another run were taken under another load, so only this run's are set side by side.
-    text = "\n".join([tables.error_table(contests), tables.cost_table(cases, fresh), tables.verdict_table(contests)])
+    text = "\n".join(
+        [tables.error_table(comparisons), tables.cost_table(cases, fresh), tables.summary_table(comparisons)]
+    )
     print(text, end="")
     atomic_write(args.out / "results.md", text)
     atomic_write(args.out / "results.json", json.dumps({"set": args.set, "results": [asdict(r) for r in results]}))
-    tables.plot_errors(contests, args.out / "results.png")
+    tables.plot_errors(comparisons, args.out / "results.png")
 
 
 if __name__ == "__main__":

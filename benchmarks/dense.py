@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
+from benchmarks.cases import add_flaw_options, chosen_flaws
 from benchmarks.entry import run_main
 from benchmarks.tables import markdown
 from plumb_vio.evaluation.accuracy import align
@@ -37,7 +38,8 @@ class Room:
     """One lap of frames with their true poses."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.simulation, self.folder = Simulation(scenario), cached_recording(scenario)
+        self.simulation = Simulation(scenario)
+        self.folder = cached_recording(scenario)
         self.rig = self.simulation.rig
         stream = open_recording(self.folder, duration_s=scenario.lap_s).stream()
         self.frames = [message for message in stream if isinstance(message, Frame)]
@@ -49,7 +51,8 @@ class Room:
         offsets = np.broadcast_to(world_T_room, (len(ticks), 4, 4))
         started = [time.process_time()]
         for count, tick in enumerate(ticks):
-            frame, world_T_camera = self.frames[tick % len(self.frames)], self.poses[tick % len(self.frames)]
+            frame = self.frames[tick % len(self.frames)]
+            world_T_camera = self.poses[tick % len(self.frames)]
             show(mapper, frame, stamp_of(tick), offsets[count] @ world_T_camera, count % KEYFRAME_EVERY == 0)
             started.append(time.process_time())
         return 1e3 * np.diff(started)
@@ -81,10 +84,12 @@ def drift(laps: float) -> Array:
 
 
 def around_a_loop(room: Room) -> str:
-    lap, mapper = len(room.frames), DenseMapper(room.rig, Settings())
+    lap = len(room.frames)
+    mapper = DenseMapper(room.rig, Settings())
     cpu_ms = room.show(mapper, range(lap), np.eye(4))
     rows = [["true, 1 lap", 0, *room.score(mapper.surfels())]]
-    mapper, ticks = DenseMapper(room.rig, Settings()), range(lap * 5 // 4)
+    mapper = DenseMapper(room.rig, Settings())
+    ticks = range(lap * 5 // 4)
     drifts = np.array([drift(tick / lap) for tick in ticks])
     room.show(mapper, ticks, drifts)
     rows.append(["drifting, 1.25 laps", 0, *room.score(mapper.surfels())])
@@ -99,7 +104,8 @@ def around_a_loop(room: Room) -> str:
 def estimated(room: Room, use_imu: bool) -> Iterator[tuple[str, list[object]]]:
     """The whole pipeline's map, laid on the room by its path alone: before the lap closes, and at the end."""
     recording = open_recording(room.folder, duration_s=1.25 * ROOM.lap_s, use_imu=use_imu)
-    pipeline, log = Pipeline(recording.rig, Settings()), PoseLog()
+    pipeline = Pipeline(recording.rig, Settings())
+    log = PoseLog()
 
     def score() -> list[object]:
         assert pipeline.dense_mapper and pipeline.loop_closer and recording.truth
@@ -122,7 +128,8 @@ def estimated(room: Room, use_imu: bool) -> Iterator[tuple[str, list[object]]]:
 def merge_in_numpy(clouds: Clouds) -> Surfels:
     parts = []
     for span, map_T_body in zip(clouds.spans, clouds.hosts.map_T_bodies.astype(np.float32), strict=True):
-        rows, rotation = clouds.table[span[START] : span[CONFIRMED_END]], map_T_body[:3, :3].T
+        rows = clouds.table[span[START] : span[CONFIRMED_END]]
+        rotation = map_T_body[:3, :3].T
         positions = rows[:, POSITION : POSITION + 3] @ rotation + map_T_body[:3, 3]
         colours = (rows[:, COLOUR : COLOUR + 3] + 0.5).astype(np.uint8)
         parts.append((positions, rows[:, NORMAL : NORMAL + 3] @ rotation, colours, rows[:, RADIUS]))
@@ -130,13 +137,15 @@ def merge_in_numpy(clouds: Clouds) -> Surfels:
 
 
 def random_clouds(keyframes: int, size: int) -> Clouds:
-    clouds, generator = Clouds(), np.random.default_rng(0)
+    clouds = Clouds()
+    generator = np.random.default_rng(0)
     for keyframe in range(keyframes):
         clouds.begin(keyframe, pose(exp(generator.normal(size=3)), generator.normal(size=3)))
         clouds.reserve(size)
         clouds.spans[-1, END] += size
         rows = clouds.table[clouds.spans[-1, START] : clouds.spans[-1, END]]
-        rows[:], rows[:, CONFIDENCE] = generator.uniform(0.0, 5.0, rows.shape), 2.0
+        rows[:] = generator.uniform(0.0, 5.0, rows.shape)
+        rows[:, CONFIDENCE] = 2.0
         clouds.compact(np.array([keyframe]))
     return clouds
 
@@ -164,7 +173,9 @@ def merging() -> str:
 
 def growth(room: Room, laps: int, spacing_m: float) -> str:
     """Each lap is a little off, as odometry would be, and takes another third of the frames."""
-    lap, generator, rows = len(room.frames), np.random.default_rng(0), []
+    lap = len(room.frames)
+    generator = np.random.default_rng(0)
+    rows = []
     tracemalloc.start()
     mapper = DenseMapper(room.rig, Settings())
     for done in range(1, laps + 1):
@@ -184,8 +195,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/dense"), help="for results.md")
     parser.add_argument("--laps", type=int, default=20, help="of one room, and rooms (default: %(default)s)")
+    add_flaw_options(parser)
     args = parser.parse_args()
-    room = Room(ROOM)
+    room = Room(chosen_flaws(args).added_to(ROOM))
     text = "\n".join([around_a_loop(room), merging(), growth(room, args.laps, 0.0), growth(room, args.laps, 12.0)])
     print(text, end="")
     atomic_write(args.out / "results.md", text)

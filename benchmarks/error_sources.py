@@ -19,23 +19,31 @@ from plumb_vio.simulation.world import Simulation
 AGES_S = (0.0, 0.5, 2.0, 30.0)
 
 
-def perfected(simulation: Simulation, tracked: Tracked) -> tuple[Tracked, Array]:
-    """Each track replaced by the true image of the point where it began; and rows of age and error in pixels."""
-    births, perfect, drifts = np.zeros((0, 4)), list(tracked), []  # by track id: the point, and the time
+def with_true_tracks(simulation: Simulation, tracked: Tracked) -> tuple[Tracked, Array, Array]:
+    """Each track replaced by the true image of the point where it began; and the observations' ages and errors."""
+    cameras = simulation.rig.cameras
+    points = np.zeros((0, 3))  # by track id, like the next
+    births_s = np.zeros(0)
+    perfect = list(tracked)
+    ages_s = []
+    errors_px = []
     for index, features in enumerate(tracked):
         if not isinstance(features, Features):
             continue
-        ids, rays = features.point_ids, features.point_rays
-        time_s = (features.stamp_ns - simulation.frame_stamps_ns[0]) * 1e-9
-        cameras = [simulation.world_T_camera(features.stamp_ns, side) for side in range(2)]
-        new = simulation.points_along(cameras[0], rays[ids >= len(births), 0])
-        births = np.vstack((births, np.column_stack((new, np.full(len(new), time_s)))))
-        seen = np.stack([(births[ids, :3] - camera[:3, 3]) @ camera[:3, :3] for camera in cameras], axis=1)
-        true_rays = np.where(np.isnan(rays), np.nan, seen[..., :2] / seen[..., 2:])
-        perfect[index] = replace(features, point_rays=true_rays)
-        errors_px = np.linalg.norm(true_rays - rays, axis=2)[:, 0] * simulation.rig.cameras[0].focal_px
-        drifts.append(np.column_stack((time_s - births[ids, 3], errors_px)))
-    return perfect, np.vstack(drifts)
+        ids = features.point_ids
+        rays = features.point_rays
+        time_s = simulation.exposure_time_s(features.stamp_ns)
+        new = simulation.points_behind(features.stamp_ns, cameras[0].pixels(rays[ids >= len(points), 0]))
+        points = np.vstack((points, new))
+        births_s = np.append(births_s, np.full(len(new), time_s))
+        true_rays = np.full(rays.shape, np.nan)
+        for side, camera in enumerate(cameras):
+            true_rays[:, side] = camera.rays(simulation.pixels_of(features.stamp_ns, points[ids], side))
+        ages_s.append(time_s - births_s[ids])
+        errors_px.append(np.linalg.norm(true_rays - rays, axis=2)[:, 0] * cameras[0].focal_px)
+        is_compared = np.isfinite(rays + true_rays)  # a track whose point is hidden stays as it was
+        perfect[index] = replace(features, point_rays=np.where(is_compared, true_rays, rays))
+    return perfect, np.concatenate(ages_s), np.concatenate(errors_px)
 
 
 def examine(case: Case, overrides: list[str]) -> list[object]:
@@ -43,11 +51,11 @@ def examine(case: Case, overrides: list[str]) -> list[object]:
     simulation = Simulation(read_scenario(case.folder()))
     settings = load_settings(None, ["lines.enabled=false", "planes.enabled=false", *overrides])
     tracked = track(recording.rig, settings, recording.stream())
-    perfect, drifts = perfected(simulation, tracked)
+    perfect, ages_s, errors_px = with_true_tracks(simulation, tracked)
     rig = recording.rig if case.cameras == "stereo" else recording.rig.mono()
     errors = [score_trajectory(smooth(rig, settings, each).odometry, simulation.truth) for each in (tracked, perfect)]
-    ages = np.searchsorted(AGES_S, drifts[:, 0])
-    by_age = [np.nanmedian(drifts[ages == age, 1]) for age in range(1, len(AGES_S))]
+    ages = np.searchsorted(AGES_S, ages_s)
+    by_age = [np.nanmedian(errors_px[ages == age]) for age in range(1, len(AGES_S))]
     return [case.name, *by_age, *(error.ate_m for error in errors)]
 
 

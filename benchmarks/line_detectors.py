@@ -1,6 +1,6 @@
 """Compare the line detectors: their cost, what they find, and the tracks that come of it.
 
-usage: python benchmarks/line_detectors.py RECORDING [--start S] [--duration S]
+usage: python -m benchmarks.line_detectors RECORDING [--start S] [--duration S]
 
 Every detector drives its own copy of the whole tracker over the same frames, in turn, so that their times compare.
 """
@@ -26,12 +26,12 @@ from plumb_vio.tracking.lines import detectors
 from plumb_vio.tracking.tracker import Tracker
 
 LONG = 17.5  # half-size pixels: the least length of a new line
-TURN = cv2.getRotationMatrix2D((100.0, 80.0), 4.0, 1.03)
+WARP = cv2.getRotationMatrix2D((100.0, 80.0), 4.0, 1.03)
 WARM_UP_FRAMES = 10
 
 
 @dataclass
-class Entry:
+class Candidate:
     """One detector, a tracker that uses it, and their records."""
 
     detect: detectors.Detector
@@ -40,7 +40,7 @@ class Entry:
     track_s: list[float] = field(default_factory=list)
     segments: list[int] = field(default_factory=list)
     repeated: list[bool] = field(default_factory=list)
-    sightings: Counter[int] = field(default_factory=Counter)
+    observations: Counter[int] = field(default_factory=Counter)
 
     def add(self, frame: Frame) -> None:
         started = time.process_time()
@@ -48,7 +48,7 @@ class Entry:
         self.track_s.append(time.process_time() - started)
         if not features.is_keyframe:
             return
-        self.sightings.update(features.line_ids.tolist())
+        self.observations.update(features.line_ids.tolist())
         half = cv2.pyrDown(frame.left)
         started = time.process_time()
         segments = self.detect(half)
@@ -61,11 +61,12 @@ class Entry:
 def found_again(detect: detectors.Detector, image: Array, segments: Array) -> Array:
     """Which segments have a like one through their middle once the image is turned, darkened and given noise."""
     height, width = image.shape
-    turned = cv2.warpAffine(image, TURN, (width, height), flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+    turned = cv2.warpAffine(image, WARP, (width, height), flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
     others = detect(np.clip(np.random.default_rng(0).normal(0.8 * turned, 0.5), 0, 255).astype(np.uint8))
-    segments = segments @ TURN[:, :2].T + TURN[:, 2]
+    segments = segments @ WARP[:, :2].T + WARP[:, 2]
     segments = segments[((segments >= 0) & (segments < [width, height])).all(axis=(1, 2))]
-    ours, theirs = segments @ [1, 1j], others @ [1, 1j]
+    ours = segments @ [1, 1j]
+    theirs = others @ [1, 1j]
     spans = theirs[:, 1] - theirs[:, 0]
     middles = (ours.mean(axis=1)[:, None] - theirs[:, 0]) / spans  # along and across, in lengths of the other
     parallel = np.abs(np.sin(np.angle((ours[:, 1] - ours[:, 0])[:, None] / spans))) < 0.1
@@ -73,7 +74,8 @@ def found_again(detect: detectors.Detector, image: Array, segments: Array) -> Ar
 
 
 def frames_after_their_imu(recording: Recording) -> Iterator[Increments | Frame]:
-    preintegrator, waiting = Preintegrator(recording.rig, Settings()), None
+    preintegrator = Preintegrator(recording.rig, Settings())
+    waiting = None
     for message in recording.stream():
         if not isinstance(message, Frame):
             yield preintegrator.add(message)
@@ -83,8 +85,8 @@ def frames_after_their_imu(recording: Recording) -> Iterator[Increments | Frame]
         waiting = message
 
 
-def make_entry(rig: Rig, name: DetectorName) -> Entry:
-    return Entry(detectors.create(name), Tracker(rig, Settings(lines=LineSettings(detector=name))))
+def make_candidate(rig: Rig, name: DetectorName) -> Candidate:
+    return Candidate(detectors.create(name), Tracker(rig, Settings(lines=LineSettings(detector=name))))
 
 
 def main() -> None:
@@ -96,24 +98,24 @@ def main() -> None:
     cv2.setNumThreads(0)
     recording = open_recording(arguments.recording, start_s=arguments.start, duration_s=arguments.duration)
     names = [name for name in get_args(DetectorName) if not detectors.missing_package(name)]
-    entries = [make_entry(recording.rig, name) for name in names]
+    candidates = [make_candidate(recording.rig, name) for name in names]
     for message in frames_after_their_imu(recording):
-        for entry in entries:
+        for candidate in candidates:
             if isinstance(message, Frame):
-                entry.add(message)
+                candidate.add(message)
             else:
-                entry.tracker.add_increments(message)
+                candidate.tracker.add_increments(message)
 
     print("| detector | detection time | tracker time | segments | repeatability | lines | keyframes a track |")
     print("|---|---|---|---|---|---|---|")
-    for name, entry in zip(names, entries, strict=True):
-        detection = np.median(entry.detect_s) / np.median(entries[0].detect_s)
-        tracking = sum(entry.track_s[WARM_UP_FRAMES:]) / sum(entries[0].track_s[WARM_UP_FRAMES:])
-        sightings = entry.sightings.total()
+    for name, candidate in zip(names, candidates, strict=True):
+        detection = np.median(candidate.detect_s) / np.median(candidates[0].detect_s)
+        tracking = sum(candidate.track_s[WARM_UP_FRAMES:]) / sum(candidates[0].track_s[WARM_UP_FRAMES:])
+        observations = candidate.observations.total()
         print(
-            f"| `{name}` | {detection:.1f} | {tracking:.2f} | {np.mean(entry.segments):.0f} "
-            f"| {np.mean(entry.repeated):.2f} | {sightings / len(entry.segments):.1f} "
-            f"| {sightings / max(len(entry.sightings), 1):.1f} |"
+            f"| `{name}` | {detection:.1f} | {tracking:.2f} | {np.mean(candidate.segments):.0f} "
+            f"| {np.mean(candidate.repeated):.2f} | {observations / len(candidate.segments):.1f} "
+            f"| {observations / max(len(candidate.observations), 1):.1f} |"
         )
 
 

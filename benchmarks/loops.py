@@ -10,10 +10,11 @@ import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.cases import DEFAULT_DATA, FLIGHTS, Case, recording_named
+from benchmarks.cases import DEFAULT_DATA, FLIGHTS, Case, add_flaw_options, chosen_flaws, recording_named
 from benchmarks.entry import run_main
 from benchmarks.staged import in_parallel
 from benchmarks.tables import markdown
@@ -45,7 +46,9 @@ class Run:
 
 def run(recording: Recording, settings: Settings) -> Run:
     warm_up(recording.rig, settings)
-    pipeline, log, located = Pipeline(recording.rig, settings), PoseLog(), {}
+    pipeline = Pipeline(recording.rig, settings)
+    log = PoseLog()
+    located = {}
     closer = pipeline.loop_closer
     assert closer is not None
 
@@ -71,19 +74,41 @@ def run(recording: Recording, settings: Settings) -> Run:
     return Run(closer, log.odometry(), revised, log.trajectory(), in_map, pipeline.cpu_s["loops"] / odometry_s)
 
 
-def first_run(case: Case) -> list:
+class FirstRun(NamedTuple):
+    recording: str
+    images: str
+    cameras: str
+    loops: int
+    odometry_mm: float
+    revised_mm: float
+    trajectory_mm: float
+    ratio: float  # the trajectory's error over the odometry's
+    cpu_share: float
+
+
+def first_run(case: Case) -> FirstRun:
     recording = open_recording(case.folder(), cameras=None if case.cameras == "stereo" else "mono")
     done = run(recording, Settings())
     assert recording.truth is not None
     paths = (done.odometry, done.revised, done.trajectory)
-    errors_mm = [1e3 * score_trajectory(path, recording.truth).ate_m for path in paths]
-    labels = [case.source, "rendered" if case.is_rendered else "real", recording.rig.mode]
-    return [*labels, done.closer.correction().loops, *errors_mm, errors_mm[2] / errors_mm[0], done.cpu_share]
+    odometry_mm, revised_mm, trajectory_mm = (1e3 * score_trajectory(path, recording.truth).ate_m for path in paths)
+    return FirstRun(
+        recording=case.source,
+        images="rendered" if case.is_rendered else "real",
+        cameras=recording.rig.mode,
+        loops=done.closer.correction().loops,
+        odometry_mm=odometry_mm,
+        revised_mm=revised_mm,
+        trajectory_mm=trajectory_mm,
+        ratio=trajectory_mm / odometry_mm,
+        cpu_share=done.cpu_share,
+    )
 
 
 def second_run(case: Case) -> list:
     recording = open_recording(case.folder(), duration_s=_HALF_S)
-    first, truth = run(recording, Settings()), recording.truth
+    first = run(recording, Settings())
+    truth = recording.truth
     assert truth is not None
     recording = open_recording(case.folder(), cameras=case.cameras, start_s=_HALF_S)
     with tempfile.TemporaryDirectory() as folder:
@@ -91,7 +116,8 @@ def second_run(case: Case) -> list:
         second = run(recording, Settings(map=MapSettings(load=str(path))))
     if not second.closer.is_located or recording.truth is None:
         return [case.source, case.cameras, *[None] * 5]
-    truth_T_map, figures = score_trajectory(first.trajectory, truth).truth_T_estimate, []
+    truth_T_map = score_trajectory(first.trajectory, truth).truth_T_estimate
+    figures = []
     for poses in (second.located, second.trajectory):
         score = score_trajectory(poses, recording.truth)
         in_truth = truth_T_map @ np.linalg.inv(score.truth_T_estimate) @ score.aligned.world_T_body
@@ -109,11 +135,12 @@ def main() -> None:
     add("--whole", action="store_true", help="render the Vicon flights to their ends, not for a minute")
     add("--second", action="store_true", help="measure second runs instead")
     add("--jobs", type=int, default=1, help="runs at a time (default: %(default)s)")
+    add_flaw_options(parser)
     args = parser.parse_args()
 
     cases = []
     for source in filter(args.cases.search, sorted(FLIGHTS) + ([] if args.second else list(_REAL))):
-        recording = recording_named(source, args.data)
+        recording = recording_named(source, args.data, chosen_flaws(args))
         if args.whole and isinstance(recording, Scenario):
             recording = replace(recording, duration_s=_WHOLE_S.get(source[:5], recording.duration_s))
         cases.append(Case(source, recording, args.cameras))
@@ -124,7 +151,7 @@ def main() -> None:
     rows = in_parallel(first_run, cases, args.jobs)
     header = ["recording", "images", "cameras", "loops", "odometry mm", "revised", "trajectory", "ratio", "CPU share"]
     print(markdown(header, rows))
-    if ratios := [row[-2] for row in rows if row[1] == "rendered"]:
+    if ratios := [row.ratio for row in rows if row.images == "rendered"]:
         print(f"On the rendered flights the ratio is {np.mean(ratios):.2f} on average, and {max(ratios):.2f} at worst.")
 
 

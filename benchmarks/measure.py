@@ -32,7 +32,8 @@ _MEMORY_EVERY = 20  # frames
 
 def measure(recording: Recording, settings: Settings) -> tuple[Pipeline, PoseLog, dict[str, Any]]:
     warm_up(recording.rig, settings)
-    pipeline, poses = Pipeline(recording.rig, settings), PoseLog()
+    pipeline = Pipeline(recording.rig, settings)
+    poses = PoseLog()
     totals_s: list[list[float]] = []  # the CPU of each stage so far, at each pose
     summary: dict[str, Any] = {"frames": 0, "resets": 0, "memory_mb": []}
 
@@ -64,10 +65,12 @@ def measure(recording: Recording, settings: Settings) -> tuple[Pipeline, PoseLog
 
 def score_map(pipeline: Pipeline, path: Trajectory, folder: Path) -> dict[str, Any]:
     """The mesh and planes against the true surfaces that were in view from the first pose to the last."""
-    simulation, detector = Simulation(read_scenario(folder)), pipeline.mesh_detector
+    simulation = Simulation(read_scenario(folder))
+    detector = pipeline.mesh_detector
     truth_T_estimate = score_trajectory(path, simulation.truth).truth_T_estimate
     surfaces = simulation.seen_surfaces(path.stamps_ns[0], path.stamps_ns[-1])
-    mesh, planes = detector.mesh(), detector.planes()
+    mesh = detector.mesh()
+    planes = detector.planes()
     return {
         "mesh": asdict(score_mesh(mesh.vertices, mesh.triangles, surfaces, truth_T_estimate)),
         "planes": asdict(score_planes(planes.planes[:, :3], planes.centres, surfaces, truth_T_estimate)),

@@ -14,7 +14,8 @@ from benchmarks.tables import markdown
 from plumb_vio.files import atomic_write
 from plumb_vio.simulation.scenario import Scenario
 
-_STEREO, _MONO = "--no-imu", "--no-imu --cameras mono"
+_STEREO = "--no-imu"
+_MONO = "--no-imu --cameras mono"
 _FLIGHTS = ("V1_02_rich", "V2_02_bare", "MH_04_rich", "V1_03_rich", "V2_01_bare", "V2_03_rich")
 _DEPTH_CAMERAS = {
     "walk_rich": Scenario("walk", rig="vga", stereo=False, depth=True, duration_s=20),

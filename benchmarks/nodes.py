@@ -22,6 +22,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import Image, PointCloud2
 from visualization_msgs.msg import MarkerArray
 
+from benchmarks.cases import add_flaw_options, chosen_flaws
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.nodes.launch.graph import DENSE, NAMESPACE, NODES
 from plumb_vio.nodes.launch.processes import Children, running_nodes
@@ -41,6 +42,8 @@ from plumb_vio.simulation.world import Simulation
 SPARE_S = 300.0  # of input, for the nodes to start on
 SETTLE_S = 2.0  # after the first pose and the last node's start, before measuring
 SAME_FRAME_NS = 16_000_000  # a pose's stamp follows the estimated time offset
+_RESIDENT_PAGES = 1  # in /proc/PID/statm
+_CPU_TICKS = slice(13, 15)  # in /proc/PID/stat: user and system time
 DISPLAYS = {
     **dict.fromkeys(("mesh", "planes", "lines"), MarkerArray),
     **{"path": nav.Path, "points": PointCloud2, "tracks_image": Image},
@@ -84,9 +87,12 @@ class Watcher:
         self.period = Period(time.monotonic(), self._cpu_s())
 
     def row(self, minute: float) -> str:
-        period, seconds = self.period, time.monotonic() - self.period.began_s
+        period = self.period
+        seconds = time.monotonic() - self.period.began_s
         cores = [(now - period.cpu_s[name]) / seconds for name, now in self._cpu_s().items()]
-        megabytes = [int(_proc(pid, "statm")[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6 for pid in self._pids.values()]
+        megabytes = [
+            int(_proc(pid, "statm")[_RESIDENT_PAGES]) * os.sysconf("SC_PAGE_SIZE") / 1e6 for pid in self._pids.values()
+        ]
         cells = [
             f"{minute:.1f}",
             str(period.frames),
@@ -98,7 +104,7 @@ class Watcher:
         return f"| {' | '.join(cells)} |"
 
     def _cpu_s(self) -> dict[str, float]:
-        ticks = {name: _proc(pid, "stat")[13:15] for name, pid in self._pids.items()}
+        ticks = {name: _proc(pid, "stat")[_CPU_TICKS] for name, pid in self._pids.items()}
         return {name: sum(map(int, pair)) / os.sysconf("SC_CLK_TCK") for name, pair in ticks.items()}
 
     def _on_report(self, report: channels.Report) -> None:
@@ -107,7 +113,9 @@ class Watcher:
         self.faults |= {fault.code: fault.message for fault in report.faults}
 
     def _on_pose(self, message: nav.Odometry) -> None:
-        stamp_ns, p, q = stamp_of(message), message.pose.pose.position, message.pose.pose.orientation
+        stamp_ns = stamp_of(message)
+        p = message.pose.pose.position
+        q = message.pose.pose.orientation
         self.poses.append((stamp_ns, [p.x, p.y, p.z, q.x, q.y, q.z, q.w]))
         _add_delay(self.period.latencies_ms, self._frames, stamp_ns, SAME_FRAME_NS)
 
@@ -143,24 +151,27 @@ def repeated(simulation: Simulation, every: int) -> Iterator[ImuSamples | Frame]
 
 
 def measure(simulation: Simulation, seconds: float, periods: int, args: argparse.Namespace) -> None:
-    stream, names = repeated(simulation, args.every), [name for name in NODES if args.dense or name != DENSE.name]
+    stream = repeated(simulation, args.every)
+    names = [name for name in NODES if args.dense or name != DENSE.name]
     with (
         running_nodes({}, names, ["--replayed"]) as children,
         ros_node("benchmark", is_bulky=True, namespace=NAMESPACE) as node,
     ):
-        driver, watcher, pace = StandIn(node, simulation.rig), Watcher(node, children, args.viewer), Pace(args.rate)
+        driver = StandIn(node, simulation.rig)
+        watcher = Watcher(node, children, args.viewer)
+        pace = Pace(args.rate)
         messages = as_driver(stream, 0)
-        upcoming = next(messages)
+        due_ns, upcoming = next(messages)
 
         def play(for_s: float) -> None:
             """So much of the recording, however long that takes; it ends just before a frame."""
-            nonlocal upcoming
-            end_ns = upcoming[0] + for_s * 1e9
-            while upcoming[0] < end_ns or not isinstance(upcoming[1], Frame):
-                spin_for(node, pace.wait_s(upcoming[0]))
-                watcher.note(upcoming[1].stamp_ns, isinstance(upcoming[1], Frame))
-                driver.send(upcoming[1])
-                upcoming = next(messages)
+            nonlocal due_ns, upcoming
+            end_ns = due_ns + for_s * 1e9
+            while due_ns < end_ns or not isinstance(upcoming, Frame):
+                spin_for(node, pace.wait_s(due_ns))
+                watcher.note(upcoming.stamp_ns, isinstance(upcoming, Frame))
+                driver.send(upcoming)
+                due_ns, upcoming = next(messages)
             children.check()
 
         while not watcher.poses or set(names) - set(watcher.ready_s):
@@ -171,13 +182,14 @@ def measure(simulation: Simulation, seconds: float, periods: int, args: argparse
         print("| minute | frames | latency 50 / 95 / 99%, ms | IMU odometry 95%, ms | cores | memory, MB |")
         print("|---|---|---|---|---|---|")
         watcher.faults.clear()
-        first_ns, frames = upcoming[1].stamp_ns - SAME_FRAME_NS, 0
+        first_ns = upcoming.stamp_ns - SAME_FRAME_NS
+        frames = 0
         for period in range(1, periods + 1):
             watcher.begin_period()
             play(seconds / periods)
             print(watcher.row(period * seconds / periods / 60.0), flush=True)
             frames += watcher.period.frames
-        last_ns = upcoming[1].stamp_ns - SAME_FRAME_NS
+        last_ns = upcoming.stamp_ns - SAME_FRAME_NS
         play(1.0)
     stamps_ns, rows = map(np.array, zip(*[each for each in watcher.poses if first_ns < each[0] < last_ns], strict=True))
     error = score_trajectory(Trajectory.from_rows(stamps_ns, rows), simulation.truth)
@@ -198,12 +210,13 @@ def main() -> None:
     parser.add_argument("--viewer", action="store_true", help="subscribe to all that RViz shows")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="send every Nth frame; 2 is USB 2's 15 Hz")
     parser.add_argument("--rate", type=float, default=1.0, help="recorded seconds a second (default: 1)")
+    add_flaw_options(parser)
     args = parser.parse_args()
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     seconds = 60.0 * args.minutes
     laps = math.ceil((seconds + SPARE_S) / args.lap)
     scenario = Scenario(args.motion, rig="d435i", duration_s=args.lap, laps=laps, time_shift_s=0.01, depth=args.dense)
-    measure(Simulation(scenario), seconds, int(np.clip(round(args.minutes), 1, 12)), args)
+    measure(Simulation(chosen_flaws(args).added_to(scenario)), seconds, int(np.clip(round(args.minutes), 1, 12)), args)
 
 
 if __name__ == "__main__":

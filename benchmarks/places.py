@@ -41,7 +41,8 @@ def pairs_of(recording: Recording) -> Iterator[Pair]:
 def map_of(rig: Rig, pairs: list[Pair]) -> Atlas:
     atlas = Atlas(is_metric=True, has_gravity=True)
     for frame, features, world_T_body in pairs:
-        keyframe, builder = keyframe_of(rig, features, world_T_body, 0), MapBuilder(rig, atlas)
+        keyframe = keyframe_of(rig, features, world_T_body, 0)
+        builder = MapBuilder(rig, atlas)
         ranges = np.linalg.norm(keyframe.points - keyframe.world_T_camera[:3, 3], axis=1)
         known = keyframe.point_sigmas_m < MOST_DEPTH_ERROR * ranges
         names = ("point_ids", "points", "point_sigmas_m", "point_rays")
@@ -56,7 +57,8 @@ def map_of(rig: Rig, pairs: list[Pair]) -> Atlas:
 
 def errors_m(rig: Rig, atlas: Atlas, pairs: list[Pair]) -> Array:
     """NaN where a pair is not located."""
-    errors, places = np.full(len(pairs), np.nan), PlaceRecognizer(atlas, len(atlas.views), np.zeros(0, np.int64))
+    errors = np.full(len(pairs), np.nan)
+    places = PlaceRecognizer(atlas, len(atlas.views), np.zeros(0, np.int64))
     for row, (frame, features, world_T_body) in enumerate(pairs):
         levels = query.pyramid(frame.left)
         tracked = query.of_tracks(rig.mono(), levels, features)
@@ -70,7 +72,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recording", type=Path, nargs="?", default=DEFAULT_DATA / "v101_keyframes")
     recording = open_recording(parser.parse_args().recording)
-    rig, pairs = recording.rig, list(pairs_of(recording))
+    rig = recording.rig
+    pairs = list(pairs_of(recording))
     print("| map | queries | within 10 cm | over 30 cm | not located | median cm | worst cm |\n" + "|---" * 7 + "|")
     for first, name in enumerate(("even pairs", "odd pairs")):
         errors = errors_m(rig, map_of(rig, pairs[first::2]), pairs[1 - first :: 2])

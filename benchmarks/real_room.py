@@ -1,6 +1,6 @@
 """Mesh and planes of a real room, from stereo pairs at their true poses: the detector's test without the smoother.
 
-    python benchmarks/real_room.py RECORDING OUT
+    python -m benchmarks.real_room RECORDING OUT
 
 RECORDING has stereo images and true poses; its pairs may be too far apart to track. Prints the planes, and writes
 views.png (the lines and the final mesh over some of the images) and plan.png (the room from above) into OUT.
@@ -15,6 +15,8 @@ import numpy as np
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.geometry.rays import directions_of
+from plumb_vio.geometry.transforms import moved
 from plumb_vio.recordings.opening import open_recording
 from plumb_vio.recordings.recording import Recording
 from plumb_vio.records import Array, Features, Frame, Keyframe, Planes
@@ -28,17 +30,14 @@ IDS_A_PAIR = 10_000
 WALL_AREA_M2 = 2.0
 
 
-def homogeneous(rays: Array) -> Array:
-    return np.concatenate([rays, np.ones_like(rays[..., :1])], axis=-1)
-
-
 def triangulated(rig: Rig, left_rays: Array, right_lines: Array) -> tuple[Array, Array]:
     """Where left rays meet the planes behind lines of the right image, and the standard deviation of that."""
-    rotation, shift = rig.right_T_left[:3, :3], rig.right_T_left[:3, 3]
+    rotation = rig.right_T_left[:3, :3]
+    shift = rig.right_T_left[:3, 3]
     right_lines = right_lines / np.linalg.norm(right_lines[..., :2], axis=-1, keepdims=True)
     baselines = right_lines @ shift
-    depths = -baselines / ((right_lines @ rotation) * homogeneous(left_rays)).sum(axis=-1)
-    points = np.where(depths > 0.2, depths, np.nan)[..., None] * homogeneous(left_rays)
+    depths = -baselines / ((right_lines @ rotation) * directions_of(left_rays)).sum(axis=-1)
+    points = np.where(depths > 0.2, depths, np.nan)[..., None] * directions_of(left_rays)
     sigmas = np.linalg.norm(points, axis=-1) * depths * DISPARITY_SIGMA_PX / rig.cameras[0].focal_px
     return points, sigmas / np.abs(baselines)
 
@@ -48,14 +47,14 @@ def keyframe_of(rig: Rig, features: Features, world_T_body: Array, first_id: int
     right_x = features.point_rays[:, 1, 0]
     columns = np.column_stack([np.ones_like(right_x), np.zeros_like(right_x), -right_x])
     points, point_sigmas = triangulated(rig, features.point_rays[:, 0], columns)
-    right_ends = homogeneous(features.line_rays[:, 1])
+    right_ends = directions_of(features.line_rays[:, 1])
     lines, end_sigmas = triangulated(rig, features.line_rays[:, 0], np.cross(right_ends[:, :1], right_ends[:, 1:]))
     return Keyframe(
         stamp_ns=features.stamp_ns,
         world_T_camera=world_T_camera,
         is_new_view=True,
         point_ids=first_id + features.point_ids,
-        points=homogeneous(points) @ world_T_camera[:3].T,
+        points=moved(world_T_camera, points),
         point_sigmas_m=point_sigmas,
         point_rays=features.point_rays[:, 0],
         revised_stamps_ns=np.array([features.stamp_ns]),
@@ -63,7 +62,7 @@ def keyframe_of(rig: Rig, features: Features, world_T_body: Array, first_id: int
         body_T_camera=rig.body_T_cameras[0],
         time_shift_s=rig.time_shift_s,
         line_ids=first_id + features.line_ids,
-        lines=homogeneous(lines) @ world_T_camera[:3].T,
+        lines=moved(world_T_camera, lines),
         line_sigmas_m=end_sigmas.max(axis=1),
         line_rays=features.line_rays[:, 0],
     )
@@ -82,13 +81,15 @@ def keyframes(recording: Recording, settings: Settings) -> Iterator[tuple[Frame,
 
 def view_picture(camera: Camera, frame: Frame, keyframe: Keyframe, mesh: Mesh) -> Array:
     """The undistorted image, tinted by the mesh, with this pair's lines in yellow."""
-    focal, middle = 0.9 * camera.focal_px, np.array([camera.width, camera.height]) / 2
+    focal = 0.9 * camera.focal_px
+    middle = np.array([camera.width, camera.height]) / 2
     grid = np.stack(np.meshgrid(np.arange(camera.width), np.arange(camera.height)), axis=2)
     source = camera.pixels(((grid - middle) / focal).reshape(-1, 2)).reshape(grid.shape).astype(np.float32)
     image = cv2.cvtColor(cv2.remap(frame.left, source[..., 0], source[..., 1], cv2.INTER_LINEAR), cv2.COLOR_GRAY2BGR)
-    corners = (homogeneous(mesh.vertices) @ np.linalg.inv(keyframe.world_T_camera)[:3].T)[mesh.triangles]
+    corners = moved(np.linalg.inv(keyframe.world_T_camera), mesh.vertices)[mesh.triangles]
     shown = np.flatnonzero((corners[..., 2] > 0.2).all(axis=1) & (np.linalg.det(corners) < 0))
-    tinted, colours = image.copy(), plane_colours(mesh.plane_ids)[:, ::-1]
+    tinted = image.copy()
+    colours = plane_colours(mesh.plane_ids)[:, ::-1]
     for row in shown[np.argsort(-corners[shown, :, 2].mean(axis=1))]:
         pixels = (corners[row, :, :2] / corners[row, :, 2:] * focal + middle).astype(np.int32)
         cv2.fillConvexPoly(tinted, pixels, colours[row].tolist())
@@ -106,7 +107,8 @@ def plan_picture(mesh: Mesh, outlines: dict[int, Array], path: Array, side_px: i
         return ((shares * [0.95, -0.95] + 0.5) * side_px).astype(np.int32)
 
     image = np.full((side_px, side_px, 3), 255, np.uint8)
-    corners, colours = mesh.vertices[mesh.triangles], plane_colours(mesh.plane_ids)[:, ::-1]
+    corners = mesh.vertices[mesh.triangles]
+    colours = plane_colours(mesh.plane_ids)[:, ::-1]
     for row in np.argsort(corners[..., 2].mean(axis=1)):
         cv2.fillConvexPoly(image, pixels(corners[row]), colours[row].tolist())
     for plane_id, outline in outlines.items():
@@ -134,12 +136,14 @@ def main() -> None:
     parser.add_argument("recording", type=Path)
     parser.add_argument("out", type=Path)
     arguments = parser.parse_args()
-    recording, settings = open_recording(arguments.recording), Settings()
+    recording = open_recording(arguments.recording)
+    settings = Settings()
     views = list(keyframes(recording, settings))
     detector = MeshDetector(recording.rig, settings)
     for _, keyframe in views:
         detector.add(keyframe)
-    mesh, path = detector.mesh(), np.array([keyframe.world_T_camera[:3, 3] for _, keyframe in views])
+    mesh = detector.mesh()
+    path = np.array([keyframe.world_T_camera[:3, 3] for _, keyframe in views])
     print_planes(detector.planes(), path)
     chosen = np.linspace(0, len(views) - 1, 9).astype(int)
     pictures = [view_picture(recording.rig.cameras[0], *views[row], mesh) for row in chosen]

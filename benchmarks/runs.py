@@ -116,7 +116,8 @@ def run(system: System, case: Case, results: Path) -> Result:
 
 def score(system: str, case: Case, results: Path) -> Result:
     """Score `results/case/odometry.tum`, or `results/case.tum`."""
-    out, recording = results / case.name, _opened(case)
+    out = results / case.name
+    recording = _opened(case)
     summary: dict[str, Any] = {}
     for file in out / _PROCESS_FILE, out / "summary.json":
         summary |= json.loads(file.read_text() or "{}") if file.is_file() else {}
@@ -165,7 +166,8 @@ def _opened(case: Case) -> Recording:
 
 def _execute(command: list[str], log_file: Path) -> dict[str, float]:
     # The peak is polled, because the one that `wait4` gives includes this process's own.
-    peak_mb, deadline = 0.0, time.monotonic() + _PATIENCE_S
+    peak_mb = 0.0
+    deadline = time.monotonic() + _PATIENCE_S
     with log_file.open("w") as log:
         process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | _ONE_THREAD)
         while process.poll() is None:

@@ -38,7 +38,8 @@ class Estimate:
 
 def track(rig: Rig, settings: Settings, stream: Iterable[ImuSamples | Frame | Features]) -> Tracked:
     """The stream's IMU samples must reach each frame before it comes. Features pass through."""
-    preintegrator, tracker = Preintegrator(rig, settings), Tracker(rig, settings)
+    preintegrator = Preintegrator(rig, settings)
+    tracker = Tracker(rig, settings)
     tracked: Tracked = []
     for item in stream:
         if isinstance(item, ImuSamples):
@@ -50,9 +51,12 @@ def track(rig: Rig, settings: Settings, stream: Iterable[ImuSamples | Frame | Fe
 
 
 def smooth(rig: Rig, settings: Settings, tracked: Tracked) -> Estimate:
-    smoother, detector = Smoother(rig, settings), MeshDetector(rig, settings)
+    smoother = Smoother(rig, settings)
+    detector = MeshDetector(rig, settings)
     increments = (item for item in tracked if isinstance(item, Increments))
-    states, last_keyframe, times_ms = [], None, []
+    states = []
+    last_keyframe = None
+    times_ms = []
     for features in (item for item in tracked if isinstance(item, Features)):
         while not smoother.ready(features.stamp_ns) and (more := next(increments, None)) is not None:
             smoother.add_increments(more)

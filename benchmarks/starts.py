@@ -20,7 +20,8 @@ from plumb_vio.settings.loading import load_settings
 from plumb_vio.warm_up import warm_up
 
 STARTS_S = (3.0, 22.0, 41.0)
-LONGEST_WAIT_S, SCORED_S = 3.0, 15.0
+LONGEST_WAIT_S = 3.0
+SCORED_S = 15.0
 VARIANTS = {"default": [], "no delay": ["smoother.delay=0"], "no calibrating": ["smoother.calibrate=false"]}
 
 
@@ -42,7 +43,8 @@ def run_start(overrides: list[str], case: Case) -> list[Outcome]:
     assert recording.truth is not None
     settings = load_settings(None, overrides)
     warm_up(recording.rig, settings)
-    tracked, outcomes = track(recording.rig, settings, recording.stream()), []
+    tracked = track(recording.rig, settings, recording.stream())
+    outcomes = []
     for cameras, rig in ("stereo", recording.rig), ("mono", recording.rig.mono()):
         for variant, changes in VARIANTS.items():
             estimate = smooth(rig, load_settings(None, overrides + changes), tracked)
@@ -69,7 +71,8 @@ def summary(outcomes: list[Outcome]) -> str:
     rows = []
     for cameras, variant in dict.fromkeys((each.cameras, each.variant) for each in outcomes):
         group = [each for each in outcomes if (each.cameras, each.variant) == (cameras, variant)]
-        waits, errors = [each.first_pose_s for each in group], [each.ate_m for each in group]
+        waits = [each.first_pose_s for each in group]
+        errors = [each.ate_m for each in group]
         rows.append(
             [
                 *(cameras, variant, len(group), np.median(waits), max(waits), geometric_mean(errors), max(errors)),

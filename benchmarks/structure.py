@@ -33,7 +33,8 @@ def scene_of(case: Case) -> str:
 
 
 def table(cases: list[Case], results: list[Result]) -> str:
-    scenes, rows = {case.name: scene_of(case) for case in cases}, []
+    scenes = {case.name: scene_of(case) for case in cases}
+    rows = []
     for scene in dict.fromkeys(scenes.values()):
         groups = {
             name: [result for result in results if result.system == name and scenes[result.case] == scene]
@@ -42,18 +43,18 @@ def table(cases: list[Case], results: list[Result]) -> str:
         for name, group in groups.items():
             if not group:
                 continue
-            errors = [geometric_mean(result.ate_m for result in each) for each in (group, groups["points"])]
-            cpu = [geometric_mean(result.cpu_ms or np.nan for result in each) for each in (group, groups["points"])]
-            figures = [("mesh", key) for key in ("mean_distance_m", "coverage", "layers")]
-            figures += [("planes", "recall"), ("planes", "precision")] if name in ("residual", "coplanar") else []
-            means = [
-                np.mean([result.summary.get(part, {}).get(key, np.nan) for result in group]) for part, key in figures
-            ]
-            rows.append(
-                [scene, name, len(group), errors[0], errors[0] / errors[1], cpu[0] / cpu[1], *means, None, None][:11]
-            )
+            ate_m, points_ate_m = (geometric_mean(r.ate_m for r in each) for each in (group, groups["points"]))
+            cpu, points_cpu = (geometric_mean(r.cpu_ms or np.nan for r in each) for each in (group, groups["points"]))
+            mesh = [_mean_of(group, "mesh", key) for key in ("mean_distance_m", "coverage", "layers")]
+            has_planes = name in ("residual", "coplanar")
+            planes = [_mean_of(group, "planes", key) if has_planes else None for key in ("recall", "precision")]
+            rows.append([scene, name, len(group), ate_m, ate_m / points_ate_m, cpu / points_cpu, *mesh, *planes])
     header = ["scene", "features", "cases", "ATE m", "over points", "CPU over points", "mesh error m", "coverage"]
     return markdown([*header, "layers", "planes found", "planes real"], rows)
+
+
+def _mean_of(results: list[Result], part: str, key: str) -> float:
+    return float(np.mean([result.summary.get(part, {}).get(key, np.nan) for result in results]))
 
 
 def main() -> None:

@@ -9,9 +9,20 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.runs import OURS, Result, geometric_mean
 
+_GROUPS = (
+    "real",
+    "real stereo",
+    "real mono",
+    "rendered",
+    "rendered stereo",
+    "rendered mono",
+    "rendered rich",
+    "rendered bare",
+)
+
 
 @dataclass(frozen=True)
-class Contest:
+class Comparison:
     """One case: our result and the peers'."""
 
     case: Case
@@ -30,9 +41,9 @@ class Contest:
         return self.ours.ate_m / max(self.best_peer.ate_m, 1e-9)
 
 
-def contests(cases: Sequence[Case], results: Sequence[Result]) -> list[Contest]:
+def compare_cases(cases: Sequence[Case], results: Sequence[Result]) -> list[Comparison]:
     return [
-        Contest(
+        Comparison(
             case,
             next((result for result in results if result.case == case.name and result.system == OURS), None),
             [result for result in results if result.case == case.name and result.system != OURS],
@@ -52,25 +63,26 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "".join(f"| {' | '.join(map(text, row))} |\n" for row in (header, ["---"] * len(header), *rows))
 
 
-def error_table(all_contests: Sequence[Contest]) -> str:
-    header = ["case", "images", "ATE m", *(f"{peer.system} ATE m" for peer in all_contests[0].peers), "ratio"]
+def error_table(comparisons: Sequence[Comparison]) -> str:
+    header = ["case", "images", "ATE m", *(f"{peer.system} ATE m" for peer in comparisons[0].peers), "ratio"]
     rows = []
-    for contest in all_contests:
-        pair = contest.ours, contest.best_peer
+    for comparison in comparisons:
+        pair = comparison.ours, comparison.best_peer
         rows.append(
-            [contest.case.name, "rendered" if contest.case.is_rendered else "real"]
-            + [result and (result.failure or result.ate_m) for result in (contest.ours, *contest.peers)]
-            + [contest.ratio]
+            [comparison.case.name, "rendered" if comparison.case.is_rendered else "real"]
+            + [result and (result.failure or result.ate_m) for result in (comparison.ours, *comparison.peers)]
+            + [comparison.ratio]
             + [result and result.accuracy.get("rpe_m") for result in pair]
             + [result and result.first_pose_s for result in pair]
-            + [contest.ours and contest.ours.summary.get("resets")]
+            + [comparison.ours and comparison.ours.summary.get("resets")]
         )
     return markdown([*header, "RPE m", "peer's", "first pose s", "peer's", "resets"], rows)
 
 
 def cost_table(cases: Sequence[Case], results: Sequence[Result]) -> str:
     """For each system and camera mode, the median of the cases' CPU and the worst of their peaks."""
-    cameras, rows = {case.name: case.cameras for case in cases}, []
+    cameras = {case.name: case.cameras for case in cases}
+    rows = []
     timed = [result for result in results if result.cpu_ms]
     for system, mode in dict.fromkeys((result.system, cameras[result.case]) for result in timed):
         group = [result for result in timed if (result.system, cameras[result.case]) == (system, mode)]
@@ -90,12 +102,14 @@ def cost_table(cases: Sequence[Case], results: Sequence[Result]) -> str:
     return markdown(["system", "cameras", "CPU ms a frame", "by stage", "99th percentile", "slowest", "peak MB"], rows)
 
 
-def verdict_table(all_contests: Sequence[Contest]) -> str:
+def summary_table(comparisons: Sequence[Comparison]) -> str:
+    """Means over groups of cases. Real images come first, and are never averaged with rendered ones."""
     rows = []
-    for label in "all", "stereo", "mono", "real", "rich", "bare":
-        group = [contest for contest in all_contests if label in _labels(contest.case)]
-        ours, best = [each.ours for each in group if each.ours], [each.best_peer for each in group if each.best_peer]
-        ratios = [contest.ratio for contest in group if contest.ratio is not None]
+    for label in _GROUPS:
+        group = [comparison for comparison in comparisons if label in _labels(comparison.case)]
+        ours = [each.ours for each in group if each.ours]
+        best = [each.best_peer for each in group if each.best_peer]
+        ratios = [comparison.ratio for comparison in group if comparison.ratio is not None]
         if group:
             rows.append(
                 [label, len(group), geometric_mean(result.ate_m for result in ours if not result.failure)]
@@ -105,12 +119,13 @@ def verdict_table(all_contests: Sequence[Contest]) -> str:
     return markdown(["cases", "count", "mean ATE m", "mean ratio", "worst ratio", "failed", "peer failed"], rows)
 
 
-def plot_errors(all_contests: Sequence[Contest], path: Path) -> None:
+def plot_errors(comparisons: Sequence[Comparison], path: Path) -> None:
     from matplotlib.figure import Figure  # slow to load
 
-    figure = Figure(figsize=(8.0, 1.4 + 0.25 * len(all_contests)), layout="constrained")
-    axes, rows = figure.subplots(), np.arange(len(all_contests))
-    sides = {"Plumb VIO": [c.ours for c in all_contests], "best peer": [c.best_peer for c in all_contests]}
+    figure = Figure(figsize=(8.0, 1.4 + 0.25 * len(comparisons)), layout="constrained")
+    axes = figure.subplots()
+    rows = np.arange(len(comparisons))
+    sides = {"Plumb VIO": [c.ours for c in comparisons], "best peer": [c.best_peer for c in comparisons]}
     for (label, results), colour, marker in zip(sides.items(), ("#0b6fb8", "#d9730d"), "os", strict=True):
         if any(results):
             errors = np.array([result.ate_m if result else np.nan for result in results])
@@ -118,7 +133,7 @@ def plot_errors(all_contests: Sequence[Contest], path: Path) -> None:
             if (failed := rows[np.isinf(errors)]).size:
                 edge = np.full(len(failed), 0.98 if marker == "o" else 0.96)
                 axes.plot(edge, failed, "x", color=colour, transform=axes.get_yaxis_transform(), label="failed")
-    axes.set_yticks(rows, [contest.case.name for contest in all_contests])
+    axes.set_yticks(rows, [comparison.case.name for comparison in comparisons])
     axes.set(xscale="log", xlim=(1e-4, 2.0), xlabel="ATE of the odometry, m", ylim=(len(rows) - 0.5, -0.5))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
@@ -126,4 +141,5 @@ def plot_errors(all_contests: Sequence[Contest], path: Path) -> None:
 
 
 def _labels(case: Case) -> tuple[str, ...]:
-    return "all", case.cameras, getattr(case.recording, "scene", "rendered") if case.is_rendered else "real"
+    images = "rendered" if case.is_rendered else "real"
+    return images, f"{images} {case.cameras}", f"{images} {getattr(case.recording, 'scene', '')}"

@@ -44,7 +44,8 @@ def test_errors_agree_with_evo(seed):
         metric.process_data((reference, moved))
         return pytest.approx(metric.get_statistic(metrics.StatisticsType.rmse), rel=1e-7)
 
-    position, angle = metrics.PoseRelation.translation_part, metrics.PoseRelation.rotation_angle_deg
+    position = metrics.PoseRelation.translation_part
+    angle = metrics.PoseRelation.rotation_angle_deg
     assert ours.ate_m == by_evo(metrics.APE(position))
     assert ours.ate_deg == by_evo(metrics.APE(angle))
     assert ours.ate_scaled_m == by_evo(metrics.APE(position), scaled=True)
@@ -73,10 +74,12 @@ def test_an_estimate_that_never_moves_has_no_scale():
 
 
 def test_nees_of_an_honest_covariance_is_six():
-    truth, sigmas = curve(np.arange(2000) * 0.01), np.array([0.001, 0.001, 0.02, 0.05, 0.05, 0.01])
+    truth = curve(np.arange(2000) * 0.01)
+    sigmas = np.array([0.001, 0.001, 0.02, 0.05, 0.05, 0.01])
     errors = np.random.default_rng(0).normal(0, sigmas, (2000, 6))
     errors[0] = 0
-    covariance, zero = np.diag([*sigmas**2, *np.ones(9)]), np.zeros(3)
+    covariance = np.diag([*sigmas**2, *np.ones(9)])
+    zero = np.zeros(3)
     poses = disturbed(truth, errors).world_T_body
     states = [State(s, p, zero, zero, zero, zero, covariance) for s, p in zip(truth.stamps_ns, poses, strict=True)]
     assert pose_nees(states, truth).mean() == pytest.approx(6, abs=0.3)
@@ -91,10 +94,8 @@ def corner():
 
 
 def test_mesh_distance_coverage_and_layers(corner):
-    sheet, triangles = (
-        np.array([[2, 0, 0.02], [4, 0, 0.02], [4, 4, 0.02], [2, 4, 0.02]]),
-        np.array([[0, 1, 2], [0, 2, 3]]),
-    )
+    sheet = np.array([[2, 0, 0.02], [4, 0, 0.02], [4, 4, 0.02], [2, 4, 0.02]])
+    triangles = np.array([[0, 1, 2], [0, 2, 3]])
     one = score_mesh((sheet - ELSEWHERE[:3, 3]) @ ELSEWHERE[:3, :3], triangles, corner, ELSEWHERE)
     assert (one.mean_distance_m, one.layers, one.area_m2) == pytest.approx((0.02, 1, 8))
     assert one.coverage == pytest.approx(0.26, abs=0.01)

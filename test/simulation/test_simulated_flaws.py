@@ -27,7 +27,8 @@ def test_flaws_are_named_in_any_order_or_by_group():
 def test_the_true_rig_is_a_little_off_and_a_negative_scale_reverses_that():
     def errors(scale):
         simulation = Simulation(replace(PLAIN, stereo=True, duration_s=1, flaws="calibration", flaw_scale=scale))
-        written, true = simulation.rig, simulation.true_rig
+        written = simulation.rig
+        true = simulation.true_rig
         stereo_deg = Rotation.from_matrix((written.right_T_left @ np.linalg.inv(true.right_T_left))[:3, :3])
         zoom = true.cameras[1].focal_px / written.cameras[1].focal_px - 1
         return np.r_[stereo_deg.as_rotvec(degrees=True) / 0.06, zoom / 0.005, true.time_shift_s / 0.006]
@@ -39,8 +40,10 @@ def test_the_true_rig_is_a_little_off_and_a_negative_scale_reverses_that():
 def test_images_follow_the_true_rig_and_its_rolling_shutter():
     """A rolling and a global shutter take the same view, and the truth says how each corner differs between them."""
     scenario = Scenario(duration_s=1, stereo=False, exposure_s=0, flaws="calibration,jitter,shutter", flaw_scale=3)
-    flawed, plain = Simulation(scenario), Simulation(replace(scenario, flaws=""))
-    before, after = plain.frame(10), flawed.frame(10)
+    flawed = Simulation(scenario)
+    plain = Simulation(replace(scenario, flaws=""))
+    before = plain.frame(10)
+    after = flawed.frame(10)
     corners = cv2.goodFeaturesToTrack(before.left, 200, 0.01, 20)
     found = cv2.calcOpticalFlowPyrLK(before.left, after.left, corners, None, winSize=(11, 11))[0][:, 0]
     points = plain.points_behind(before.stamp_ns, corners[:, 0])

@@ -28,12 +28,17 @@ def dead_reckon(simulation):
     """How far the IMU, less its true biases, ends from the true last state: metres and radians."""
     imu = simulation.imu
     first, last = simulation.states(imu.stamps_ns[[0, -1]])
-    readings, step_s = np.c_[imu.gyro, imu.accel] - simulation.biases(imu.stamps_ns), 1 / simulation.rig.imu.rate_hz
-    rotation, position, velocity = first.world_T_body[:3, :3], first.world_T_body[:3, 3], first.velocity
+    readings = np.c_[imu.gyro, imu.accel] - simulation.biases(imu.stamps_ns)
+    step_s = 1 / simulation.rig.imu.rate_hz
+    rotation = first.world_T_body[:3, :3]
+    position = first.world_T_body[:3, 3]
+    velocity = first.velocity
     for before, after in pairwise(readings):
         turned = rotation @ Rotation.from_rotvec((before[:3] + after[:3]) / 2 * step_s).as_matrix()
         change = ((rotation @ before[3:] + turned @ after[3:]) / 2 - [0, 0, GRAVITY]) * step_s
-        rotation, position, velocity = turned, position + (velocity + change / 2) * step_s, velocity + change
+        rotation = turned
+        position = position + (velocity + change / 2) * step_s
+        velocity = velocity + change
     error = np.linalg.inv(last.world_T_body) @ pose(rotation, position)
     return np.linalg.norm(error[:3, 3]), Rotation.from_matrix(error[:3, :3]).magnitude()
 
@@ -70,10 +75,12 @@ def test_a_recorded_motion_keeps_its_imu_and_loses_its_jumps(tmp_path):
 def test_images_show_each_point_where_the_truth_puts_it(scene, rig):
     """The other camera is also turned upside down, so that an offset common to all images cannot cancel."""
     simulation = Simulation(Scenario(scene=scene, rig=rig, duration_s=1, time_shift_s=0.03))
-    left, stamp_ns = simulation.frame(10).left, simulation.frame_stamps_ns[10]
+    left = simulation.frame(10).left
+    stamp_ns = simulation.frame_stamps_ns[10]
     turned = simulation.rig.body_T_cameras[1] @ np.diag([-1.0, -1.0, 1.0, 1.0])
     simulation.true_rig = replace(simulation.rig, body_T_cameras=(simulation.rig.body_T_cameras[0], turned))
-    other, other_stamp_ns = simulation.frame(12).right, simulation.frame_stamps_ns[12]
+    other = simulation.frame(12).right
+    other_stamp_ns = simulation.frame_stamps_ns[12]
 
     grid = np.mgrid[: left.shape[0], : left.shape[1]][::-1].reshape(2, -1).T
     there = simulation.pixels_of(other_stamp_ns, simulation.points_behind(stamp_ns, grid), camera=1)
@@ -99,7 +106,8 @@ def test_bare_rooms_have_few_corners_and_a_projector_adds_many():
 @pytest.mark.parametrize(("rig", "disparity_px_m"), [("vga", 525 * 0.075), ("d435i", 424 * 0.05)])
 def test_depth_is_unbiased_noisier_with_range_squared_and_missing_at_edges(rig, disparity_px_m):
     simulation = Simulation(Scenario("walk", "bare", rig, duration_s=1, stereo=False, depth=True, time_shift_s=0.03))
-    frame, world_T_camera = simulation.frame(9), simulation.world_T_camera(simulation.frame_stamps_ns[9])
+    frame = simulation.frame(9)
+    world_T_camera = simulation.world_T_camera(simulation.frame_stamps_ns[9])
     pixels = np.mgrid[: frame.depth.shape[0], : frame.depth.shape[1]][::-1].reshape(2, -1).T
     points = simulation.points_behind(frame.stamp_ns, pixels)
     true = ((points - world_T_camera[:3, 3]) @ world_T_camera[:3, 2]).reshape(frame.depth.shape)
@@ -135,7 +143,9 @@ def test_the_path_keeps_clear_of_the_scene(scene, motion):
 def test_features_are_as_noisy_as_their_weights_say():
     simulation = Simulation(Scenario(duration_s=2, time_shift_s=-0.02))
     stream = FeatureStream(simulation, TrackModel(lines=30, mean_life_frames=20))
-    point_errors, line_errors, known = [], [], set()
+    point_errors = []
+    line_errors = []
+    known = set()
     for samples, features, state in stream:
         assert samples.stamps_ns[-1] > features.stamp_ns == state.stamp_ns + 20_000_000
         assert (np.diff(features.point_ids) > 0).all() and (np.diff(features.line_ids) > 0).all()

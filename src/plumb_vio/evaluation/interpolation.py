@@ -28,7 +28,8 @@ def poses_at(trajectory: Trajectory, stamps_ns: Array) -> Array:
 def spans(known_ns: Array, stamps_ns: Array) -> tuple[Array, Array, Array]:
     """The rows of ascending `known_ns` on either side of each stamp, and how far it is from one to the other."""
     after = np.searchsorted(known_ns, stamps_ns)
-    before, after = np.maximum(after - 1, 0), np.minimum(after, len(known_ns) - 1)
+    before = np.maximum(after - 1, 0)
+    after = np.minimum(after, len(known_ns) - 1)
     span_ns = np.maximum(known_ns[after] - known_ns[before], 1)
     return before, after, np.clip((stamps_ns - known_ns[before]) / span_ns, 0.0, 1.0)
 
@@ -36,7 +37,7 @@ def spans(known_ns: Array, stamps_ns: Array) -> tuple[Array, Array, Array]:
 def blend(first: Array, second: Array, share: Array) -> Array:
     """(n, 4, 4) poses that are each their share of the way from the first to the second."""
     steps = np.linalg.inv(first) @ second
-    turns = share[:, None] * Rotation.from_matrix(steps[:, :3, :3]).as_rotvec()
-    steps[:, :3, :3] = Rotation.from_rotvec(turns).as_matrix()
+    rotation_vectors = share[:, None] * Rotation.from_matrix(steps[:, :3, :3]).as_rotvec()
+    steps[:, :3, :3] = Rotation.from_rotvec(rotation_vectors).as_matrix()
     steps[:, :3, 3] *= share[:, None]
     return first @ steps

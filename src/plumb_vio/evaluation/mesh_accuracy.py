@@ -42,7 +42,8 @@ def score_mesh(vertices: Array, triangles: Array, surfaces: Surfaces, truth_T_es
     """Score (v, 3) vertices and (t, 3) indices, after moving them by the trajectory's alignment."""
     corners = moved(truth_T_estimate, vertices.reshape(-1, 3))[triangles.astype(int)].reshape(-1, 3, 3)
     areas = 0.5 * np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
-    corners, areas = corners[areas > 1e-10], areas[areas > 1e-10]
+    corners = corners[areas > 1e-10]
+    areas = areas[areas > 1e-10]
     if len(areas) == 0:
         return MeshAccuracy(float("nan"), float("nan"), 0.0, float("nan"), 0.0)
     count = int(np.clip(areas.sum() * _COVER_SAMPLES_PER_M2, _SAMPLES, _MOST_COVER_SAMPLES))
@@ -55,7 +56,7 @@ def score_mesh(vertices: Array, triangles: Array, surfaces: Surfaces, truth_T_es
         mean_distance_m=float(distances.mean()),
         p95_distance_m=float(np.percentile(distances, 95)),
         coverage=_share(np.isfinite(gaps)),
-        layers=float(1.0 / np.mean(1.0 / _sheets(corners, points[:_LAYER_SAMPLES], owners[:_LAYER_SAMPLES]))),
+        layers=float(1.0 / np.mean(1.0 / _layer_counts(corners, points[:_LAYER_SAMPLES], owners[:_LAYER_SAMPLES]))),
         area_m2=float(areas.sum()),
     )
 
@@ -73,12 +74,13 @@ def score_planes(normals: Array, centres: Array, surfaces: Surfaces, truth_T_est
     )
     owners = surfaces.distances(surfaces.seen_points).argmin(axis=1)
     seen_m2 = np.bincount(owners, minlength=count)[:count] * SEEN_SPACING_M**2
-    due = np.flatnonzero(np.isin(surfaces.names[:count], ("floor", "wall")) & (seen_m2 >= _IN_VIEW_M2))
-    found, real = matches[:, due].any(axis=0), matches.any(axis=1)
-    return PlaneAccuracy(_share(found), _share(real), tuple(real.tolist()), tuple(due[~found].tolist()))
+    expected = np.flatnonzero(np.isin(surfaces.names[:count], ("floor", "wall")) & (seen_m2 >= _IN_VIEW_M2))
+    found = matches[:, expected].any(axis=0)
+    real = matches.any(axis=1)
+    return PlaneAccuracy(_share(found), _share(real), tuple(real.tolist()), tuple(expected[~found].tolist()))
 
 
-def _sheets(corners: Array, points: Array, owners: Array) -> Array:
+def _layer_counts(corners: Array, points: Array, owners: Array) -> Array:
     """How many triangles a short probe through each point pierces, along its own triangle's normal."""
     centres = corners.mean(axis=1)
     reaches = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) + _NEAR_M

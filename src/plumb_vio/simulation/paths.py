@@ -145,7 +145,8 @@ def _flight(waves: _Waves) -> CarrierPath:
     def path(times_s: Array) -> tuple[Array, Array]:
         yaw, pitch, roll = attitude(times_s).T
         x, y, _ = position(times_s, 2).T / GRAVITY
-        ahead, left = np.cos(yaw) * x + np.sin(yaw) * y, np.cos(yaw) * y - np.sin(yaw) * x
+        ahead = np.cos(yaw) * x + np.sin(yaw) * y
+        left = np.cos(yaw) * y - np.sin(yaw) * x
         return position(times_s) + np.array([0.0, 0.0, 1.5]), np.column_stack([yaw, pitch + ahead + 0.2, roll - left])
 
     return path

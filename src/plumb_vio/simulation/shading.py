@@ -65,7 +65,8 @@ def draw(
             in_tile = candidates[row, column]
             count = counts[row, column]
             enclose(corners, top, left, TILE, box)
-            hits[RAY_X, 0], hits[RAY_Y, 0] = box[BOX_X], box[BOX_Y]
+            hits[RAY_X, 0] = box[BOX_X]
+            hits[RAY_Y, 0] = box[BOX_Y]
             intersect(view, in_tile, count, hits, min(count, 1))
             inverse_depths[row, column] = hits[INVERSE_DEPTH, 0] if count else 0.0
             if count > 1:

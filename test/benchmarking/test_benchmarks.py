@@ -21,7 +21,7 @@ def write_estimate(path, recording, error_m, rows=slice(20, -20, 10)):
 
 
 def test_ours_is_set_against_the_better_of_the_peers(short_flight, tmp_path, monkeypatch):
-    monkeypatch.chdir(Path(__file__).parents[1])
+    monkeypatch.chdir(Path(__file__).parents[2])
     (tmp_path / "sequences").mkdir()
     (tmp_path / "sequences" / "room").symlink_to(short_flight)
     write_estimate(tmp_path / "stored" / "room-stereo-0.tum", short_flight, 0.3)
@@ -40,8 +40,8 @@ def test_ours_is_set_against_the_better_of_the_peers(short_flight, tmp_path, mon
     assert (good.ate_m, stored.ate_m) == pytest.approx((0.1, 0.3), rel=0.01)
     assert broken.failure == "exit status 1"
     assert ours.ate_m < 0.03 and ours.first_pose_s < 1.5 and ours.cpu_ms > 0 and ours.summary["peak_mb"] > 50
-    verdict = next(row for row in (tmp_path / "out" / "results.md").read_text().splitlines() if row.startswith("| all"))
-    assert float(verdict.split("|")[4]) == pytest.approx(ours.ate_m / good.ate_m, rel=0.01)
+    summary = next(row for row in (tmp_path / "out" / "results.md").read_text().splitlines() if row.startswith("| rendered |"))
+    assert float(summary.split("|")[4]) == pytest.approx(ours.ate_m / good.ate_m, rel=0.01)
     assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -64,7 +64,7 @@ def test_a_run_that_stops_or_diverges_has_failed(short_flight, tmp_path, error_m
         assert result.first_pose_s == pytest.approx(1.0, abs=0.01)
 
 
-def test_the_verdict_is_a_geometric_mean_and_counts_failures():
+def test_the_summary_is_a_geometric_mean_and_counts_failures():
     cases = [Case(name, Path()) for name in "abc"]
     errors = {runs.OURS: [0.01, 0.08, None], "peer": [0.08, 0.04, 0.05]}
     results = [
@@ -72,7 +72,7 @@ def test_the_verdict_is_a_geometric_mean_and_counts_failures():
         for system, row in errors.items()
         for case, ate_m in zip(cases, row, strict=True)
     ]
-    assert "| all | 3 | 0.0283 | 0.5 | 2 | 1 | 0 |" in tables.verdict_table(tables.contests(cases, results))
+    assert "| all | 3 | 0.0283 | 0.5 | 2 | 1 | 0 |" in tables.summary_table(tables.compare_cases(cases, results))
 
 
 @pytest.mark.parametrize("text", ["no name", "plumb=true", "../up=true", "peer=/no/such/program", "peer='open"])
