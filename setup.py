@@ -38,8 +38,9 @@ def use_our_environment():
         return
     source = Path(__file__).resolve().parent
     environment = source / ".venv"
-    if not (environment / ".runtime").is_file():
-        sys.exit(f"Plumb VIO's requirements are not installed. Run `make -C {source} install`, then build again.")
+    stamp = environment / ".runtime"
+    if not stamp.is_file() or stamp.stat().st_mtime < (source / "setup.py").stat().st_mtime:
+        sys.exit(f"Plumb VIO's requirements are missing or old. Run `make -C {source} install`, then build again.")
     if "include-system-site-packages = true" not in (environment / "pyvenv.cfg").read_text():
         sys.exit(
             f"{environment} was made before ROS 2 was sourced, and cannot use it. "

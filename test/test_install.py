@@ -41,6 +41,9 @@ def test_the_system_python_builds_nodes_that_run_in_our_environment(clone):
 def test_a_build_before_make_install_says_what_to_do(clone):
     done = build_as_colcon_does(clone)
     assert done.returncode == 1 and f"make -C {clone} install" in done.stderr
+    pretend_make_install(clone, sees_ros=True)
+    os.utime(clone / ".venv" / ".runtime", (0, 0))  # as after a `git pull`
+    assert f"make -C {clone} install" in build_as_colcon_does(clone).stderr
 
 
 def test_an_environment_from_before_ros_was_sourced_is_refused(clone):

@@ -40,7 +40,9 @@ def test_ours_is_set_against_the_better_of_the_peers(short_flight, tmp_path, mon
     assert (good.ate_m, stored.ate_m) == pytest.approx((0.1, 0.3), rel=0.01)
     assert broken.failure == "exit status 1"
     assert ours.ate_m < 0.03 and ours.first_pose_s < 1.5 and ours.cpu_ms > 0 and ours.summary["peak_mb"] > 50
-    summary = next(row for row in (tmp_path / "out" / "results.md").read_text().splitlines() if row.startswith("| rendered |"))
+    summary = next(
+        row for row in (tmp_path / "out" / "results.md").read_text().splitlines() if row.startswith("| rendered |")
+    )
     assert float(summary.split("|")[4]) == pytest.approx(ours.ate_m / good.ate_m, rel=0.01)
     assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
 
@@ -72,7 +74,7 @@ def test_the_summary_is_a_geometric_mean_and_counts_failures():
         for system, row in errors.items()
         for case, ate_m in zip(cases, row, strict=True)
     ]
-    assert "| all | 3 | 0.0283 | 0.5 | 2 | 1 | 0 |" in tables.summary_table(tables.compare_cases(cases, results))
+    assert "| real | 3 | 0.0283 | 0.5 | 2 | 1 | 0 |" in tables.summary_table(tables.compare_cases(cases, results))
 
 
 @pytest.mark.parametrize("text", ["no name", "plumb=true", "../up=true", "peer=/no/such/program", "peer='open"])
