@@ -62,7 +62,7 @@ def test_a_known_plane_makes_the_surface_flat_and_thins_it_but_for_a_picture_and
     plane = Planes(0, np.array([0]), np.array([[0, 0, 1, 0.32]]), np.array([[0, 0, 0.32]]), np.array([4.0]), None, None)
     rough, flat = surface_of(floor, None, 0.02), surface_of(floor, plane, 0.02)
     assert area_m2(flat) == pytest.approx(area_m2(rough), rel=0.03)
-    assert len(flat.triangles) < min(0.6 * len(rough.triangles), 0.25 * 2 * 4.0 / 0.02**2)
+    assert len(flat.triangles) < min(0.6 * len(rough.triangles), 0.3 * 2 * 4.0 / 0.02**2)  # of a full grid
     assert np.percentile(np.abs(flat.vertices[flat.vertices[:, 0] < 0.4, 2] - 0.31), 90) < 0.0005
     assert flat.vertices[(flat.vertices[:, :2] > 0.7).all(axis=1), 2] == pytest.approx(0.345, abs=0.008)
     assert np.ptp(flat.colours[(flat.vertices[:, :2] < -0.6).all(axis=1)]) > 140

@@ -186,7 +186,7 @@ class DenseMapper:
         camera = keyframe.world_T_camera
         depths_m = (keyframe.points[np.isfinite(keyframe.point_rays[:, 0])] - camera[:3, 3]) @ camera[:3, 2]
         depth, inverse_sigmas = stereo.depth(frame.left, frame.right, depths_m.min() if len(depths_m) else 0.0)
-        image = stereo.rectify(frame.left if frame.colour is None else frame.colour)
+        image = stereo.image(frame.left if frame.colour is None else frame.colour)
         map_T_camera = self._correction.at(np.array([state.stamp_ns]))[0] @ camera @ stereo.left_T_rectified
         self._fuse(self._sampler.sample(depth, image, inverse_sigmas), state, map_T_camera)
 

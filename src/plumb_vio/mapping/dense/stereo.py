@@ -1,8 +1,10 @@
 """Depth from a stereo pair, with its uncertainty.
 
 Both images are rectified to one ideal pinhole, whatever their lenses. OpenCV's semi-global matching (Hirschmueller
-2008) finds the disparities and checks them from left to right and back. A Lucas-Kanade step then refines each one,
-and its residual and gradient give the variance.
+2008) finds disparities at half size, with a left-right check. Lucas-Kanade steps at full size then refine them, and the
+residual and gradient of each window give its variance.
+
+Disparities are in pixels of the full size, and are held at half size.
 """
 
 import cv2
@@ -20,79 +22,103 @@ MIN_DISPARITY_PX = 6.0  # a surface with less is too uncertain to map
 MAX_DEPTH_M = 8.0
 
 _BLOCK = 5
-_MAX_DISPARITIES = 160
+_MAX_DISPARITIES = 80  # at half size
 _NEAREST_M = 0.3, 1.0  # the search reaches nearer than the nearest landmarks, but to a depth between these
-_WINDOW = 7, 7
-_MIN_SIGMA_PX = 0.15  # of a disparity: what calibration and interpolation leave
-_MAX_SIGMA_PX = 0.7
+_NONE = -100.0  # in place of a disparity
+_WINDOW = 7, 7  # at half size
+_STEPS = 2
+_EDGE_PX = 3.0  # a window whose disparities differ by more spans two surfaces
+_MIN_SIGMA_PX = 0.08  # of a disparity: what calibration and interpolation leave
+_MAX_SIGMA_PX = 0.4
 _IMAGE_NOISE = 1.0  # grey levels
-_INDEPENDENT_PIXELS = 8.0  # in a window
+_INDEPENDENT_PIXELS = 40.0  # in a window
 
 
 class StereoDepth:
+    """`camera` is the rectified left camera at half size, in which the results are."""
+
     def __init__(self, rig: Rig) -> None:
         left_T_right = np.linalg.inv(rig.right_T_left)
-        self._baseline_m = float(np.linalg.norm(left_T_right[:3, 3]))
-        x = left_T_right[:3, 3] / self._baseline_m
+        baseline_m = float(np.linalg.norm(left_T_right[:3, 3]))
+        x = left_T_right[:3, 3] / baseline_m
         y = np.cross(left_T_right[:3, 2] + np.array([0.0, 0.0, 1.0]), x)
         y /= np.linalg.norm(y)
         turn = np.column_stack([x, y, np.cross(x, y)])
         self.left_T_rectified = pose(turn, np.zeros(3))
-        self.camera = _rectified_camera(rig.cameras[0], turn)
-        turns = turn, rig.right_T_left[:3, :3] @ turn
-        left, right = (_sources(self.camera, *each) for each in zip(rig.cameras, turns, strict=False))
-        self._maps = [cv2.convertMaps(each, np.zeros(0), cv2.CV_16SC2) for each in (left, right)]
-        self._is_covered = [
-            cv2.erode((each[..., 0] >= 0.0).astype(np.uint8), np.ones(_WINDOW)) for each in (left, right)
-        ]
-        self._columns, self._rows = np.indices((self.camera.height, self.camera.width), np.float32)[::-1]
-        self._disparity_at_1_m = self.camera.focal_px * self._baseline_m
+        full = _rectified_camera(rig.cameras[0], turn)
+        focal_px, _, cx, cy = full.intrinsics
+        self.camera = Camera(
+            full.width // 2, full.height // 2, (focal_px / 2, focal_px / 2, cx / 2 - 0.25, cy / 2 - 0.25)
+        )
+        sources = _sources(full, rig.cameras[0], turn), _sources(full, rig.cameras[1], rig.right_T_left[:3, :3] @ turn)
+        self._maps = [cv2.convertMaps(each, np.zeros(0), cv2.CV_16SC2) for each in sources]
+        self._is_covered = [cv2.erode((each[::2, ::2, 0] >= 0.0).astype(np.uint8), np.ones((5, 5))) for each in sources]
+        self._rows, self._columns = np.indices((full.height, full.width), np.float32)
+        self._disparity_at_1_m = focal_px * baseline_m
         self.max_depth_m = min(self._disparity_at_1_m / MIN_DISPARITY_PX, MAX_DEPTH_M)
 
-    def rectify(self, image: Array, camera: int = 0) -> Array:
-        return cv2.remap(image, *self._maps[camera], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    def image(self, left: Array) -> Array:
+        """The left image as `camera` sees it."""
+        return _halved(self._rectified(left, 0))
 
     def depth(self, left: Array, right: Array, nearest_landmark_m: float = 0.0) -> tuple[Array, Array]:
-        """At `self.camera`'s pixels: depths in metres, 0 for none, and the standard deviations of their inverses."""
-        left = self.rectify(left)
-        right = self.rectify(right, 1)
+        """Depths in metres, 0 for none, and the standard deviations of their inverses."""
+        left = self._rectified(left, 0)
+        right = self._rectified(right, 1)
+        right = cv2.addWeighted(right, self._gain(left, right), right, 0.0, 0.0)
         nearest_m = np.clip(0.6 * nearest_landmark_m, *_NEAREST_M)
-        count = min(16 * int(self._disparity_at_1_m / nearest_m / 16 + 1), _MAX_DISPARITIES)
-        coarse = _semi_global(left, right, count)
-        disparities, sigmas_px = self._refined(left, right, coarse)
-        is_seen = self._is_covered[0] & self._shifted(self._is_covered[1], coarse, cv2.INTER_NEAREST)
-        is_good = (coarse > 0.0) & (is_seen > 0) & (sigmas_px < _MAX_SIGMA_PX)
+        count = min(16 * int(self._disparity_at_1_m / 2 / nearest_m / 16 + 1), _MAX_DISPARITIES)
+        disparities = _semi_global(_halved(left), _halved(right), count)
+        is_good = (disparities > 0.0) & (self._is_covered[0] > 0)
+        columns = (self._columns[::2, ::2] - disparities) / 2
+        is_good &= cv2.remap(self._is_covered[1], columns, self._rows[::2, ::2] / 2, cv2.INTER_NEAREST) > 0
+        kernel = np.ones((5, 5), np.uint8)
+        lowest = cv2.erode(np.where(is_good, disparities, np.float32(1e6)), kernel)
+        is_good &= cv2.dilate(disparities, kernel) - lowest < _EDGE_PX + 0.05 * disparities
+        disparities, sigmas_px = self._refined(left, right, disparities, is_good.astype(np.float32))
+        is_good &= sigmas_px < _MAX_SIGMA_PX
         depths = is_good * (self._disparity_at_1_m / np.maximum(disparities, 0.5))
         return depths.astype(np.float32), np.minimum(sigmas_px, _MAX_SIGMA_PX) / np.float32(self._disparity_at_1_m)
 
-    def _shifted(self, right: Array, disparities: Array, interpolation: int) -> Array:
-        return cv2.remap(right, self._columns - disparities, self._rows, interpolation)
+    def _rectified(self, image: Array, camera: int) -> Array:
+        return cv2.remap(image, *self._maps[camera], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
-    def _refined(self, left: Array, right: Array, disparities: Array) -> tuple[Array, Array]:
-        """One Gauss-Newton step of each window's disparity and brightness offset. Returns standard deviations too."""
+    def _gain(self, left: Array, right: Array) -> float:
+        """Two cameras may expose differently."""
+        mask = np.minimum(*self._is_covered)
+        return (cv2.mean(left[::2, ::2], mask)[0] + 1.0) / (cv2.mean(right[::2, ::2], mask)[0] + 1.0)
+
+    def _refined(self, left: Array, right: Array, disparities: Array, is_good: Array) -> tuple[Array, Array]:
+        """Gauss-Newton steps of each window's disparity and brightness offset. Returns standard deviations too."""
+        shares = cv2.blur(is_good, _WINDOW) + 1e-6
 
         def mean(values: Array) -> Array:
-            return cv2.blur(values, _WINDOW)
+            return cv2.blur(_halved(values) * is_good, _WINDOW) / shares
 
         left = left.astype(np.float32)
-        right = right.astype(np.float32) * np.float32(
-            cv2.meanStdDev(left)[1].item() / max(cv2.meanStdDev(right)[1].item(), 1.0)
-        )
-        errors = self._shifted(right, disparities, cv2.INTER_LINEAR) - left
+        right = right.astype(np.float32)
         gradients = cv2.Sobel(left, cv2.CV_32F, 1, 0, scale=0.125)
-        errors -= mean(errors)
-        gradients -= mean(gradients)
-        information = mean(gradients * gradients) + 1e-3
-        products = mean(gradients * errors)
-        steps = products / information
-        residuals = np.maximum(mean(errors * errors) - steps * products, _IMAGE_NOISE**2)
-        variances = residuals / (_INDEPENDENT_PIXELS * information)
-        gains = 0.1 / (0.1 + variances)  # where there is little texture, the smooth match is the better
-        return disparities + gains * steps.clip(-0.7, 0.7), np.sqrt(variances + _MIN_SIGMA_PX**2)
+        mean_gradients = mean(gradients)
+        information = np.maximum(mean(gradients * gradients) - mean_gradients**2, 1e-3)
+        for _ in range(_STEPS):
+            smooth = cv2.blur(disparities * is_good, _WINDOW) / shares
+            disparities = np.where(np.abs(smooth - disparities) < 1.0, smooth, disparities)
+            shifts = cv2.resize(np.where(disparities > 0.0, disparities, smooth), left.shape[::-1])
+            errors = cv2.remap(right, self._columns - shifts, self._rows, cv2.INTER_LINEAR) - left
+            mean_errors = mean(errors)
+            products = mean(gradients * errors) - mean_gradients * mean_errors
+            disparities += (products / information).clip(-0.7, 0.7)
+        residuals = np.maximum(mean(errors * errors) - mean_errors**2 - products**2 / information, _IMAGE_NOISE**2)
+        texture = np.maximum(information - 0.19 * np.minimum(residuals / 2, 9.0), 1e-3)  # less what noise gives Sobel
+        return disparities, np.sqrt(residuals / (_INDEPENDENT_PIXELS * shares * texture) + _MIN_SIGMA_PX**2)
+
+
+def _halved(image: Array) -> Array:
+    return cv2.resize(image, (image.shape[1] // 2, image.shape[0] // 2), interpolation=cv2.INTER_AREA)
 
 
 def _semi_global(left: Array, right: Array, count: int) -> Array:
-    """Disparities in pixels, negative for none. OpenCV leaves out the first `count` columns, so those are padding."""
+    """OpenCV leaves out the first `count` columns, so those are padding."""
     matcher = cv2.StereoSGBM.create(
         numDisparities=count,
         blockSize=_BLOCK,
@@ -100,12 +126,13 @@ def _semi_global(left: Array, right: Array, count: int) -> Array:
         P2=48 * _BLOCK**2,
         disp12MaxDiff=1,
         uniquenessRatio=12,
-        speckleWindowSize=150,
+        speckleWindowSize=60,
         speckleRange=1,
         mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
     )
     left, right = (cv2.copyMakeBorder(image, 0, 0, count, 0, cv2.BORDER_REPLICATE) for image in (left, right))
-    return matcher.compute(left, right)[:, count:].astype(np.float32) / 16.0
+    sixteenths = matcher.compute(left, right)[:, count:]
+    return np.where(sixteenths > 0, sixteenths / 8.0, _NONE).astype(np.float32)
 
 
 def _rectified_camera(camera: Camera, camera_R_rectified: Array) -> Camera:
@@ -114,7 +141,7 @@ def _rectified_camera(camera: Camera, camera_R_rectified: Array) -> Camera:
     directions = directions_of(camera.rays(pixels)) @ camera_R_rectified
     rays = rays_of(directions[directions[:, 2] > 0.1]).clip(-MAX_RAY, MAX_RAY)
     focal_px = min(float(np.abs(camera.pixel_jacobians(np.zeros((1, 2)))).max()), MAX_FOCAL_PX)
-    width, height = (np.ptp(rays, axis=0) * focal_px).astype(int).tolist()
+    width, height = (2 * (np.ptp(rays, axis=0) * focal_px / 2).astype(int)).tolist()
     cx, cy = (-focal_px * rays.min(axis=0)).tolist()
     return Camera(width, height, (focal_px, focal_px, cx, cy))
 

@@ -45,6 +45,8 @@ EMPTY = ColouredMesh(np.zeros((0, 3), np.float32), np.zeros((0, 3), np.int64), n
 
 def surface_of(surfels: Surfels, planes: Planes | None, voxel_m: float) -> ColouredMesh:
     """The whole surface, with the tiles joined."""
+    if len(surfels):  # what was seen only from afar has no finer detail
+        voxel_m = max(voxel_m, 0.7 * float(np.median(surfels.radii_m)))
     voxel_m = _affordable_voxel_m(surfels, voxel_m, MAX_FILE_TRIANGLES)
     surfels = _flattened(surfels, planes)
     tiles = [_tile(surfels[rows], key, voxel_m) for key, rows in _by_tile(surfels, voxel_m)]

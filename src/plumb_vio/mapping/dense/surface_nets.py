@@ -19,7 +19,7 @@ MAX_REACH = 12.0
 # Channels of the grid: sums of weights and of weighted distances, then the same for colour, whose weights are sharper.
 _WEIGHT, _DISTANCE, _COLOUR_WEIGHT, _COLOUR = range(4)
 _CHANNELS = _COLOUR + 3
-_MIN_WEIGHT = 0.02
+_MIN_WEIGHT = 0.65  # within a surface the weights add up to about 2. A lone surfel, likely an outlier, has under 1
 
 
 @kernel
