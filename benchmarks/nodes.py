@@ -1,6 +1,7 @@
 """The nodes on a rendered D435i: 848x480 stereo at 30 Hz and a 200 Hz IMU, from the stand-in driver.
 
-usage: python -m benchmarks.nodes [--minutes M] [--motion drive] [--dense] [--viewer] [--every N] [--rate R]
+usage: python -m benchmarks.nodes [--minutes M] [--motion drive] [--dense] [--composed] [--viewer]
+       [--every N] [--rate R]
 
 One closed path is repeated for as long as asked. CPU is each process's own, DDS threads included. Latency runs from
 just before the driver publishes an image until an outside subscriber has its pose. Run it on a quiet machine.
@@ -15,6 +16,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nav_msgs import msg as nav
@@ -154,13 +156,13 @@ def measure(simulation: Simulation, seconds: float, periods: int, args: argparse
     stream = repeated(simulation, args.every)
     names = [name for name in NODES if args.dense or name != DENSE.name]
     with (
-        running_nodes({}, names, ["--replayed"]) as children,
+        running_nodes({}, names, ["--replayed"], is_composed=args.composed) as children,
         ros_node("benchmark", is_bulky=True, namespace=NAMESPACE) as node,
     ):
         driver = StandIn(node, simulation.rig)
         watcher = Watcher(node, children, args.viewer)
         pace = Pace(args.rate)
-        messages = as_driver(stream, 0)
+        messages: Iterator[Any] = as_driver(stream, 0)
         due_ns, upcoming = next(messages)
 
         def play(for_s: float) -> None:
@@ -178,7 +180,7 @@ def measure(simulation: Simulation, seconds: float, periods: int, args: argparse
             play(0.1)
         play(SETTLE_S)
         print("Ready after: " + ", ".join(f"{name} {watcher.ready_s[name]:.1f} s" for name in names))
-        print(f"\nCores and memory are of {', '.join(names)}.\n")
+        print(f"\nCores and memory are of {', '.join(map('+'.join, children.processes))}.\n")
         print("| minute | frames | latency 50 / 95 / 99%, ms | IMU odometry 95%, ms | cores | memory, MB |")
         print("|---|---|---|---|---|---|")
         watcher.faults.clear()
@@ -207,6 +209,7 @@ def main() -> None:
     parser.add_argument("--motion", choices=("walk", "drive"), default="walk")
     parser.add_argument("--lap", type=float, default=20.0, help="seconds that the closed path takes (default: 20)")
     parser.add_argument("--dense", action="store_true", help="add depth and the dense mapper")
+    parser.add_argument("--composed", action="store_true", help="run the nodes in one process")
     parser.add_argument("--viewer", action="store_true", help="subscribe to all that RViz shows")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="send every Nth frame; 2 is USB 2's 15 Hz")
     parser.add_argument("--rate", type=float, default=1.0, help="recorded seconds a second (default: 1)")

@@ -6,11 +6,9 @@ Each stage is imported only if it is asked for, because a node needs just its ow
 from collections.abc import Iterable
 from importlib import import_module
 
-import cv2
 import numpy as np
 
 from plumb_vio.calibration.rig import GRAVITY, Rig
-from plumb_vio.diagnosis.relative_rotation import rotation_between
 from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.records import Features, Frame, ImuSamples, Increments, State
@@ -62,6 +60,9 @@ def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
 
 
 def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
+    import cv2
+
+    from plumb_vio.diagnosis.relative_rotation import rotation_between
     from plumb_vio.tracking.tracker import Tracker
 
     rays = np.random.default_rng(0).uniform(-1.0, 1.0, (20, 2))

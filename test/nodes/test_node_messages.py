@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import yaml
 
-from ros_graph import matrix, shown, vector
+from ros_graph import matrix, outsider, shown, vector
 
 # isort: split
-from nav_msgs.msg import OccupancyGrid
+from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import PointCloud2
@@ -24,19 +24,26 @@ from plumb_vio.calibration.presets import D435I, EUROC
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.mapping.dense.occupancy import Grid
+from plumb_vio.mapping.dense.surface import EMPTY, ColouredMesh
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.nodes.displays import markers
 from plumb_vio.nodes.displays.dense import occupancy_grid, surfel_cloud
 from plumb_vio.nodes.displays.odometry import OdometryWriter
 from plumb_vio.nodes.displays.poses import rigid_at
+from plumb_vio.nodes.displays.tf import Broadcaster
 from plumb_vio.nodes.inputs.images import image_message, labels_of
 from plumb_vio.nodes.inputs.queues import Backlog, Companions, Depths, Patience, Waiting
+from plumb_vio.nodes.inputs.wheels import Wheels
 from plumb_vio.nodes.playback.player import Sample, timeline
 from plumb_vio.nodes.transport.channels import DepthImages, Estimate, Report, Request, Setup
 from plumb_vio.nodes.transport.codec import decode, encode
+from plumb_vio.nodes.transport.executors import DrainingExecutor, call_soon
 from plumb_vio.nodes.transport.image_sender import ImageSender
 from plumb_vio.recordings.topics import IMAGE, Topics
 from plumb_vio.records import Features, Frame, ImuSamples, State, Status
+from plumb_vio.settings import Settings
+from plumb_vio.settings.frames import FrameSettings
+from plumb_vio.settings.loading import load_settings
 from plumb_vio.structure.mesh.tiles import Tile
 
 ROOT = Path(__file__).parents[2]
@@ -266,7 +273,7 @@ def test_rviz_shows_the_public_topics_with_stock_displays():
             }
             classes[display["Topic"]["Value"].removeprefix("/plumb/")] = kind
     assert classes == {
-        **dict.fromkeys(("mesh", "planes", "lines"), "MarkerArray"),
+        **dict.fromkeys(("mesh", "surface", "planes", "lines"), "MarkerArray"),
         **dict.fromkeys(("points", "dense_map"), "PointCloud2"),
         **{"occupancy": "Map", "path": "Path", "visual_odometry": "Odometry", "tracks_image": "Image"},
     }
@@ -282,3 +289,84 @@ def test_package_xml_has_the_version_and_every_ros_package_that_is_imported():
     of_ros = imported - set(sys.stdlib_module_names) - {"plumb_vio", "numpy", "scipy", "tqdm"}
     assert "rclpy" in of_ros
     assert of_ros <= {each.text for each in package.iter("exec_depend")}
+
+
+def test_the_example_settings_are_the_defaults():
+    assert load_settings(ROOT / "config" / "settings.yaml") == Settings()
+
+
+def test_without_the_events_executor_a_task_runs_only_after_all_waiting_messages(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rclpy.experimental", None)  # as on Humble
+    with outsider() as user:
+        heard = []
+        seen = []
+
+        def on_message(message):
+            heard.append(message)
+            if len(heard) == 1:
+                call_soon(user.node, lambda: seen.append(len(heard)))
+
+        assert isinstance(user.node.executor, DrainingExecutor)
+        user.node.create_subscription(Header, "burst", on_message, 50)
+        publisher = user.node.create_publisher(Header, "burst", 50)
+        user.wait(publisher.get_subscription_count)
+        for _ in range(20):
+            publisher.publish(Header())
+        user.wait(lambda: seen)
+    assert seen == [20]
+
+
+def test_planar_tf_puts_the_base_on_the_floor_where_it_is_in_the_map():
+    pytest.importorskip("tf2_msgs")
+    from tf2_msgs.msg import TFMessage
+
+    odom_T_base = pose(Rotation.from_euler("ZYX", [1.0, 0.1, -0.05]).as_matrix(), np.array([2.0, 1.0, 0.3]))
+    map_T_odom = pose(Rotation.from_euler("ZYX", [-2.0, 0.02, 0.01]).as_matrix(), np.array([5.0, 0.0, -0.35]))
+    with outsider() as user:
+        user.listen(TFMessage, "/tf")
+        broadcaster = Broadcaster(user.node, FrameSettings(planar=True))
+        user.wait(lambda: user.heard["/tf"] or broadcaster.send(1, "base_link", odom_T_base, map_T_odom))
+    lower, upper = (matrix(t.transform.translation, t.transform.rotation) for t in user.heard["/tf"][0].transforms)
+    for each in lower, upper:
+        np.testing.assert_allclose(each[2], [0.0, 0.0, 1.0, 0.0], atol=1e-12)
+    true = map_T_odom @ odom_T_base
+    np.testing.assert_allclose((upper @ lower)[:2, 3], true[:2, 3])
+    np.testing.assert_allclose((upper @ lower)[:2, 0], true[:2, 0] / np.hypot(*true[:2, 0]))
+
+
+def test_wheels_that_cannot_be_used_are_named_with_the_cause():
+    setup = Setup(EUROC.rig(), Topics(("/left",), "/imu"), (IMAGE, IMAGE), body_T_wheels=np.eye(4))
+    with outsider() as user:
+        given = []
+        wheels = Wheels(user.node, setup, "wheel", "base_link", given.append)
+        unmounted = Wheels(user.node, replace(setup, body_T_wheels=None), "wheel", "base_link", given.append)
+        silent = Wheels(user.node, setup, "whel", "base_link", given.append)
+        publisher = user.node.create_publisher(Odometry, "/wheel", 10)
+        message = Odometry()
+        message.header.stamp.sec = 100
+
+        def codes(each, clock_s=100):
+            publisher.publish(message)
+            each.pass_on(clock_s * 10**9, "imu")
+            return [fault.code for fault in each.review()]
+
+        user.wait(lambda: codes(unmounted) == ["wheel_mount"] and codes(wheels, clock_s=5) == ["wheel_clock"])
+        assert not given
+        message.twist.twist.linear.x = 0.5
+        user.wait(lambda: not codes(wheels) and given and given[-1].speeds[-1] == 0.5)
+        message.twist.twist.linear.x = 0.0
+        message.pose.pose.position.x = 1.0
+        user.wait(lambda: codes(wheels) == ["wheel_values"] and codes(silent) == ["wheel_silent"])
+        assert "other odometry topics: /wheel." in silent.review()[0].message
+        with pytest.raises(InputError, match="our own output"):
+            Wheels(user.node, setup, "/plumb/odometry", "base_link", given.append)
+
+
+def test_a_surface_tile_is_drawn_in_its_colours_and_an_empty_one_is_deleted():
+    colours = np.array([[255, 0, 0], [255, 0, 0], [255, 0, 153]], np.uint8)
+    tile = ColouredMesh(np.eye(3, dtype=np.float32), np.array([[0, 1, 2]]), colours)
+    tiles = {3: tile, 4: tile}, {4: EMPTY}
+    arrays = [deserialize_message(markers.surface("map", each, False), MarkerArray) for each in tiles]
+    (marker,) = shown(arrays).values()
+    assert marker.id == 3 and [vector(point).tolist() for point in marker.points] == np.eye(3).tolist()
+    assert (marker.colors[0].r, marker.colors[0].g, marker.colors[0].b) == pytest.approx((1.0, 0.0, 0.2))

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import Fields
 from plumb_vio.calibration.partial import Calibration, rectified_right_T_left
 from plumb_vio.calibration.presets import D435I, D435I_BODY_T_COLOUR
+from plumb_vio.geometry.quaternions import rotation_of
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
 
@@ -66,7 +66,7 @@ def look_up(transforms: Iterable[Any], target: str, source: str) -> Array | None
         if not (np.abs(numbers) < 1e6).all() or np.linalg.norm(numbers[3:]) < 0.5:
             continue
         parent, child = stamped.header.frame_id.lstrip("/"), stamped.child_frame_id.lstrip("/")
-        parent_T_child = pose(Rotation.from_quat(numbers[3:]).as_matrix(), numbers[:3])
+        parent_T_child = pose(rotation_of(numbers[3:]), numbers[:3])
         links.setdefault(parent, []).append((child, parent_T_child))
         links.setdefault(child, []).append((parent, np.linalg.inv(parent_T_child)))
     reached = {target.lstrip("/"): np.eye(4)}

@@ -10,6 +10,7 @@ from rclpy.node import Node
 from plumb_vio.nodes.base import Terms
 from plumb_vio.nodes.launch.graph import NodeKind
 from plumb_vio.nodes.lifecycle import Lifecycle
+from plumb_vio.nodes.memory import release_freed_memory
 from plumb_vio.nodes.transport.executors import spin_until
 from plumb_vio.nodes.transport.intraprocess import COMPOSITION
 from plumb_vio.nodes.transport.network import Network
@@ -35,6 +36,7 @@ class Container:
             member.load()
         gc.collect()
         gc.freeze()  # or a full collection, which walks all of numba's objects, would hold up several frames
+        release_freed_memory()
 
     @property
     def has_started(self) -> bool:

@@ -12,16 +12,15 @@ from plumb_vio.errors import Fault, InputError, fault_of
 from plumb_vio.nodes.base import Description, StageNode
 from plumb_vio.nodes.inputs.cameras import LASTING, Cameras
 from plumb_vio.nodes.inputs.discovery import Discovery
-from plumb_vio.nodes.inputs.images import image_message
+from plumb_vio.nodes.inputs.images import caption, image_message
 from plumb_vio.nodes.inputs.queues import MOST_WAITING, Waiting
 from plumb_vio.nodes.inputs.subscription import Input
-from plumb_vio.nodes.launch.graph import DENSE
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Channel, KeyframeImage, Refinement, Request, Setup, Tracked
-from plumb_vio.nodes.transport.image_sender import DepthRelay, ImageSender
+from plumb_vio.nodes.transport.channels import Anchor, Channel, KeyframeImage, Refinement, Request, Setup, Tracked
+from plumb_vio.nodes.transport.image_sender import DepthRelay, ImageSender, PairRelay
 from plumb_vio.nodes.transport.runtime import side_node
 from plumb_vio.recordings.recording import clocks_differ
-from plumb_vio.records import Features, Frame, Increments
+from plumb_vio.records import Features, Frame, Increments, Status
 from plumb_vio.tracking.drawing import draw_tracks
 from plumb_vio.tracking.tracker import Tracker
 
@@ -47,6 +46,7 @@ class TrackerNode(StageNode):
         self._off_clock = 0  # frames in a row
         self._ahead_ns = 0
         self._tracks = 0
+        self._status = Status.STARTING
         # No tracker makes ten ids a millisecond, so after a restart none is one that the other nodes already know.
         self._first_id = 0 if self.terms.is_lossless else time.monotonic_ns() // 100_000
 
@@ -65,11 +65,14 @@ class TrackerNode(StageNode):
 
     def subscribe(self, setup: Setup) -> None:
         channels.INCREMENTS.listen(self.node, self._on_increments)
+        channels.ANCHOR.listen(self.node, self._on_anchor)
         channels.REFINEMENTS.listen(self.node, self._on_refinement)
         self._cameras = Cameras(self.node, setup, self.patience(PATIENCE_S), IMAGE_DEPTH, self._wake_if_due)
         self._to_loops = self._sender(channels.KEYFRAME_IMAGES, channels.KEYFRAME_REQUESTS, HELD_KEYFRAMES)
-        self._relay: DepthRelay | None = None
-        if not DENSE.idle_reason(self.settings, setup.rig.has_depth):
+        self._relay: DepthRelay | PairRelay | None = None
+        if self.settings.dense.stereo and self.settings.dense.enabled:
+            self._relay = PairRelay(self._sender(channels.DEPTH_IMAGES, channels.DEPTH_REQUESTS, 1))
+        elif self.settings.dense.runs_on(setup.rig):
             to_dense = self._sender(channels.DEPTH_IMAGES, channels.DEPTH_REQUESTS, 1)
             self._relay = DepthRelay(self.node, setup, to_dense, self.patience(PATIENCE_S), self.terms.is_lossless)
 
@@ -122,6 +125,9 @@ class TrackerNode(StageNode):
         self._imu_patience.heard()
         self._wake_if_due()
 
+    def _on_anchor(self, anchor: Anchor) -> None:
+        self._status = anchor.state.status if anchor.state else Status.STARTING
+
     def _on_refinement(self, refinement: Refinement) -> None:
         self._tracker.refine(refinement.rig, refinement.gyro_bias)
 
@@ -153,10 +159,11 @@ class TrackerNode(StageNode):
         if features.is_keyframe:
             self._to_loops.offer(lambda shed: KeyframeImage(number, shed, frame.left, features))
         if self._relay is not None:
-            self._relay.add(number, left, None if self._rig.is_stereo else second)
+            self._relay.add(number, left, second, features.is_keyframe)
         has_time = self.terms.is_lossless or features.is_keyframe or not self._cameras.lefts
         if has_time and self._pictures.get_subscription_count():
             picture = draw_tracks(frame.left, features, self._rig.cameras[0])
+            caption(picture, self._status, features)
             self._pictures.publish(image_message(picture, frame.stamp_ns, left.item.header.frame_id, "bgr8"))
 
     def _track(self, number: int, frame: Frame, left: Waiting) -> Features:

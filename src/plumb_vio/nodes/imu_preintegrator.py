@@ -125,7 +125,10 @@ class ImuNode(StageNode):
 
     def _publish(self, state: State) -> None:
         writer = self._writer
+        has_changed = self._state is None or state.status != self._state.status
         self._state = state
+        if has_changed:
+            self._anchor()
         self.counts.given += 1
         self._localization.publish(state, writer.body_T_child)
         if self._tf is not None and self._tf.is_heard:
@@ -154,4 +157,6 @@ class ImuNode(StageNode):
             self.health.add_faults([Fault("tf_late", message)])
         self._is_base = is_base
         map_T_odom = self._localization.map_T_odom
-        self._send_anchor(Anchor(child_frame, body_T_child, is_base, self._state, self._resets, map_T_odom))
+        self._send_anchor(
+            Anchor(child_frame, body_T_child, is_base, self._state, self._resets, map_T_odom, self._body_frame)
+        )

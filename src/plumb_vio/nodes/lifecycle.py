@@ -90,6 +90,7 @@ class Lifecycle:
         if encoded == self._setup:  # from a restarted tracker
             return
         stage = self.stage
+        stage.settings = stage.parameters.with_fallback(stage.settings, setup.rig)
         was_at_work = self.is_at_work
         idle_reason = "" if was_at_work else self.kind.idle_reason(stage.settings, setup.rig.has_depth)
         if not idle_reason:

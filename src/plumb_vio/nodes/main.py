@@ -18,6 +18,7 @@ from plumb_vio.nodes.launch.graph import DENSE, EXECUTABLE, NAMESPACE, NODES, TR
 from plumb_vio.nodes.launch.restarts import START_FAILED
 from plumb_vio.nodes.launch.run_folder import RunFolder
 from plumb_vio.nodes.launch.signals import on_ending_signals
+from plumb_vio.nodes.memory import be_frugal
 from plumb_vio.nodes.transport.network import Network
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ def _run(
 ) -> bool:
     """Returns whether to start afresh, which is the only way to make DDS look at the network again."""
     on_ending_signals(lambda: os._exit(0))  # there is nothing to keep yet, and numba can swallow a KeyboardInterrupt
+    be_frugal()
     gc.disable()  # importing makes many objects and no garbage
     from plumb_vio.nodes.transport.runtime import ros_nodes
 

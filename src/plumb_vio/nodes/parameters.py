@@ -7,6 +7,7 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.calibration.sources import load_calibration
 from plumb_vio.errors import InputError
 from plumb_vio.settings import Settings
@@ -21,6 +22,13 @@ class Parameters:
     calibration: tuple[str, ...]
     cameras: str | None
     use_imu: bool
+    dense_fallback: bool = False
+
+    def with_fallback(self, settings: Settings, rig: Rig) -> Settings:
+        """With `dense.stereo` on, if that is asked for where a stereo rig has no depth."""
+        if not (self.dense_fallback and rig.is_stereo and not rig.has_depth):
+            return settings
+        return settings.model_copy(update={"dense": settings.dense.model_copy(update={"stereo": True})})
 
 
 def read_parameters(node: Node) -> Parameters:
@@ -36,8 +44,8 @@ def read_parameters(node: Node) -> Parameters:
     calibration = tuple(str(source) for source in (sources if isinstance(sources, list) else [sources]) if source)
     if cameras not in ("", "stereo", "rgbd", "mono"):
         raise InputError(f"The parameter cameras is {cameras!r}. Give stereo, rgbd or mono, or leave it out.")
-    if not isinstance(use_imu := given.pop("use_imu", True), bool):
-        raise InputError(f"The parameter use_imu is {use_imu!r}. Give true or false.")
+    use_imu = _switch(given, "use_imu", True)
+    dense_fallback = _switch(given, "dense_fallback", False)
     settings = from_flat(flatten(load_settings(Path(str(config)).expanduser() if config else None)) | given)
     load_calibration(calibration)  # a wrong file is said at once, not when the camera appears
 
@@ -45,10 +53,17 @@ def read_parameters(node: Node) -> Parameters:
     _declare(node, "calibration", list(calibration) or "", "Files, folders or presets, over CameraInfo and TF.")
     _declare(node, "cameras", cameras, "Which cameras to use. Empty means all.", "stereo, rgbd, mono")
     _declare(node, "use_imu", use_imu, "Whether to use an IMU. If so, the nodes wait for one.")
+    _declare(node, "dense_fallback", dense_fallback, "Whether a stereo rig without depth gets dense.stereo.")
     values = flatten(settings)
     for entry in entries():
         _declare(node, entry.key, values[entry.key], entry.description, entry.limits)
-    return Parameters(settings, calibration, cameras or None, use_imu)
+    return Parameters(settings, calibration, cameras or None, use_imu, dense_fallback)
+
+
+def _switch(given: dict[str, Any], name: str, default: bool) -> bool:
+    if not isinstance(value := given.pop(name, default), bool):
+        raise InputError(f"The parameter {name} is {value!r}. Give true or false.")
+    return value
 
 
 def _declare(node: Node, name: str, value: Any, description: str, limits: str = "") -> None:

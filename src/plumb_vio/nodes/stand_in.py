@@ -6,7 +6,7 @@
 It publishes a recording as the driver would, stamped by the wall clock: with the driver's topics, frames and QoS, the
 topics of image_transport's plugins beside each image, and the IMU in bursts with an interpolated accelerometer. A
 time offset, depth and the projector's dots are options of the simulator. Depth beside one camera goes out as that of
-the colour camera.
+the colour camera. Wheels go out on /wheel/odometry, with their base_link on /tf_static.
 
 If it is given any of the driver's `enable_*` parameters, it also has the driver's defaults, under which the infrared
 cameras and the IMU are off. Otherwise it sends all that the recording has.
@@ -24,19 +24,19 @@ from rclpy.node import Node
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.nodes.playback.driver import ACCEL_RATES_HZ, PREFIX, DriverOptions, StandIn
-from plumb_vio.nodes.playback.player import Pace, Sample, timeline
+from plumb_vio.nodes.playback.player import Message, Pace, Sample, timeline
 from plumb_vio.nodes.transport.runtime import NO_LOG_FILES, ros_node
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.recordings.depth import millimetres
-from plumb_vio.records import Frame, ImuSamples
+from plumb_vio.records import Frame, ImuSamples, WheelSamples
 
 IMAGE_DELAY_NS = 20_000_000  # exposure, read-out and USB
 _DEFAULTS = {"enable_color": True, "enable_depth": True}  # of the driver's switches; the others are off
 
 
 def as_driver(
-    stream: Iterable[ImuSamples | Frame], shift_ns: int, accel_hz: int = ACCEL_RATES_HZ["bmi055"][0]
-) -> Iterator[tuple[int, Sample | Frame]]:
+    stream: Iterable[ImuSamples | WheelSamples | Frame], shift_ns: int, accel_hz: int = ACCEL_RATES_HZ["bmi055"][0]
+) -> Iterator[tuple[int, Message]]:
     """Each message with its stamp shifted and its depth in millimetres, and when the driver would send it.
 
     The driver holds the gyro's samples until the accelerometer's next, and interpolates that to their stamps.
@@ -45,6 +45,9 @@ def as_driver(
     held: list[Sample] = []
     last: Sample | None = None  # the accelerometer's last reading
     for due_ns, item in timeline(stream, IMAGE_DELAY_NS):
+        if isinstance(item, WheelSamples):
+            yield due_ns + shift_ns, replace(item, stamps_ns=item.stamps_ns + shift_ns)
+            continue
         item = replace(item, stamp_ns=item.stamp_ns + shift_ns)
         if isinstance(item, Frame):
             yield due_ns + shift_ns, item if item.depth is None else replace(item, depth=millimetres(item.depth))
@@ -95,13 +98,15 @@ def _play(node: Node, recording: Recording, args: argparse.Namespace) -> None:
         has_udev_rules=args.has_udev_rules,
     )
     driver = StandIn(node, recording.rig, args.prefix or node.get_fully_qualified_name(), options)
-    if args.base_height is not None:
+    if recording.wheel is not None:
+        driver.add_wheels(recording.wheel.body_T_base)
+    elif args.base_height is not None:
         base_T_link = np.eye(4)
         base_T_link[2, 3] = args.base_height
         driver.mount(base_T_link)
     pace = Pace(args.rate)
     shift_ns = time.time_ns() - recording.first_stamp_ns
-    for due_ns, item in as_driver(recording.stream(), shift_ns, _accel_hz(node, args.imu_chip)):
+    for due_ns, item in as_driver(recording.stream_with_wheel(), shift_ns, _accel_hz(node, args.imu_chip)):
         time.sleep(pace.wait_s(due_ns))
         driver.send(item)
 

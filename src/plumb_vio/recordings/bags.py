@@ -18,13 +18,13 @@ from plumb_vio.errors import Fault, InputError
 from plumb_vio.recordings import recording
 from plumb_vio.recordings.bag_views import as_from_a_driver, united_topic
 from plumb_vio.recordings.bagfile import Bag, BagFile, stamp_of
-from plumb_vio.recordings.depth import ALIGNING, depth_of
+from plumb_vio.recordings.depth import depth_of
 from plumb_vio.recordings.driver import Driver
 from plumb_vio.recordings.images import check_size, image_of
 from plumb_vio.recordings.recording import DEPTH_TOLERANCE_NS, Recording, Selection
 from plumb_vio.recordings.registration import Registration
 from plumb_vio.recordings.sorter import Sorter
-from plumb_vio.recordings.topics import Topics, absolute, find_topics
+from plumb_vio.recordings.topics import ALIGNING, Topics, absolute, find_topics
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Frame, ImuSamples, WheelSamples
 from plumb_vio.settings.topics import TopicSettings

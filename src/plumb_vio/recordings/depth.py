@@ -9,11 +9,11 @@ import numpy as np
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.errors import Fault, InputError
 from plumb_vio.recordings.images import decoded, unpacked
+from plumb_vio.recordings.topics import ALIGNING
 from plumb_vio.records import Array
 
 MILLIMETRE_M = 0.001
 TUM_UNIT_M = 1 / 5000
-ALIGNING = "a RealSense does so with align_depth.enable:=true"
 
 _ENCODINGS = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4", "64fc1": "f8"}
 _TRANSPORT_HEADER = struct.Struct("<iff")  # of compressedDepth: a format, and how inverse depth was quantized

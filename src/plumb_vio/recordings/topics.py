@@ -9,7 +9,6 @@ from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
-from plumb_vio.recordings.depth import ALIGNING
 from plumb_vio.settings.topics import TopicSettings
 
 IMAGE = "sensor_msgs/msg/Image"
@@ -17,6 +16,8 @@ COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
 IMU = "sensor_msgs/msg/Imu"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
+
+ALIGNING = "a RealSense does so with align_depth.enable:=true"
 
 _SIDES = (("infra1", "infra2"), ("fisheye1", "fisheye2"), ("cam0", "cam1"), ("left", "right"))
 _NOT_A_VIEW = re.compile(r"depth(?!_?cam|ai)|disparity|confidence|tracks_image|labels", re.IGNORECASE)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from plumb_vio.errors import InputError
 from plumb_vio.files import Source, atomic_write
@@ -29,7 +29,7 @@ class Trajectory:
         world_T_body = np.tile(np.eye(4), (len(order), 1, 1))
         if len(order):
             world_T_body[:, :3, 3] = rows[order, :3]
-            world_T_body[:, :3, :3] = Rotation.from_quat(rows[order, 3:]).as_matrix()
+            world_T_body[:, :3, :3] = _rotations().from_quat(rows[order, 3:]).as_matrix()
         return cls(stamps_ns[order], world_T_body)
 
     def __len__(self) -> int:
@@ -49,7 +49,7 @@ class Trajectory:
         """(n, 4): x, y, z, w."""
         if not len(self):
             return np.zeros((0, 4))
-        return Rotation.from_matrix(self.world_T_body[:, :3, :3]).as_quat()
+        return _rotations().from_matrix(self.world_T_body[:, :3, :3]).as_quat()
 
     def of_part(self, body_T_part: Array) -> "Trajectory":
         """The poses of something that is fixed to the body."""
@@ -83,3 +83,10 @@ def tum_text(trajectory: Trajectory) -> str:
 
 def write_tum(path: Path, trajectory: Trajectory) -> None:
     atomic_write(path, tum_text(trajectory))
+
+
+def _rotations() -> Any:
+    """SciPy's class, loaded late: every node imports this module, and none of them needs it."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation

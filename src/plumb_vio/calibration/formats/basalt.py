@@ -4,13 +4,13 @@
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import Fields
 from plumb_vio.calibration.formats.file import CalibrationFile
 from plumb_vio.calibration.partial import Calibration, further_cameras
 from plumb_vio.calibration.rig import ImuNoise
+from plumb_vio.geometry.quaternions import rotation_of
 from plumb_vio.records import Array
 
 _MODELS = {  # our name for each of Basalt's, and its coefficients in our order
@@ -60,7 +60,7 @@ def _pose(mount: Fields) -> Array:
     quaternion = mount.each("qx", "qy", "qz", "qw")
     if abs(np.linalg.norm(quaternion) - 1.0) > 0.02:
         raise mount.wrong("qw", "part of a quaternion of length 1")
-    return mount.rigid("the pose", np.c_[Rotation.from_quat(quaternion).as_matrix(), mount.each("px", "py", "pz")])
+    return mount.rigid("the pose", np.c_[rotation_of(np.array(quaternion)), mount.each("px", "py", "pz")])
 
 
 def _noise(root: Fields) -> ImuNoise | None:

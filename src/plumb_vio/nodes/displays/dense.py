@@ -3,6 +3,7 @@
 import math
 import time
 from array import array
+from functools import partial
 
 import numpy as np
 from nav_msgs.msg import OccupancyGrid
@@ -13,8 +14,9 @@ from std_msgs.msg import Header
 from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.mapping.dense.occupancy import Grid
 from plumb_vio.mapping.dense.surfels import Surfels
+from plumb_vio.nodes.displays import markers
 from plumb_vio.nodes.displays.markers import float_cloud
-from plumb_vio.nodes.displays.scene import Display
+from plumb_vio.nodes.displays.scene import Display, TileDisplay
 from plumb_vio.nodes.transport.runtime import ros_time
 
 try:
@@ -34,9 +36,15 @@ class DenseDisplay:
         self._cloud = Display(node, PointCloud2, "dense_map", repeat_s=CLOUD_REPEAT_S)
         self._grid = Display(node, OccupancyGrid, "occupancy", repeat_s=math.inf)
         self._octomap = Octomap and Display(node, Octomap, "octomap", repeat_s=math.inf)
+        self._surface = TileDisplay(node, "surface", partial(markers.surface, frame), lambda t: t.triangles.size * 24)
+
+    def clear(self) -> None:
+        self._surface.clear()
+        self._rested_s = 0.0
+        self.outdate()
 
     def outdate(self) -> None:
-        for display in filter(None, (self._cloud, self._grid, self._octomap)):
+        for display in filter(None, (self._cloud, self._grid, self._octomap, self._surface)):
             display.is_outdated = True
 
     def publish(self, mapper: DenseMapper, stamp_ns: int) -> None:
@@ -55,6 +63,7 @@ class DenseDisplay:
             if wants_octomap:
                 tree = {"id": "OcTree", "resolution": occupancy.voxel_m, "data": array("b", occupancy.octomap_data())}
                 self._octomap.publish(Octomap(header=header, binary=True, **tree))
+        self._surface.show(mapper.surface_changes, mapper.surface_tiles)
         self._rested_s = time.monotonic() + REST * (time.thread_time() - began_s)
 
 

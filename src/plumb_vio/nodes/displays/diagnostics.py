@@ -36,6 +36,13 @@ class Health:
         if len(self._unreported) > count:
             self._send()
 
+    def add_refusal(self, fault: Fault) -> None:
+        """The answer to something that a user asked for, so it is logged however soon after the last."""
+        self._node.get_logger().warning(str(fault))
+        self._recent[fault.code] = time.monotonic(), fault
+        self._unreported.append(fault)
+        self._send()
+
     def set_troubles(self, troubles: Iterable[Fault]) -> None:
         self._troubles = list(troubles)
         for fault in self._troubles:

@@ -7,6 +7,7 @@ import struct
 from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Point, Vector3
@@ -47,6 +48,15 @@ def mesh(frame: str, tiles: Mapping[int, Tile], is_whole: bool) -> bytes:
         colours = plane_colours(tile.plane_ids) * shade[:, None] / 255.0
         shapes.append(_Shape(number, corners, face_colours=np.c_[colours, np.ones(len(corners))]))
     return _marker_array(frame, "mesh", Marker.TRIANGLE_LIST, shapes, is_whole)
+
+
+def surface(frame: str, tiles: Mapping[int, Any], is_whole: bool) -> bytes:
+    """Each tile is a `ColouredMesh`. A triangle gets the mean colour of its corners."""
+    shapes = []
+    for number, tile in tiles.items():
+        colours = tile.colours[tile.triangles].mean(axis=1) / 255.0
+        shapes.append(_Shape(number, tile.vertices[tile.triangles], face_colours=np.c_[colours, np.ones(len(colours))]))
+    return _marker_array(frame, "surface", Marker.TRIANGLE_LIST, shapes, is_whole)
 
 
 def planes(frame: str, outlines: Mapping[int, Array]) -> bytes:

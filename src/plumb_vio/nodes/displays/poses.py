@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from geometry_msgs.msg import Pose
 
+from plumb_vio.geometry.quaternions import rotation_of
 from plumb_vio.geometry.rotations import log
 from plumb_vio.records import Array
 
@@ -25,12 +26,10 @@ def fill_pose(pose: Pose, world_T_frame: Array) -> Pose:
 def transform_matrix(position: Any, quaternion: Any) -> Array | None:
     """None unless the numbers are finite and the quaternion is about a unit long."""
     numbers = np.array([position.x, position.y, position.z, quaternion.x, quaternion.y, quaternion.z, quaternion.w])
-    if not (np.abs(numbers) < 1e9).all() or not 0.5 < (length := np.linalg.norm(numbers[3:])) < 2.0:
+    if not (np.abs(numbers) < 1e9).all() or not 0.5 < np.linalg.norm(numbers[3:]) < 2.0:
         return None
-    x, y, z, w = (numbers[3:] / length).tolist()
-    cross = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
     matrix = np.eye(4)
-    matrix[:3, :3] += 2.0 * (w * cross + cross @ cross)
+    matrix[:3, :3] = rotation_of(numbers[3:])
     matrix[:3, 3] = numbers[:3]
     return matrix
 

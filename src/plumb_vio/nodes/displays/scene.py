@@ -167,6 +167,7 @@ class SceneDisplay:
         self._points = Display(node, PointCloud2, "points")
 
     def clear(self) -> None:
+        self._tiles = MeshTiles()
         self._mesh.clear()
         self.outdate()
 

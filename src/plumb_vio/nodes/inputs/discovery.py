@@ -18,8 +18,7 @@ from plumb_vio.nodes.inputs.subscription import SILENT_S, Input, published_types
 from plumb_vio.nodes.parameters import Parameters
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Played, Setup
-from plumb_vio.recordings.depth import ALIGNING
-from plumb_vio.recordings.topics import COMPRESSED_IMAGE, IMAGE, Topics, find_topics
+from plumb_vio.recordings.topics import ALIGNING, COMPRESSED_IMAGE, IMAGE, Topics, find_topics
 
 SETTLING_S = 0.3  # a driver's topics appear one by one
 TF_WAIT_S = 1.5
@@ -169,4 +168,6 @@ class Discovery:
             0.0 if self._is_played else asked.settings.topics.depth_unit_m,
             of_body.header.frame_id if of_body else "",
             calibration.origins_for(rig),
+            carried.wheel_topic,
+            None if carried.left_T_wheels is None else rig.body_T_cameras[0] @ carried.left_T_wheels,
         )

@@ -4,6 +4,7 @@ from array import array
 from collections import defaultdict
 from typing import Any
 
+import cv2
 import numpy as np
 from cv_bridge import CvBridge
 from sensor_msgs.msg import Image
@@ -13,7 +14,7 @@ from plumb_vio.nodes.transport.channels import Setup
 from plumb_vio.nodes.transport.runtime import ros_time, stamp_of
 from plumb_vio.recordings.depth import depth_of
 from plumb_vio.recordings.images import EightBits, check_size, image_of
-from plumb_vio.records import Array, Frame
+from plumb_vio.records import Array, Features, Frame, Status
 
 Picture = Any  # an Image or a CompressedImage
 
@@ -56,6 +57,18 @@ def labels_of(message: Image) -> Array:
         )
     dtype = f"{'>' if message.is_bigendian else '<'}{'i' if size == 4 else 'u'}{size}"
     return np.ndarray((message.height, message.width), dtype, message.data, strides=(message.step, size))
+
+
+def caption(picture: Array, status: Status, features: Features) -> None:
+    """Writes the estimator's state, and how much is tracked, into a BGR picture's corner."""
+    text = f"{status.name.lower()}   {len(features.point_ids)} points   {len(features.line_ids)} lines"
+    scale = max(picture.shape[1] / 1200, 0.4)
+    thickness = max(round(2 * scale), 1)
+    (width, height), _ = cv2.getTextSize(text, cv2.FONT_HERSHEY_SIMPLEX, scale, thickness)
+    picture[: 2 * height, : width + height] //= 4
+    colour = (120, 255, 120) if status == Status.TRACKING else (60, 160, 255)
+    corner = height // 2, 3 * height // 2
+    cv2.putText(picture, text, corner, cv2.FONT_HERSHEY_SIMPLEX, scale, colour, thickness, cv2.LINE_AA)
 
 
 def image_message(image: Array, stamp_ns: int, frame: str = "", encoding: str = "mono8") -> Image:

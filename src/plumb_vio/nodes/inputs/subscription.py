@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
@@ -16,7 +17,9 @@ from plumb_vio.recordings import topics
 from plumb_vio.records import ImuSamples
 
 SILENT_S = 3.0
+ODOMETRY = "nav_msgs/msg/Odometry"
 MESSAGES = {
+    ODOMETRY: Odometry,
     topics.IMAGE: Image,
     topics.COMPRESSED_IMAGE: CompressedImage,
     topics.IMU: Imu,
@@ -26,7 +29,13 @@ MESSAGES = {
 
 def published_types(node: Node) -> dict[str, str]:
     """The type of each topic that somebody publishes."""
-    return {name: kinds[0] for name, kinds in node.get_topic_names_and_types() if node.count_publishers(name)}
+    types = {}
+    for name, kinds in node.get_topic_names_and_types():
+        if len(kinds) > 1:  # subscribers' types are among them
+            kinds = [info.topic_type for info in node.get_publishers_info_by_topic(name)]
+        if kinds and node.count_publishers(name):
+            types[name] = kinds[0]
+    return types
 
 
 def samples_of(messages: Collection[Imu]) -> ImuSamples:

@@ -18,9 +18,11 @@ COMMON: dict[str, tuple[Any, str]] = {
     "use_imu": ("true", "Whether to use an IMU."),
     "out": ("", "A folder for the files of a run, which are written at the end."),
     "load_map": ("", "A map.plumb to localize in: the setting map.load."),
+    "initial_pose": ("", "Where the robot starts in that map, as 'x y yaw': the setting map.initial_pose."),
     "extend_map": ("", "Whether to add to the loaded map: the setting map.extend."),
     "save_map": ("", "Where the map is saved: the setting map.save."),
-    "dense": ("", "Whether to build a dense map, where there is depth: the setting dense.enabled."),
+    "dense": ("", "Whether to build a dense map. Empty does where there is depth; true also from a stereo pair."),
+    "wheel": ("", "A nav_msgs/Odometry topic of the wheels: the setting topics.wheel."),
     "nodes": ("all", f"Which nodes run on this host: all, or some of {','.join(graph.NODES)}."),
     "composed": ("false", "Whether the nodes share one process."),
     "base_frame": ("", "The setting frames.base."),
@@ -29,7 +31,7 @@ COMMON: dict[str, tuple[Any, str]] = {
     "publish_tf": ("", "The setting frames.publish_tf."),
     "publish_odom_tf": ("", "False sends only map to odom: the setting frames.publish_odom_tf."),
     "planar": ("", "Whether TF has no height, roll and pitch: the setting frames.planar."),
-    "tf_namespace": ("", "Use /NAME/tf and /NAME/tf_static, as Nav2 does for one of several robots."),
+    "tf_namespace": ("", "Use /NAME/tf, tf_static and initialpose, as Nav2 does for one of several robots."),
     "use_sim_time": ("false", "Whether ROS time follows /clock."),
 }
 VIO: dict[str, tuple[Any, str]] = {name: ("", f"The setting topics.{name}. Empty finds the topic.") for name in _INPUTS}
@@ -40,7 +42,7 @@ D435I: dict[str, tuple[Any, str]] = {
     "camera_namespace": ("", "The driver's namespace. Empty means camera, or the argument namespace if that is given."),
     "accel_fps": ("250", "250 for a camera with a BMI055. With a BMI085, the driver calls that invalid: give 200."),
     "cameras": ("stereo", "stereo or mono for the infrared cameras, or rgbd for colour and depth."),
-    "dense": ("false", "Whether to stream depth, and build a dense map from it."),
+    "dense": ("", "Whether to stream depth, and build a dense map from it. Empty only publishes a loaded map's."),
 }
 EUROC: dict[str, tuple[Any, str]] = {
     "bag": (None, "A EuRoC bag, folder or zip as downloaded, or any other recording."),
@@ -53,6 +55,8 @@ EUROC: dict[str, tuple[Any, str]] = {
 _TEXTS = {
     **{f"{name}_frame": f"frames.{name}" for name in ("base", "odom", "map")},
     **{name: f"topics.{name}" for name in _INPUTS},
+    "wheel": "topics.wheel",
+    "initial_pose": "map.initial_pose",
 }
 _PATHS = {"load_map": "map.load", "save_map": "map.save"}
 _SWITCHES = {
@@ -91,7 +95,7 @@ class Arguments(dict[str, str]):
 
     def tf_remappings(self) -> list[tuple[str, str]]:
         namespace = self["tf_namespace"].strip("/")
-        return [(topic, f"/{namespace}{topic}") for topic in ("/tf", "/tf_static") if namespace]
+        return [(topic, f"/{namespace}{topic}") for topic in ("/tf", "/tf_static", "/initialpose") if namespace]
 
     def node_parameters(self) -> dict[str, Any]:
         settings: dict[str, Any] = {key: self[name] for name, key in _TEXTS.items() if self.get(name)}
@@ -99,6 +103,10 @@ class Arguments(dict[str, str]):
         settings |= {key: self.truth(name) for name, key in _SWITCHES.items() if self[name]}
         if settings.get("dense.enabled") and self["cameras"] == "mono":
             raise InputError("dense:=true needs depth, which cameras:=mono leaves out. Give cameras:=stereo or rgbd.")
+        if settings.get("dense.enabled"):
+            settings["dense_fallback"] = True
+        elif "driver" in self and not self["dense"] and not self["load_map"]:
+            settings["dense.enabled"] = False
         if "driver" in self and (self.truth("driver") or self["camera_namespace"]):  # never another robot's camera
             settings["topics.namespace"] = f"/{self.camera_namespace}"
         if self["out"]:

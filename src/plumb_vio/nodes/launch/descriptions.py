@@ -115,6 +115,7 @@ def _player(arguments: Arguments) -> list[ExecuteProcess]:
     options += [] if arguments.truth("use_imu") else ["--no-imu"]
     options += [f"--calibration={source}" for source in arguments.calibrations]
     options += [f"--{name}={arguments[name]}" for name in ("cameras", "config") if arguments[name]]
+    options += [f"--set=topics.wheel={arguments['wheel']}"] if arguments["wheel"] else []
     command = [ExecutableInPackage("plumb-vio", graph.PACKAGE), "play", *options, arguments.path("bag")]
 
     running = {"player", "rviz"} if arguments.truth("rviz") else {"player"}

@@ -33,7 +33,8 @@ class NodeKind:
             return "loops.enabled is false"
         if self is DENSE and not settings.dense.enabled:
             return "dense.enabled is false"
-        return "there is no depth" if self is DENSE and not has_depth else ""
+        has_input = has_depth or settings.dense.stereo or settings.map.load
+        return "there is no depth" if self is DENSE and not has_input else ""
 
 
 PREINTEGRATOR = NodeKind("imu_preintegrator", "preintegrator", "imu_preintegrator:ImuNode", None, 200)

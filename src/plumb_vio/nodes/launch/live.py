@@ -93,7 +93,9 @@ def _record(node: Node, graph: _Graph, asked: Parameters, out: Path, played: Pat
     if not setups:
         raise NoPoseError("No pose was estimated, since no sensors with a calibration were found.")
     setup = setups[0]
-    with collecting(out, setup.rig, asked.settings, recording, asked.calibration) as collector:
+    with collecting(
+        out, setup.rig, asked.with_fallback(asked.settings, setup.rig), recording, asked.calibration
+    ) as collector:
         if recording is None:
             collector.add_calibration_origins(setup.origins)
         recorder = Recorder(node, graph.run, collector, is_replay=False)

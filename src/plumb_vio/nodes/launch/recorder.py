@@ -5,10 +5,10 @@ from rclpy.node import Node
 from plumb_vio.nodes.launch.graph import NODES
 from plumb_vio.nodes.launch.run_folder import RunFolder
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Estimate, Report
+from plumb_vio.nodes.transport.channels import Estimate, MapState, Report
+from plumb_vio.nodes.transport.dense_result import DenseMap
 from plumb_vio.nodes.transport.executors import spin_for
-from plumb_vio.nodes.transport.handover import Handover
-from plumb_vio.nodes.transport.results import DenseMap, SavedMap, Scene
+from plumb_vio.nodes.transport.handover import Handover, SavedMap, Scene
 from plumb_vio.outputs.collector import Collector
 from plumb_vio.records import Correction
 
@@ -28,7 +28,7 @@ class Recorder:
         self._correction = Correction()
         channels.REPORTS.listen(node, self._on_report)
         channels.ESTIMATES.listen(node, self._on_estimate)
-        channels.CORRECTIONS.listen(node, self._on_correction)
+        channels.MAP_STATE.listen(node, self._on_map_state)
 
     def finish(self) -> None:
         """Call when the nodes have ended. What a node that has died would have given is left out."""
@@ -43,7 +43,7 @@ class Recorder:
         if (saved := handover.take(SavedMap)) is not None:
             collector.add_saved_map(saved.data)
         if (dense := handover.take(DenseMap)) is not None:
-            collector.add_dense(dense.surfels, dense.octomap)
+            collector.add_dense(dense.surfels, dense.octomap, dense.grid, dense.surface)
 
     def _on_report(self, report: Report) -> None:
         if report.node not in NODES:
@@ -64,6 +64,6 @@ class Recorder:
         if estimate.keyframe is not None:
             self._collector.add_keyframe(estimate.keyframe)
 
-    def _on_correction(self, correction: Correction) -> None:
-        self._correction = correction
-        self._collector.add_correction(correction)
+    def _on_map_state(self, state: MapState) -> None:
+        self._correction = state.correction
+        self._collector.add_correction(state.correction)

@@ -12,13 +12,14 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Imu
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.nodes.displays.tf import link
-from plumb_vio.nodes.playback.player import Sample, SensorPublishers
+from plumb_vio.nodes.playback.player import Message, Sample, SensorPublishers
 from plumb_vio.nodes.transport.runtime import HAS_TF, latched, ros_time
 from plumb_vio.recordings.messages import Layout, layout_for
 from plumb_vio.recordings.topics import Topics
 from plumb_vio.records import Array, Frame
 
 PREFIX = "/camera/camera"
+WHEEL_TOPIC = "/wheel/odometry"
 ACCEL_RATES_HZ = {"bmi055": (63, 250), "bmi085": (100, 200, 400)}  # the first is the default
 TRANSPORTS = ("compressed", "compressedDepth", "zstd")  # those of image_transport_plugins that are CompressedImage
 _LINK_T_OPTICAL = pose(np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]), np.zeros(3))
@@ -35,6 +36,7 @@ class DriverOptions:
 class StandIn:
     def __init__(self, node: Node, rig: Rig, prefix: str = PREFIX, options: DriverOptions | None = None) -> None:
         self._node = node
+        self._link_T_body = _LINK_T_OPTICAL @ np.linalg.inv(rig.body_T_cameras[0])
         self._options = options = options or DriverOptions()
         layout = _layout(rig, prefix, options)
         topics = layout.topics
@@ -60,12 +62,19 @@ class StandIn:
         """What robot_state_publisher would send, from a publisher of its own."""
         self._send_static([link(base, f"{self._options.name}_link", base_T_link)])
 
-    def send(self, item: Sample | Frame) -> None:
+    def add_wheels(self, body_T_base: Array) -> None:
+        """What a robot's base would send: wheel odometry, and where the camera is on it."""
+        self.sensors.add_wheels(self._node, WHEEL_TOPIC)
+        self.mount(np.linalg.inv(self._link_T_body @ body_T_base))
+
+    def send(self, item: Message) -> None:
         if isinstance(item, Sample):
             if self.sensors.imu and self._options.has_udev_rules:
                 self.sensors.send(item)
             return
         self.sensors.send(item)
+        if not isinstance(item, Frame):
+            return
         for publisher, info in self._infos:
             if publisher.get_subscription_count():
                 info.header.stamp = ros_time(item.stamp_ns)

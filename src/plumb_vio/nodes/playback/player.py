@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image, Imu
@@ -26,7 +27,7 @@ from plumb_vio.nodes.transport.runtime import ros_node, ros_time
 from plumb_vio.recordings import Recording
 from plumb_vio.recordings.messages import LAYOUTS, Layout
 from plumb_vio.recordings.topics import Topics, raw_topic
-from plumb_vio.records import Frame, ImuSamples
+from plumb_vio.records import Frame, ImuSamples, WheelSamples
 
 AUDIENCE_WAIT_S = 8.0
 CLOCK_PERIOD_NS = 20_000_000
@@ -41,14 +42,27 @@ class Sample:
     accel: list[float]
 
 
-def timeline(stream: Iterable[ImuSamples | Frame], image_delay_ns: int) -> Iterator[tuple[int, Sample | Frame]]:
-    """Each IMU sample and frame, with when it is due on the IMU's clock: a frame so long after its stamp."""
-    frames: deque[tuple[int, Frame]] = deque()
+Message = Sample | Frame | WheelSamples
+
+
+def timeline(stream: Iterable[ImuSamples | WheelSamples | Frame], image_delay_ns: int) -> Iterator[tuple[int, Message]]:
+    """Each IMU sample and frame, with when it is due on the IMU's clock: a frame so long after its stamp.
+
+    The wheels' samples go just before the frame that follows them.
+    """
+    frames: deque[tuple[int, Frame | WheelSamples]] = deque()
+    wheels: list[WheelSamples] = []
     try:
         for item in stream:
+            if isinstance(item, WheelSamples):
+                wheels.append(item)
+                continue
             if isinstance(item, Frame):
-                frames.append((item.stamp_ns + image_delay_ns, item))
-                if len(frames) > MOST_HELD:
+                due_ns = item.stamp_ns + image_delay_ns
+                frames.extend((due_ns, each) for each in wheels)
+                frames.append((due_ns, item))
+                wheels = []
+                while len(frames) > MOST_HELD:
                     yield frames.popleft()
                 continue
             for sample in map(Sample, item.stamps_ns.tolist(), item.gyro.tolist(), item.accel.tolist()):
@@ -88,13 +102,21 @@ class SensorPublishers:
         self.images = [node.create_publisher(Image, topic, image_qos) for topic in topics.images]
         self.depth = topics.depth and node.create_publisher(Image, topics.depth, image_qos)
         self.imu: Any = topics.imu and node.create_publisher(Imu, topics.imu, imu_qos)
+        self.wheels: Any = None
         self._sample = Imu(orientation_covariance=[-1.0] + [0.0] * 8)
         self._sample.header.frame_id = layout.imu_frame
 
-    def subscribers(self, with_depth: bool = True) -> list[int]:
-        return [each.get_subscription_count() for each in (self.imu, with_depth and self.depth, *self.images) if each]
+    def add_wheels(self, node: Node, topic: str) -> None:
+        self.wheels = node.create_publisher(Odometry, topic, 500)
 
-    def send(self, item: Sample | Frame) -> None:
+    def subscribers(self, with_depth: bool = True) -> list[int]:
+        publishers = self.imu, self.wheels, with_depth and self.depth, *self.images
+        return [each.get_subscription_count() for each in publishers if each]
+
+    def send(self, item: Message) -> None:
+        if isinstance(item, WheelSamples):
+            self._send_wheels(item)
+            return
         if isinstance(item, Sample):
             gyro = self._sample.angular_velocity
             gyro.x, gyro.y, gyro.z = item.gyro
@@ -110,6 +132,14 @@ class SensorPublishers:
             if publisher and image is not None and publisher.get_subscription_count():
                 encoding = "bgr8" if image.ndim == 3 else _ENCODINGS[image.itemsize]
                 publisher.publish(image_message(image, item.stamp_ns, frame, encoding))
+
+    def _send_wheels(self, samples: WheelSamples) -> None:
+        message = Odometry(child_frame_id="base_link")
+        for stamp_ns, speed, yaw_rate in zip(samples.stamps_ns, samples.speeds, samples.yaw_rates, strict=True):
+            message.header.stamp = ros_time(stamp_ns)
+            message.twist.twist.linear.x = float(speed)
+            message.twist.twist.angular.z = float(yaw_rate)
+            self.wheels.publish(message)
 
 
 def layout_of(recording: Recording) -> Layout:
@@ -131,10 +161,10 @@ class Player:
         self._clock = node.create_publisher(Clock, "/clock", 10)
         self._clock_ns = 0
 
-    def timeline(self, image_delay_ns: int = 0) -> Iterator[tuple[int, Sample | Frame]]:
+    def timeline(self, image_delay_ns: int = 0) -> Iterator[tuple[int, Message]]:
         return timeline(self._recording.stream(), round(self._recording.rig.time_shift_s * 1e9) + image_delay_ns)
 
-    def send(self, due_ns: int, item: Sample | Frame) -> None:
+    def send(self, due_ns: int, item: Message) -> None:
         if not -10 * CLOCK_PERIOD_NS < due_ns - self._clock_ns < CLOCK_PERIOD_NS:
             self._clock_ns = due_ns
             self._clock.publish(Clock(clock=ros_time(due_ns)))

@@ -25,7 +25,7 @@ from plumb_vio.nodes.launch.processes import Children, changed_settings, running
 from plumb_vio.nodes.launch.recorder import Recorder
 from plumb_vio.nodes.launch.restarts import NodeError
 from plumb_vio.nodes.launch.signals import orderly_ending
-from plumb_vio.nodes.playback.player import Pace, Player, layout_of
+from plumb_vio.nodes.playback.player import Pace, Player, Sample, layout_of
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Tracked
 from plumb_vio.nodes.transport.executors import executor_of, spin_until
@@ -36,6 +36,7 @@ from plumb_vio.recordings import Recording
 from plumb_vio.records import Frame
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.drawing import draw_tracks
+from plumb_vio.warm_up import stages_of
 
 IMU_LEAD_NS = 100_000_000  # without a rate, the IMU goes ahead, so that no node need wait for it
 USUAL_START_S = 12.0
@@ -61,7 +62,7 @@ def replay(
     named = dict(zip(keys, (topics.imu, topics.depth, *topics.images), strict=False))
     own = {key: value for key, value in changed_settings(settings).items() if not key.startswith("topics.")}
     parameters = node_parameters(own | named | {"frames.origin": "imu"}, cameras=rig.mode, use_imu=rig.has_imu)
-    names = [name for name, kind in NODES.items() if not kind.idle_reason(settings, rig.has_depth)]
+    names = [name for name, kind in NODES.items() if kind is PREINTEGRATOR or kind.stage in stages_of(rig, settings)]
     with (
         orderly_ending() as interrupted,
         running_nodes(
@@ -69,12 +70,18 @@ def replay(
         ) as children,
         ros_node("replay", is_bulky=True, namespace=NAMESPACE, start_parameter_services=False) as node,
     ):
-        _Replay(node, recording, collector, children, interrupted).run(rate)
+        _Replay(node, recording, collector, children, interrupted, settings.dense.stereo).run(rate)
 
 
 class _Replay:
     def __init__(
-        self, node: Node, recording: Recording, collector: Collector, children: Children, interrupted: threading.Event
+        self,
+        node: Node,
+        recording: Recording,
+        collector: Collector,
+        children: Children,
+        interrupted: threading.Event,
+        is_dense_stereo: bool,
     ) -> None:
         self._node = node
         self._collector = collector
@@ -84,7 +91,7 @@ class _Replay:
         self._player = Player(node, recording)
         self._recorder = Recorder(node, children.run, collector, is_replay=True)
         self._kinds = [NODES[name] for name in children.names]
-        self._is_depth_used = recording.rig.mode == "rgbd" or DENSE in self._kinds
+        self._is_depth_used = recording.rig.mode == "rgbd" or (DENSE in self._kinds and not is_dense_stereo)
         self._sent = {PREINTEGRATOR.name: 0, TRACKER.name: 0}
         self._frames: deque[Frame] = deque(maxlen=20)  # for the report's picture
         self._labels = node.create_publisher(Image, channels.PLANE_LABELS, 30)
@@ -122,7 +129,8 @@ class _Replay:
             if isinstance(item, Frame) and item.labels is not None:
                 self._labels.publish(image_message(item.labels.astype("<i4"), item.stamp_ns, encoding="32SC1"))
             self._player.send(due_ns, item)
-            self._sent[TRACKER.name if isinstance(item, Frame) else PREINTEGRATOR.name] += 1
+            self._sent[PREINTEGRATOR.name] += isinstance(item, Sample)
+            self._sent[TRACKER.name] += isinstance(item, Frame)
             if isinstance(item, Frame):
                 self._frames.append(item)
                 self._collector.add_frame(item.stamp_ns)

@@ -29,6 +29,8 @@ class Setup:
     depth_unit_m: float = 0.0
     body_frame: str = ""  # the IMU's or, without one, the left images'. Empty until a message has named it
     origins: dict[str, str] = field(default_factory=dict)  # where each part of the calibration came from
+    wheel_topic: str = ""  # of a played recording
+    body_T_wheels: Array | None = None  # likewise
 
     def type_of(self, topic: str) -> str:
         return self.types[self.topics.sensors.index(topic)]
@@ -41,6 +43,8 @@ class Played:
     calibration: Calibration
     has_imu: bool
     has_depth: bool
+    wheel_topic: str = ""
+    left_T_wheels: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,18 @@ class Anchor:
     state: State | None
     resets: int  # so far, as the last keyframe had them
     map_T_world: Array | None = None  # as last sent on /tf, from which a restarted loop closer goes on
+    body_frame: str = ""
+
+
+@dataclass(frozen=True)
+class MapState:
+    """All that the other mapping nodes follow, on one topic so that it comes in order."""
+
+    correction: Correction
+    loaded: str = ""  # the map's file
+    load_id: int = 0  # changes when the loop closer has loaded a map other than that of its settings
+    is_paused: bool = False
+    parts_folder: str = ""  # into which each is asked to write its part of the map
 
 
 @dataclass(frozen=True)
@@ -106,7 +122,8 @@ class DepthImages:
     number: int
     shed: int
     left: Serialized
-    depth: Serialized | None
+    depth: Serialized | None = None
+    right: Serialized | None = None  # where depth comes from the stereo pair
 
 
 @dataclass(frozen=True)
@@ -177,7 +194,8 @@ KEYFRAME_IMAGES = Channel("_keyframe_images", KeyframeImage, 2, TRACKER)
 KEYFRAME_REQUESTS = Channel("_keyframe_images_requests", Request, 2, LOOPS)
 DEPTH_IMAGES = Channel("_depth_images", DepthImages, 2, TRACKER)
 DEPTH_REQUESTS = Channel("_depth_images_requests", Request, 2, DENSE)
-CORRECTIONS = Channel("_corrections", Correction, 1, LOOPS)
+MAP_STATE = Channel("_map_state", MapState, 1, LOOPS)
+MAP_PLANES = Channel("_map_planes", Planes, 2, MESH)
 MAP_OFFSET = Channel("_map_offset", MapOffset, 1, LOOPS)
 REPORTS = Channel("_reports", Report, 100)
 

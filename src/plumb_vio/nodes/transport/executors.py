@@ -36,11 +36,17 @@ class DrainingExecutor(SingleThreadedExecutor):
             self._due.popleft()()
 
     def _drain(self) -> None:
+        """Each round of the executor ends in a time-out, so only two in a row mean that nothing waits."""
+        has_timed_out = False
         for _ in range(MOST_DRAINED):
             try:
                 handler = self.wait_for_ready_callbacks(timeout_sec=0.0)[0]
             except (ShutdownException, TimeoutException):
-                return
+                if has_timed_out:
+                    return
+                has_timed_out = True
+                continue
+            has_timed_out = False
             handler()
             if (error := handler.exception()) is not None:
                 raise error

@@ -1,6 +1,7 @@
 """How nodes leave their results for a recorder as they end: in the run's folder, since maps are large."""
 
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,20 @@ from sensor_msgs.msg import PointCloud2
 from plumb_vio.errors import InputError
 from plumb_vio.files import atomic_write
 from plumb_vio.nodes.transport.codec import Record, decode, encode
+from plumb_vio.records import Planes
+from plumb_vio.structure.shapes import Landmarks, Mesh
+
+
+@dataclass(frozen=True)
+class Scene:
+    mesh: Mesh
+    planes: Planes
+    landmarks: Landmarks
+
+
+@dataclass(frozen=True)
+class SavedMap:
+    data: bytes
 
 
 class Handover:

@@ -57,6 +57,21 @@ class ImageSender:
         self.wake()
 
 
+class PairRelay:
+    """Offers the stereo pairs of keyframes."""
+
+    def __init__(self, sender: ImageSender) -> None:
+        self.sender = sender
+        self.inputs: list[Input] = []
+
+    def add(self, number: int, left: Waiting, second: Any, is_keyframe: bool) -> None:
+        if is_keyframe:
+            self.sender.offer(partial(DepthImages, number, left=left.item, right=second))
+
+    def pair(self) -> None:
+        """The tracker has paired them."""
+
+
 class DepthRelay:
     """Offers tracked left images with their depth. Beside a stereo pair the tracker has not waited for the depth."""
 
@@ -71,7 +86,8 @@ class DepthRelay:
             topic = setup.topics.depth
             self.inputs.append(Input(node, topic, setup.type_of(topic), self._on_depth, MOST_WAITING, setup.is_played))
 
-    def add(self, number: int, left: Waiting, depth: Any) -> None:
+    def add(self, number: int, left: Waiting, second: Any, is_keyframe: bool) -> None:
+        depth = None if self.inputs else second
         if self._is_lossless or not 0 <= left.stamp_ns - self._offered_ns < DEPTH_INTERVAL_NS:
             self._offered_ns = left.stamp_ns
             self._lefts.append(Waiting(left.stamp_ns, (number, left.item, depth)))

@@ -88,10 +88,12 @@ def latched(depth: int) -> QoSProfile:
     return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
-def passing_subscription(node: Node, kind: Any, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
+def passing_subscription(
+    node: Node, kind: Any, topic: str, callback: Callable[[Any], None], qos: QoSProfile, raw: bool = False
+) -> Any:
     """One that may be destroyed while the node spins: with QoS event handlers, that can crash the events executor."""
     no_events = SubscriptionEventCallbacks(use_default_callbacks=False)
-    return node.create_subscription(kind, topic, callback, qos, event_callbacks=no_events)
+    return node.create_subscription(kind, topic, callback, qos, event_callbacks=no_events, raw=raw)
 
 
 def count_publishers(node: Node, topic: str) -> int:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import gtsam
 import numpy as np
-from scipy.linalg import block_diag
 
 from plumb_vio.errors import FaultLog, InputError
 from plumb_vio.geometry.rotations import invert, steps
@@ -40,7 +39,9 @@ class UserFactor:
         jacobian, _ = _linearized(self.factor, self._poses(first_estimates))
         _, residual = _linearized(self.factor, self._poses(values))
         adjoints = [gtsam.Pose3(invert(offset)).AdjointMap() for offset in self.keyframe_T_bodies]
-        return Quadratic.of_rows(self.keys, jacobian @ block_diag(*adjoints), residual)
+        blocks = np.hsplit(jacobian, len(adjoints))
+        jacobian = np.hstack([block @ adjoint for block, adjoint in zip(blocks, adjoints, strict=True)])
+        return Quadratic.of_rows(self.keys, jacobian, residual)
 
     def _poses(self, values: Values) -> list[Array]:
         return [values[key] @ offset for key, offset in zip(self.keys, self.keyframe_T_bodies, strict=True)]
