@@ -16,6 +16,8 @@ class TrackerSettings(Group):
     """Without an IMU, a keyframe comes at once when the image has moved by this angle since the last one."""
     pixel_sigma_px: float = Field(default=0.2, ge=0.01, le=10)
     """Least standard deviation of a tracked corner. Raise it for a lens that its calibration fits poorly."""
+    outlier_px: float = Field(default=1.0, ge=0.1, le=20)
+    """A track is dropped when it misses its epipolar line by this, or by up to three times this if all fit poorly."""
     depth_sigma_m: float = Field(default=0.006, ge=0.0001, le=1.0)
     """Standard deviation of a depth camera at 1 m. It is taken to grow with the square of the distance."""
     min_depth_m: float = Field(default=0.25, ge=0.01, le=100)

@@ -15,15 +15,15 @@ class KeyframeSelector:
         self._settings = settings
         self._stamp_ns = 0
         self._tracks = 0
-        self._new_R_keyframe = np.eye(3)
+        self.new_R_keyframe = np.eye(3)
 
     def add_rotation(self, new_R_old: Array) -> None:
-        self._new_R_keyframe = new_R_old @ self._new_R_keyframe
+        self.new_R_keyframe = new_R_old @ self.new_R_keyframe
 
     def add_keyframe(self, stamp_ns: int, tracks: int) -> None:
         self._stamp_ns = stamp_ns
         self._tracks = tracks
-        self._new_R_keyframe = np.eye(3)
+        self.new_R_keyframe = np.eye(3)
 
     def is_due(self, stamp_ns: int, tracks: int, lacks_second_image: bool) -> bool:
         elapsed_s = (stamp_ns - self._stamp_ns) * 1e-9
@@ -44,5 +44,5 @@ class VisualKeyframeSelector(KeyframeSelector):
     """Without an IMU the tracks are all that holds the pose, so a keyframe may come at once."""
 
     def _is_urgent(self, kept_share: float) -> bool:
-        motion_deg = np.degrees(np.linalg.norm(log(self._new_R_keyframe)))
+        motion_deg = np.degrees(np.linalg.norm(log(self.new_R_keyframe)))
         return bool(kept_share < URGENT_SHARE or motion_deg > self._settings.keyframe_motion_deg)

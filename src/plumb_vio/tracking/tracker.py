@@ -15,7 +15,6 @@ from plumb_vio.tracking.frame_filter import FrameFilter
 from plumb_vio.tracking.keyframes import KeyframeSelector, VisualKeyframeSelector
 from plumb_vio.tracking.lines.tracker import LineObservations, LineTracker, no_lines
 from plumb_vio.tracking.mask import usable_pixels
-from plumb_vio.tracking.points.outliers import RANSAC_PX, ROLLING_SHUTTER_RANSAC_PX
 from plumb_vio.tracking.points.tracker import PointTracker
 from plumb_vio.tracking.prediction import NO_FLOW, ConstantRatePredictor, GyroPredictor, PreparedFrame
 from plumb_vio.tracking.pyramid import line_pyramid, pyramid
@@ -54,7 +53,7 @@ class Tracker:
         self._shutter = RollingShutter(camera, readout_s) if readout_s else GlobalShutter()
         self._stereo = StereoGeometry(rig)
         self._second_view_of = second_view_reader(rig, settings.tracker, self._stereo)
-        self._points = PointTracker(rig, settings.tracker, mask, ROLLING_SHUTTER_RANSAC_PX if readout_s else RANSAC_PX)
+        self._points = PointTracker(rig, settings.tracker, mask)
         self._lines = LineTracker(rig, settings, mask) if settings.lines.enabled else None
         if self._lines and self._lines.fault:
             self.faults.report(0, self._lines.fault.code, self._lines.fault.message)
@@ -114,7 +113,9 @@ class Tracker:
         if is_tracked and preview is not None:
             preview(self._finished(Features(frame.stamp_ns, False, *self._points.observe())))
         lines = self._track_lines(new, second, is_keyframe=True)
-        self._points.start_keyframe(new.pyramid, self._lines.covers if self._lines else None)
+        self._points.start_keyframe(
+            new.pyramid, self._keyframes.new_R_keyframe, self._lines.covers if self._lines else None
+        )
         self._keyframes.add_keyframe(frame.stamp_ns, len(self._points))
         points = self._points.observe()
         second.complete_points(points, self._points, new.pyramid)

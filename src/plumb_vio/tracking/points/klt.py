@@ -62,6 +62,19 @@ def dot(patches: Array, first: int, second: int) -> float:
 
 
 @kernel
+def correlation(image: Array, x: float, y: float, patches: Array) -> float:
+    """The product of the source patch, whose mean is zero, with the normalized patch centred on (x, y)."""
+    sample(image, x, y, patches, TARGET)
+    total = energy = product = np.float32(0.0)
+    for i in range(AREA):
+        value = patches[TARGET, i] - patches[TARGET, 0]  # which keeps the sums small enough for single precision
+        total += value
+        energy += value * value
+        product += value * patches[SOURCE, i]
+    return product / np.sqrt(max(energy - total * total / AREA, 1e-3))
+
+
+@kernel
 def _sample_gradients(image: Array, x: float, y: float, patches: Array) -> None:
     """From four samples half a pixel away, diagonally. The other rows serve as working memory."""
     sample(image, x - 0.5, y - 0.5, patches, SOURCE)

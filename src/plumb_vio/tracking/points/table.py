@@ -14,9 +14,11 @@ class Tracks(NamedTuple):
     templates: Array
     inverse_hessians: Array
     fits: Array
-    parallax_px: Array  # (n, 2) the last step in the image, beyond what the camera's rotation explains
-    inverse_depths: Array  # at the last stereo match, in 1/m; NaN if there was none
+    parallax_px: Array  # (n, 2) the step that is expected in the image, beyond what the camera's rotation explains
+    zooms: Array  # the factor by which the patch is expected to grow in that step
+    inverse_depths: Array  # in 1/m, since the last stereo match; NaN if there was none
     keyframe_pixels: Array  # (n, 2) at the last keyframe
+    is_established: Array  # it has passed the outlier test
 
 
 def new_tracks(capacity: int) -> Tracks:
@@ -27,6 +29,8 @@ def new_tracks(capacity: int) -> Tracks:
         inverse_hessians=np.zeros((capacity, WARP_SIZE, WARP_SIZE)),
         fits=np.zeros((capacity, FIT_SIZE)),
         parallax_px=np.zeros((capacity, 2)),
+        zooms=np.ones(capacity),
         inverse_depths=np.zeros(capacity),
         keyframe_pixels=np.zeros((capacity, 2)),
+        is_established=np.zeros(capacity, bool),
     )

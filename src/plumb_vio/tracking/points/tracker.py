@@ -9,6 +9,8 @@ from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.lenses import project, unproject
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.compiled import kernel
+from plumb_vio.geometry.rays import bearings_of
+from plumb_vio.geometry.relative_pose import fit_relative_pose
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.records import Array
 from plumb_vio.settings.tracker import TrackerSettings
@@ -32,6 +34,7 @@ TEMPLATE_MAX_LOG_STRETCH = 0.45  # beyond this or the next, a track takes a new 
 TEMPLATE_MAX_RESIDUAL = 0.2
 FAILING_SHARE = 0.5  # KLT has failed when it finds less than this share of the tracks
 _USUAL_TOP_LEVEL, _COARSEST_LEVEL = 2, 3
+LARGE_PARALLAX_PX = 6.0  # a frame
 _STEREO_ROUNDS = 4  # the search is repeated while the matches move the epipolar curves
 
 RotationFinder = Callable[[], Array | None]
@@ -46,9 +49,9 @@ class PointObservations(NamedTuple):
 
 
 class PointTracker:
-    def __init__(self, rig: Rig, settings: TrackerSettings, mask: Array, ransac_px: float) -> None:
+    def __init__(self, rig: Rig, settings: TrackerSettings, mask: Array) -> None:
         self._settings = settings
-        self._ransac_px = ransac_px
+        self._tolerance = settings.outlier_px / rig.cameras[0].focal_px
         self._camera = rig.cameras[0]
         self._refined_camera = self._camera  # for prediction and the outlier test, never for the rays that are reported
         self._right_lens = rig.cameras[-1].lens
@@ -75,42 +78,81 @@ class PointTracker:
 
         If many are not, `find_rotation` is asked for a better `new_R_old`.
         """
+        tracks = self._tracks
         slots = self._slots
         before = self.pixels
 
-        def search(rotation: Array, top_level: int, which: Array) -> Array:
+        def klt(rotation: Array, top_level: int, which: Array) -> Array:
             new_T_old = pose(rotation, np.zeros(3))
-            return temporal.track_points(old, new, self._refined_camera.lens, new_T_old, top_level, which, self._tracks)
+            return temporal.track_points(old, new, self._refined_camera.lens, new_T_old, top_level, which, tracks)
 
-        found = search(new_R_old, _USUAL_TOP_LEVEL, slots)
-        if not found.all():  # look further for the rest, from where the others went
-            self._tracks.parallax_px[slots[~found]] = self._median_parallax(slots[found])
-            found[~found] = search(new_R_old, _COARSEST_LEVEL, slots[~found])
+        found = klt(new_R_old, _USUAL_TOP_LEVEL, slots)
+        if not found.all():  # look further for the rest, from where their neighbours went
+            temporal.copy_neighbours(slots[~found], before[~found], slots[found], before[found], tracks)
+            found[~found] = klt(new_R_old, _COARSEST_LEVEL, slots[~found])
         if find_rotation and found.sum() < FAILING_SHARE * len(slots) and (better := find_rotation()) is not None:
-            self._tracks.parallax_px[slots[~found]] = 0.0
-            found[~found] = search(better, _USUAL_TOP_LEVEL, slots[~found])
+            tracks.parallax_px[slots[~found]] = 0.0
+            found[~found] = klt(better, _USUAL_TOP_LEVEL, slots[~found])
+            new_R_old = better
+        tracks.zooms[slots] = 1.0
+        if self._has_large_parallax(slots[found]):
+            self._search_along_epipolar_curves(old, new, new_R_old, before, found)
         after = self.pixels
         found &= self._are_unmasked(after)
         self._slots = slots[found]
         return np.stack((before[found], after[found]), axis=1)
 
+    def _has_large_parallax(self, slots: Array) -> bool:
+        large = np.count_nonzero(np.abs(self._tracks.parallax_px[slots]) > LARGE_PARALLAX_PX)
+        return len(slots) >= outliers.MIN_TRACKS and large > 0.25 * len(slots)
+
+    def _search_along_epipolar_curves(
+        self, old: Pyramid, new: Pyramid, guess: Array, before: Array, found: Array
+    ) -> None:
+        """Fit the camera's motion to the tracks that were `found`, add to those, and predict the next step of all."""
+        tracks = self._tracks
+        slots = self._slots
+        camera = self._refined_camera
+        old_rays = camera.rays(before)
+        new_rays = camera.rays(self.pixels)
+        pairs = bearings_of(np.nan_to_num(np.stack((old_rays[found], new_rays[found]))))
+        new_R_old, direction, _, parallaxes = fit_relative_pose(pairs, guess, self._tolerance)
+        new_T_old = pose(new_R_old, direction)
+        travels_m = (temporal.inverse_depths(new_T_old, old_rays, new_rays) / tracks.inverse_depths[slots])[found]
+        travels_m = np.sort(travels_m[(travels_m > 0.0) & (parallaxes * camera.focal_px > LARGE_PARALLAX_PX)])
+        travel_m = travels_m[len(travels_m) // 2] if len(travels_m) >= 8 else np.nan
+        found[~found] = temporal.search_points(old, new, camera.lens, new_T_old, travel_m, slots[~found], tracks)
+        # The share of its depth by which each point has come nearer. At a steady speed it comes as far again.
+        approach = -direction[2] * temporal.inverse_depths(new_T_old, old_rays, camera.rays(self.pixels))
+        approach = np.nan_to_num(approach).clip(-0.25, 0.25)
+        tracks.inverse_depths[slots] /= 1.0 - approach
+        tracks.zooms[slots] = (1.0 - approach) / (1.0 - 2.0 * approach)
+        tracks.parallax_px[slots] /= 1.0 - 2.0 * approach[:, None]
+
     def revise_parallax(self, old_pixels: Array, new_R_old: Array) -> None:
         """The rotation of the last step has turned out to be this. The parallax is what it leaves unexplained."""
         rotated = self._refined_camera.project(self._refined_camera.unproject(old_pixels) @ new_R_old.T)
-        self._tracks.parallax_px[self._slots] = np.nan_to_num(self.pixels - rotated)
+        self._tracks.parallax_px[self._slots] = (
+            np.nan_to_num(self.pixels - rotated) * self._tracks.zooms[self._slots, None] ** 2
+        )
 
-    def start_keyframe(self, pyramid: Pyramid, lie_on_a_line: Callable[[Array], Array] | None) -> None:
+    def start_keyframe(
+        self, pyramid: Pyramid, new_R_keyframe: Array, lie_on_a_line: Callable[[Array], Array] | None
+    ) -> None:
         """Drop the outliers, renew the templates that no longer fit, and add corners."""
         tracks = self._tracks
-        rays = self._refined_camera.rays(self.pixels)
-        then = self._refined_camera.rays(tracks.keyframe_pixels[self._slots])
-        self._slots = kept = self._slots[outliers.inliers(then, rays, self._camera.focal_px, self._ransac_px)]
+        pixels = np.concatenate((tracks.keyframe_pixels[self._slots], self.pixels))
+        pairs = np.nan_to_num(self._refined_camera.unproject(pixels)).reshape(2, -1, 3)
+        is_inlier = outliers.inliers(pairs, new_R_keyframe, self._tolerance, tracks.is_established[self._slots])
+        self._slots = kept = self._slots[is_inlier]
+        tracks.is_established[kept] = True
         pixels = self._detect(pyramid, lie_on_a_line)
         new = np.flatnonzero(np.bincount(kept, minlength=len(tracks.ids)) == 0)[: len(pixels)]
         tracks.ids[new] = self._next_id + np.arange(len(new))
         self._next_id += len(new)
         tracks.warps[new, CENTRE] = pixels
-        tracks.parallax_px[new] = self._median_parallax(kept)
+        tracks.is_established[new] = False
+        temporal.copy_neighbours(new, tracks.warps[new, CENTRE], kept, self.pixels, tracks)
         tracks.inverse_depths[new] = np.nan
         renewed = np.concatenate((kept[self._need_new_templates(kept)], new))
         affine.take_templates(pyramid[0], renewed, tracks.warps, tracks.templates, tracks.inverse_hessians)
@@ -163,9 +205,6 @@ class PointTracker:
     def _are_unmasked(self, pixels: Array) -> Array:
         columns, rows = (pixels + 0.5).astype(np.intp).T
         return self._mask.ravel().take(rows * self._mask.shape[1] + columns, mode="clip") > 0
-
-    def _median_parallax(self, slots: Array) -> Array:
-        return np.sort(self._tracks.parallax_px[slots], axis=0)[len(slots) // 2] if len(slots) else np.zeros(2)
 
     def _need_new_templates(self, slots: Array) -> Array:
         is_stretched = np.log(affine.stretches(self._tracks.warps[slots])) > TEMPLATE_MAX_LOG_STRETCH
