@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.alignment import with_warped_depth
 from plumb_vio.errors import Fault
 from plumb_vio.inertial.order import FrameQueue
 from plumb_vio.inertial.preintegrator import Preintegrator
@@ -110,7 +111,7 @@ class Pipeline:
                 self._follow(correction)
         if self.dense_mapper:
             with self._timed("dense"):
-                self.dense_mapper.add(frame, state, keyframe)
+                self.dense_mapper.add(with_warped_depth(frame, features.depth_warp), state, keyframe)
         return Step(frame, features, state, keyframe, correction, self.smoother.live_state)
 
     def _follow(self, correction: Correction) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from plumb_vio.calibration.rig import GRAVITY, Rig
 from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
-from plumb_vio.records import Features, Frame, ImuSamples, Increments, State
+from plumb_vio.records import Features, ImuSamples, Increments, State
 from plumb_vio.settings import Settings
 
 STAGES = ("preintegrator", "tracker", "smoother", "mesh", "loops", "dense")
@@ -60,20 +60,9 @@ def _odometry(rig: Rig, settings: Settings, increments: Increments) -> None:
 
 
 def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
-    import cv2
+    from plumb_vio.tracking.warm_up import warm_up
 
-    from plumb_vio.diagnosis.relative_rotation import rotation_between
-    from plumb_vio.tracking.tracker import Tracker
-
-    rays = np.random.default_rng(0).uniform(-1.0, 1.0, (20, 2))
-    rotation_between(rays, rays, tolerance=1e-3)
-    tracker = Tracker(rig, settings)
-    tracker.add_increments(increments)
-    tiles = np.random.default_rng(0).integers(0, 256, (5, 6), np.uint8)
-    images = [cv2.resize(tiles, (c.width, c.height), interpolation=cv2.INTER_NEAREST) for c in rig.cameras]
-    depth = np.ones(images[0].shape, np.float32) if rig.has_depth else None
-    for tick in range(1, 5):
-        tracker.track(Frame(2 * tick * _TICK_NS, images[0], images[1] if rig.is_stereo else None, depth=depth))
+    warm_up(rig, settings, increments)
 
 
 def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:

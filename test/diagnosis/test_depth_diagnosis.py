@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
+from image_runs import track
 from plumb_vio.checkup import Checkup
 from plumb_vio.cli import main
 from plumb_vio.pipeline import Pipeline
@@ -71,6 +72,20 @@ WRONG_UNITS = {
 def test_a_mistake_with_depth_is_named_alone(clip, name):
     codes, change = MISTAKES[name]
     assert [fault.code for fault in examine(with_depth(clip, change))] == codes
+
+
+@pytest.mark.parametrize(("zoom", "shift_px"), [(1.0, 35.0), (0.69, 8.0)])
+def test_unaligned_depth_is_corrected_for_the_odometry(clip, zoom, shift_px):
+    def last_keyframe(each):
+        return [features for features in track(each, "lines.enabled=false") if features.is_keyframe][-1]
+
+    clean = last_keyframe(clip)
+    mended = last_keyframe(with_depth(clip, lambda depth: warped(depth, zoom, shift_px)))
+    assert clean.depth_warp is None
+    assert mended.depth_warp[0] == pytest.approx(1 / zoom, rel=0.025)
+    np.testing.assert_allclose(640 * mended.depth_warp[1:], [-shift_px / zoom, 0], atol=6)
+    errors = np.linalg.norm(mended.point_rays[:, 1] - clean.point_rays[:, 1], axis=1) / 2  # of inverse depths
+    assert np.nanpercentile(errors, 80) < 0.012
 
 
 @pytest.mark.parametrize("factor", [0.2, 1.0, 5.0])

@@ -11,7 +11,7 @@ from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import ImuNoise, Rig
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.lines import detectors
-from plumb_vio.tracking.lines.tracker import LineTracker, RightLineImage
+from plumb_vio.tracking.lines.tracker import LineTracker, RightLineImage, Timing
 from plumb_vio.tracking.stereo_geometry import StereoGeometry
 
 RADTAN = Camera(400, 300, (260.0, 260.0, 201.0, 148.0), "radtan", (-0.28, 0.07, 2e-4, 2e-5))
@@ -70,7 +70,9 @@ class Scene:
         self.turn, self.position = np.array(turn), np.array(position)
         right = self.draw(self.right_position, gain=1.15) if self.stereo and is_keyframe else None
         right = right and RightLineImage(right, self.geometry)
-        return self.tracker.track(left or self.draw(self.position, **looks), right, new_R_old, NO_FLOW, is_keyframe)
+        return self.tracker.track(
+            left or self.draw(self.position, **looks), right, new_R_old, NO_FLOW, Timing(0.05, is_keyframe)
+        )
 
     @property
     def right_position(self):
@@ -213,7 +215,9 @@ def test_a_wild_turn_drops_the_lines_and_tracking_goes_on():
     scene.step()
     for new_R_old in (Rotation.from_rotvec([0.0, 2.5, 0.0]).as_matrix(), np.full((3, 3), np.nan)):
         image = scene.draw(scene.position)
-        assert len(scene.tracker.track(image, None, new_R_old, np.full((6, 2, 2), np.nan), False).ids) == 0
+        assert (
+            len(scene.tracker.track(image, None, new_R_old, np.full((6, 2, 2), np.nan), Timing(0.05, False)).ids) == 0
+        )
         assert len(scene.step().ids) == 8
 
 

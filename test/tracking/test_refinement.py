@@ -86,7 +86,7 @@ def test_the_gyro_bias_and_the_refined_transform_guide_the_prediction(clip):
         first, second = track(replace(changed, frames=clip.frames[30:35:4]), "lines.enabled=false", refined=refined)
         return np.isin(first.point_ids, second.point_ids).mean()
 
-    bias = np.array([0.7, 0.0, 0.0])
+    bias = np.array([1.5, 0.0, 0.0])
     biased = clip.with_imu(gyro=clip.imu.gyro + bias)
     assert kept(biased) < 0.5 * kept(clip)
     assert kept(provoked.turned(biased, 90.0), (clip.rig, bias)) == pytest.approx(kept(clip), abs=0.02)

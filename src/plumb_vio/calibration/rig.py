@@ -21,6 +21,7 @@ class ImuNoise:
     gyro_walk: float
     accel_walk: float
     rate_hz: float = 200.0
+    gravity: float = GRAVITY  # where the IMU is
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class Rig:
 
     def rgbd(self) -> "Rig":
         return replace(self.mono(), has_depth=True)
+
+    def with_gravity(self, gravity: float) -> "Rig":
+        return replace(self, imu=replace(self.imu, gravity=gravity))
 
     def without_imu(self) -> "Rig":
         others = self.refined(np.eye(4), 0.0).body_T_cameras[1:]

@@ -5,10 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.compiled import kernel
 from plumb_vio.diagnosis.depth import wrong_unit
 from plumb_vio.errors import Fault
+from plumb_vio.geometry.matrices import invert_definite
 from plumb_vio.geometry.rays import directions_of
-from plumb_vio.geometry.rotations import exp, log, pose, skews
+from plumb_vio.geometry.rotations import invert, log, product, skews, steps
 from plumb_vio.inertial.buffer import ACCEL_DENSITY, DURATION, FORCE, IncrementBuffer
 from plumb_vio.records import Array, Features
 
@@ -97,25 +99,37 @@ class AccelerometerCheck:
         t = self._second_T_left[:3, 3]
         along = t[:2] - rays[:, _OLD_SECOND] * t[2]
         inverse_depths = ((rays[:, _OLD_SECOND] * far[:, 2:] - far[:, :2]) * along).sum(axis=1) / (along**2).sum(axis=1)
-        new_T_old = _solve_pnp(np.column_stack((points, inverse_depths)), rays[:, _NEW_LEFT])
-        return None if new_T_old is None else self._body_T_camera @ np.linalg.inv(self._body_T_camera @ new_T_old)
+        new_T_old, inlier_share = solve_pnp(np.column_stack((points, inverse_depths)), rays[:, _NEW_LEFT].copy())
+        return self._body_T_camera @ invert(self._body_T_camera @ new_T_old) if inlier_share > 0.5 else None
 
 
-def _solve_pnp(points: Array, rays: Array) -> Array | None:
-    """The transform that takes (n, 4) homogeneous points to these rays, by robust Gauss-Newton."""
-    transform = np.eye(4)
-    jacobian = np.zeros((len(rays), 2, 6))
+@kernel
+def solve_pnp(points: Array, rays: Array) -> tuple[Array, float]:
+    """The transform that takes (n, 4) homogeneous points to these rays, and the inliers' share."""
+    transform = steps(np.zeros((1, 6)))[0]
+    inliers = 0.0
     for tolerance in (0.3, 0.03, 0.006, 0.002):
-        moved = points @ transform.T
-        x, y, _, inverse_depth = moved.T / moved[:, 2]
-        errors = rays - np.column_stack((x, y))
-        jacobian[:, 0, [0, 1, 2, 3, 5]] = np.column_stack((-x * y, 1.0 + x * x, -y, inverse_depth, -x * inverse_depth))
-        jacobian[:, 1, [0, 1, 2, 4, 5]] = np.column_stack((-1.0 - y * y, x * y, x, inverse_depth, -y * inverse_depth))
-        weights = 1.0 / (1.0 + (errors**2).sum(axis=1) / tolerance**2)
-        weighted = (jacobian * weights[:, None, None]).reshape(-1, 6).T
-        step = np.linalg.solve(weighted @ jacobian.reshape(-1, 6) + 1e-9 * np.eye(6), weighted @ errors.ravel())
-        transform = pose(exp(step), step[3:]) @ transform
-    return transform if weights.mean() > 0.5 else None
+        moved = product(points, transform.T)
+        hessian = np.zeros((6, 6))
+        gradient = np.zeros((1, 6))
+        inliers = 0.0
+        for n in range(len(rays)):
+            x, y = moved[n, 0] / moved[n, 2], moved[n, 1] / moved[n, 2]
+            inverse_depth = moved[n, 3] / moved[n, 2]
+            error_x, error_y = rays[n, 0] - x, rays[n, 1] - y
+            by_x = -x * y, 1.0 + x * x, -y, inverse_depth, 0.0, -x * inverse_depth
+            by_y = -1.0 - y * y, x * y, x, 0.0, inverse_depth, -y * inverse_depth
+            weight = 1.0 / (1.0 + (error_x**2 + error_y**2) / tolerance**2)
+            inliers += weight
+            for i in range(6):
+                gradient[0, i] += weight * (by_x[i] * error_x + by_y[i] * error_y)
+                for j in range(6):
+                    hessian[i, j] += weight * (by_x[i] * by_x[j] + by_y[i] * by_y[j])
+        for i in range(6):
+            hessian[i, i] += 1e-9
+        invert_definite(hessian)
+        transform = product(steps(product(gradient, hessian))[0], transform)
+    return transform, inliers / len(rays)
 
 
 def _rms(errors: Array) -> float:
@@ -132,15 +146,14 @@ def _unexplained(poses_by_stamp: list[tuple[int, Array]], increments: IncrementB
         return np.zeros(3), np.zeros((3, 3))
     dt = rows[:, DURATION]
     ends = np.cumsum(rows[:, DURATION])
-    steps = np.clip(np.searchsorted(times, ends - 0.5 * dt) - 1, 0, len(times) - 2)
+    intervals = np.clip(np.searchsorted(times, ends - 0.5 * dt) - 1, 0, len(times) - 2)
     rotations = np.array([log(old[:3, :3].T @ new[:3, :3]) for old, new in pairwise(poses)])
-    turned = skews(rotations[steps] * ((ends - 0.5 * dt - times[steps]) / np.diff(times)[steps])[:, None])
-    attitudes = poses[steps, :3, :3] @ (np.eye(3) + turned + 0.5 * turned @ turned)
-    displacements = np.concatenate(
-        (attitudes * rows[:, None, FORCE], attitudes), axis=2
-    )  # of each axis, and of its bias
+    turned = skews(rotations[intervals] * ((ends - 0.5 * dt - times[intervals]) / np.diff(times)[intervals])[:, None])
+    attitudes = poses[intervals, :3, :3] @ (np.eye(3) + turned + 0.5 * turned @ turned)
+    # What each axis adds to the acceleration, and what its bias does.
+    accelerations = np.concatenate((attitudes * rows[:, None, FORCE], attitudes), axis=2)
     levers = np.maximum(times[:, None] - (ends - 0.5 * dt), 0.0) * dt
-    integrals = (levers @ displacements.reshape(-1, 18)).reshape(-1, 6)
+    integrals = (levers @ accelerations.reshape(-1, 18)).reshape(-1, 6)
     free = np.column_stack((np.kron(np.vander(times, 3), np.eye(3)), integrals[:, 3:]))
     both = np.column_stack((poses[:, :3, 3].ravel(), integrals[:, :3]))
     both -= free @ np.linalg.lstsq(free, both, rcond=None)[0]

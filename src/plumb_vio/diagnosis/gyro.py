@@ -20,6 +20,8 @@ DECISION_NS = 480_000_000  # between decisions, while they do not
 LONGEST_STEP_NS = 160_000_000
 MIN_SAMPLES = 10  # samples
 STREAK = 2  # decisions in a row that must agree on a fault; twice as many once the gyro has fitted a turn
+MAX_UNCLEAR = 4  # decisions in a row, after which a check that has fitted before rests: blur or a rolling shutter
+REST_NS = 2_500_000_000
 MIN_RATE = 0.1  # rad/s
 TOLERANCE_PX = 0.5
 MAX_CARRIED_OFFSET_S = 0.165  # 150 ms, and the error of its measurement
@@ -48,6 +50,8 @@ class GyroCheck:
         self._has_fitted = False
         self._hypothesis = Hypothesis()
         self._streak = 0
+        self._unclear = 0
+        self._resumes_ns = 0
         self._needed = STREAK
         self._sampled_ns = self._decided_ns = self._turning_samples = 0
 
@@ -69,6 +73,8 @@ class GyroCheck:
     def inspect(self, previous: TrackedFrame, current: TrackedFrame) -> None:
         start_ns = previous.stamp_ns
         end_ns = current.stamp_ns
+        if 0 < self._resumes_ns - end_ns <= REST_NS:
+            return
         if self._samples and not 0 < end_ns - self._samples[-1].end_ns < MEMORY_NS:
             self._samples.clear()
             self._hypothesis = Hypothesis()
@@ -147,6 +153,10 @@ class GyroCheck:
             self._has_fitted = True
             self._needed = 2 * STREAK if self.has_turned else STREAK
             self._disagreements.clear()
+        self._unclear = self._unclear + 1 if found is None and hypothesis.bias is None else 0
+        if self._unclear >= MAX_UNCLEAR and self._has_fitted and self.fault is None:
+            self._unclear = 0
+            self._resumes_ns = int(self._samples[-1].end_ns) + REST_NS
 
     def _conclude(self, hypothesis: Hypothesis) -> None:
         """An offset of the clocks that the estimator can carry is no fault. The check goes on from the new shift."""

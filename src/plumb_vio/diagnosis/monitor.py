@@ -2,7 +2,8 @@
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.accelerometer import AccelerometerCheck
-from plumb_vio.diagnosis.depth import AlignmentCheck, RangeCheck, depth_is_stuck
+from plumb_vio.diagnosis.alignment import AlignmentCheck
+from plumb_vio.diagnosis.depth import RangeCheck, depth_is_stuck
 from plumb_vio.diagnosis.frames import TrackedFrame
 from plumb_vio.diagnosis.gyro import GyroCheck
 from plumb_vio.diagnosis.imu import GravityCheck, SignalCheck
@@ -11,7 +12,7 @@ from plumb_vio.diagnosis.stereo import StereoCheck
 from plumb_vio.diagnosis.streams import ClockCheck, PairingCheck
 from plumb_vio.errors import Fault, FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
-from plumb_vio.records import Features, Frame
+from plumb_vio.records import Array, Features, Frame
 
 VOIDING = (  # the codes of `Monitor.causes`
     "accel_units",
@@ -30,7 +31,8 @@ IMU_CHECK_NS = 1_000_000_000
 
 
 class Monitor:
-    def __init__(self, rig: Rig, increments: IncrementBuffer, faults: FaultLog) -> None:
+    def __init__(self, rig: Rig, increments: IncrementBuffer, faults: FaultLog, pixel_size: int = 1) -> None:
+        """A pixel of `rig` is `pixel_size` of the camera's own, in which the messages count."""
         self._increments = increments
         self._faults = faults
         self._shift_ns = round(rig.time_shift_s * 1e9)
@@ -38,9 +40,9 @@ class Monitor:
         self._gravity = GravityCheck()
         self._signal = SignalCheck(rig.imu)
         self._range = RangeCheck()
-        self._alignment = AlignmentCheck(rig.cameras[0])
+        self._alignment = AlignmentCheck(rig.cameras[0], pixel_size)
         self._projector = ProjectorCheck()
-        self._stereo = StereoCheck(rig)
+        self._stereo = StereoCheck(rig, pixel_size)
         self._gyro = GyroCheck(rig, increments)
         self._pairing = PairingCheck(rig.mode)
         self._accelerometer = AccelerometerCheck(rig, increments)
@@ -72,6 +74,10 @@ class Monitor:
     def time_shift_s(self) -> float | None:
         """The time shift as measured, where it is too far from the stated one for the smoother to find."""
         return self._gyro.time_shift_s
+
+    @property
+    def depth_warp(self) -> Array | None:
+        return self._alignment.warp
 
     def refine(self, rig: Rig) -> None:
         self._stereo.refine(rig)

@@ -23,7 +23,8 @@ MAX_PAUSE_NS = 2_400_000_000
 
 
 class StereoCheck:
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, pixel_size: int) -> None:
+        self._pixel_size = pixel_size
         self.fault: Fault | None = None
         self.warning: Fault | None = None  # the pair does not fit, for no reason that could be found
         self.refine(rig)
@@ -86,7 +87,7 @@ class StereoCheck:
                 self._vote(None)
                 self._unexplained += 1
                 if self._unexplained >= 4 * VOTES:
-                    self.warning = _unexplained(float(np.median(np.abs(self._errors(pixels)[0]))))
+                    self.warning = _unexplained(self._pixel_size * float(np.median(np.abs(self._errors(pixels)[0]))))
 
     def _fitting_share(self, current: TrackedFrame) -> float:
         """The tracker also matches corners that are a little off their epipolar lines. Those do not count here."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from plumb_vio.calibration.rig import GRAVITY, ImuNoise
+from plumb_vio.calibration.rig import ImuNoise
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rotations import exp, product, rotate, skew
 from plumb_vio.inertial.buffer import ACCEL_DENSITY, DURATION, FORCE_X, GYRO_DENSITY, RATE_X
@@ -33,7 +33,16 @@ def propagate(state: State, stamp_ns: int, rows: Array, noise: ImuNoise) -> Stat
     axes = np.array(state.imu_axes)
     angular_velocity = np.array(state.angular_velocity)
     _advance(
-        world_T_body, velocity, angular_velocity, covariance, *biases, axes, rows, noise.accel_walk, noise.gyro_walk
+        world_T_body,
+        velocity,
+        angular_velocity,
+        covariance,
+        *biases,
+        axes,
+        rows,
+        noise.accel_walk,
+        noise.gyro_walk,
+        noise.gravity,
     )
     return State(stamp_ns, world_T_body, velocity, *biases, angular_velocity, covariance, state.status, state.imu_axes)
 
@@ -77,6 +86,7 @@ def _advance(
     rows: Array,
     accel_walk: float,
     gyro_walk: float,
+    gravity: float,
 ) -> None:
     angle = np.empty(3)
     force = np.empty(3)
@@ -96,7 +106,7 @@ def _advance(
             for j in range(i):
                 covariance[i, j], covariance[j, i] = covariance[j, i], covariance[i, j]
         _transition(covariance, pose, force_skew, dt)
-        acceleration[2] -= GRAVITY
+        acceleration[2] -= gravity
         step = exp(angle)
         for i in range(3):
             covariance[_ROTATION + i, _ROTATION + i] += rows[n, GYRO_DENSITY] ** 2 * dt

@@ -201,7 +201,7 @@ class _ImuRateStates:
 
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self._preintegrator = Preintegrator(rig, settings)
-        self._odometry = ImuOdometry(rig)
+        self._odometry = ImuOdometry(rig.with_gravity(settings.imu.gravity))
         self._waiting: deque[ImuSamples | records.State] = deque(maxlen=_MOST_KEPT)
 
     def add(self, item: ImuSamples | records.State) -> None:

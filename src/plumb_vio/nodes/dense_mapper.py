@@ -6,6 +6,7 @@ On a rig that gives it neither, it only publishes the loaded map's.
 from collections.abc import Iterable
 
 from plumb_vio.calibration.presets import EUROC
+from plumb_vio.diagnosis.alignment import with_warped_depth
 from plumb_vio.diagnosis.depth import RangeCheck
 from plumb_vio.errors import Fault, InputError, fault_of
 from plumb_vio.mapping.dense.mapper import DenseMapper
@@ -125,4 +126,4 @@ class DenseNode(MappingNode):
         if setup.rig.is_stereo and frame.depth is not None:  # otherwise the tracker has looked at it
             self._range.inspect(frame.stamp_ns, frame.depth)
             self.health.add_faults(filter(None, (self._range.fault, self._range.warning)))
-        return frame
+        return with_warped_depth(frame, image.depth_warp)

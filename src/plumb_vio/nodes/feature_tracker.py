@@ -22,6 +22,7 @@ from plumb_vio.nodes.transport.runtime import side_node
 from plumb_vio.recordings.recording import clocks_differ
 from plumb_vio.records import Features, Frame, Increments, Status
 from plumb_vio.tracking.drawing import draw_tracks
+from plumb_vio.tracking.effort import EffortGovernor
 from plumb_vio.tracking.tracker import Tracker
 
 IMAGE_DEPTH = 30
@@ -47,6 +48,8 @@ class TrackerNode(StageNode):
         self._ahead_ns = 0
         self._tracks = 0
         self._status = Status.STARTING
+        self._governor = EffortGovernor()
+        self._smoother_is_behind = False
         # No tracker makes ten ids a millisecond, so after a restart none is one that the other nodes already know.
         self._first_id = 0 if self.terms.is_lossless else time.monotonic_ns() // 100_000
 
@@ -99,7 +102,7 @@ class TrackerNode(StageNode):
         return troubles + self._cameras.mismatches()
 
     def describe(self) -> Description:
-        return Description(values={"tracks": self._tracks})
+        return Description(values={"tracks": self._tracks, "effort": f"{self._governor.effort:.2f}"})
 
     @property
     def _inputs(self) -> list[Input]:
@@ -130,6 +133,7 @@ class TrackerNode(StageNode):
 
     def _on_refinement(self, refinement: Refinement) -> None:
         self._tracker.refine(refinement.rig, refinement.gyro_bias)
+        self._smoother_is_behind = refinement.is_behind
 
     def _is_due(self) -> bool:
         if not self._cameras.has_frame:
@@ -152,6 +156,9 @@ class TrackerNode(StageNode):
             self._refusal = fault_of(error, "image")
             return
         self._refusal = None
+        if self.settings.tracker.adapt_to_load and not self.terms.is_lossless:
+            self._governor.add_frame(frame.stamp_ns, is_late=self._smoother_is_behind or self._is_due())
+            self._tracker.set_effort(self._governor.effort)
         number = self._first_id + self.counts.given
         features = self._track(number, frame, left)
         self.counts.given += 1
@@ -159,7 +166,7 @@ class TrackerNode(StageNode):
         if features.is_keyframe:
             self._to_loops.offer(lambda shed: KeyframeImage(number, shed, frame.left, features))
         if self._relay is not None:
-            self._relay.add(number, left, second, features.is_keyframe)
+            self._relay.add(number, left, second, features)
         has_time = self.terms.is_lossless or features.is_keyframe or not self._cameras.lefts
         if has_time and self._pictures.get_subscription_count():
             picture = draw_tracks(frame.left, features, self._rig.cameras[0])

@@ -55,7 +55,7 @@ class ImuNode(StageNode):
         self._rig = setup.rig
         self._body_frame = setup.body_frame
         self._preintegrator = Preintegrator(setup.rig, self.settings)
-        self._odometry = ImuOdometry(setup.rig)
+        self._odometry = ImuOdometry(setup.rig.with_gravity(self.settings.imu.gravity))
         self._writer = OdometryWriter(self.settings.frames.odom, self.settings.frames.base, np.eye(4), self._rig)
         self._anchor()
         if self._input is not None:

@@ -82,7 +82,7 @@ class SmootherNode(StageNode):
             keyframe = replace(keyframe, resets=self._resets)
         if keyframe is not None and state is not None:
             refined = self._rig.refined(keyframe.body_T_camera, keyframe.time_shift_s)
-            self._send_refinement(Refinement(refined, state.gyro_bias))
+            self._send_refinement(Refinement(refined, state.gyro_bias, len(self._backlog) > 1 and self._is_due()))
         self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         self.counts.taken += 1
         self.counts.given += 1

@@ -8,6 +8,8 @@ from plumb_vio.settings.group import Group
 class ImuSettings(Group):
     noise_scale: float = Field(default=1.0, gt=0, le=1000)
     """Factor on the calibration's white-noise densities, on top of the allowance for vibration."""
+    gravity: float = Field(default=9.81, ge=9.7, le=9.9)
+    """Local gravity in m/s^2: 9.780 at the equator, 9.832 at the poles. The accelerometer's bias takes up an error."""
 
 
 class SmootherSettings(Group):

@@ -22,6 +22,12 @@ class TrackerSettings(Group):
     """Standard deviation of a depth camera at 1 m. It is taken to grow with the square of the distance."""
     min_depth_m: float = Field(default=0.25, ge=0.01, le=100)
     """Distance of the nearest corners that are searched for in the right image."""
+    max_angle_deg: float = Field(default=85.0, ge=10, le=88)
+    """Corners are tracked up to this angle from the optical axis. Lower it to leave out the dark rim of a fisheye."""
+    max_megapixels: float = Field(default=1.1, ge=0.05)
+    """A larger image is halved, as often as needed, before it is tracked."""
+    adapt_to_load: bool = True
+    """On live input, track fewer corners and lines and take fewer keyframes while the computer falls behind."""
     readout_s: float = Field(default=0.0, ge=0, le=0.1)
     """For one camera with a rolling shutter, the time from its first row to its last. 0 takes the calibration's."""
     mask: str = ""

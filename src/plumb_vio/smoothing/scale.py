@@ -6,7 +6,6 @@ would make the scale wander and seem known. So until the IMU has been excited, t
 
 import numpy as np
 
-from plumb_vio.calibration.rig import GRAVITY
 from plumb_vio.smoothing.factors.imu import ImuModel
 from plumb_vio.smoothing.scene import WindowKeyframe
 from plumb_vio.smoothing.variables import Values
@@ -42,7 +41,7 @@ class ScaleObservability:
         for keyframe in recent:
             _, force = self._imu.mean_readings(keyframe.stamp_ns - HALF_SPAN_NS, keyframe.stamp_ns + HALF_SPAN_NS)
             up = values[keyframe.pose][2, :3]
-            accelerations.append(force - GRAVITY * up)
+            accelerations.append(force - self._imu.gravity * up)
         self._is_excited = bool(np.linalg.norm(np.std(accelerations, axis=0)) > EXCITED)
 
     def review(self, sigma: float) -> None:

@@ -48,7 +48,7 @@ class Smoother:
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self.faults = FaultLog()
         self.live_state: State | None = None  # of the last frame, as a robot gets it; see `preview`
-        self._rig = rig
+        self._rig = rig = rig.with_gravity(settings.imu.gravity)
         self._settings = settings
         self._increments = IncrementBuffer()
         self._order = FrameOrder(self._increments)

@@ -12,6 +12,7 @@ URGENT_SHARE = 0.5  # of the last keyframe's tracks
 
 class KeyframeSelector:
     def __init__(self, settings: TrackerSettings) -> None:
+        self.effort = 1.0  # with less, keyframes are farther apart
         self._settings = settings
         self._stamp_ns = 0
         self._tracks = 0
@@ -32,9 +33,9 @@ class KeyframeSelector:
             elapsed_s -= SOONEST_S  # wait a little for a whole pair
         elif self._is_urgent(kept_share):
             return True
-        if kept_share < self._settings.keyframe_track_share and elapsed_s > SOONEST_S:
+        if kept_share < self._settings.keyframe_track_share and elapsed_s * self.effort > SOONEST_S:
             return True
-        return elapsed_s > 0.95 * self._settings.keyframe_interval_s
+        return elapsed_s * self.effort**0.5 > 0.95 * self._settings.keyframe_interval_s
 
     def _is_urgent(self, kept_share: float) -> bool:
         return False

@@ -1,5 +1,6 @@
 """Where in the left image features may lie."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import cv2
@@ -10,19 +11,27 @@ from plumb_vio.errors import InputError
 from plumb_vio.records import Array
 from plumb_vio.tracking.points.affine import SIDE
 
-_WIDEST_RAY = 3.5  # tangent of 74 degrees; beyond it a fisheye's rays are too stretched to be of use
+LINE_ANGLE_DEG = 74.0  # beyond it the scale of rays changes too much along a line
 _STEP = 4
 
 
-def usable_pixels(camera: Camera, mask_file: str) -> Array:
-    """Non-zero where the lens model holds and a whole patch stays clear of the user's mask."""
+def users_mask(camera: Camera, mask_file: str) -> Array | None:
+    """255 where the user allows features, and 0 elsewhere."""
+    return (_read(mask_file, camera) > 127).astype(np.uint8) * np.uint8(255) if mask_file else None
+
+
+def usable_pixels(camera: Camera, allowed: Array | None, max_angles_deg: Iterable[float]) -> list[Array]:
+    """For each angle from the axis, non-zero where a whole patch lies within it and within what is `allowed`."""
     columns, rows = np.meshgrid(np.arange(0, camera.width, _STEP), np.arange(0, camera.height, _STEP))
-    rays = camera.rays(np.column_stack((columns.ravel(), rows.ravel())))
-    coarse = (np.hypot(rays[:, 0], rays[:, 1]) < _WIDEST_RAY).reshape(rows.shape).astype(np.uint8)
-    usable = coarse.repeat(_STEP, axis=0).repeat(_STEP, axis=1)[: camera.height, : camera.width]
-    if mask_file:
-        usable = usable * (_read(mask_file, camera) > 127)
-    return cv2.erode(np.ascontiguousarray(usable), np.ones((SIDE, SIDE), np.uint8))
+    cosines = camera.unproject(np.column_stack((columns.ravel(), rows.ravel())))[:, 2].reshape(rows.shape)
+    masks = []
+    for angle_deg in max_angles_deg:
+        coarse = (cosines > np.cos(np.radians(angle_deg))).astype(np.uint8)
+        usable = coarse.repeat(_STEP, axis=0).repeat(_STEP, axis=1)[: camera.height, : camera.width]
+        if allowed is not None:
+            usable = usable * (allowed == 255)
+        masks.append(cv2.erode(np.ascontiguousarray(usable), np.ones((SIDE, SIDE), np.uint8)))
+    return masks
 
 
 def _read(mask_file: str, camera: Camera) -> Array:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.rig import Rig
+from plumb_vio.diagnosis.alignment import warped_depth
 from plumb_vio.records import Array, Frame
 from plumb_vio.settings.tracker import TrackerSettings
 from plumb_vio.tracking.depth import line_observations, point_observations
@@ -49,11 +50,16 @@ class RightImage(SecondView):
 
 
 class DepthImage(SecondView):
-    def __init__(self, depth: Array, camera: Camera, sigma: float) -> None:
+    def __init__(self, depth: Array, warp: Array | None, camera: Camera, sigma: float) -> None:
         super().__init__()
-        self._depth = depth
+        self._raw = depth
+        self._warp = warp
         self._camera = camera
         self._sigma = sigma
+
+    @cached_property
+    def _depth(self) -> Array:
+        return warped_depth(self._raw, self._warp)
 
     def complete_points(self, seen: PointObservations, points: PointTracker, left: Pyramid) -> None:
         seen.rays[:, 1], seen.weights[:, 1] = point_observations(
@@ -66,17 +72,23 @@ class DepthImage(SecondView):
         )
 
 
-def second_view_reader(rig: Rig, settings: TrackerSettings, geometry: StereoGeometry) -> Callable[[Frame], SecondView]:
-    """Chooses once, from the rig, what to take from each frame."""
+def second_view_reader(
+    rig: Rig, settings: TrackerSettings, geometry: StereoGeometry
+) -> Callable[[Frame, Array | None], SecondView]:
+    """Chooses once, from the rig, what to take from each frame. The reader is also given `Features.depth_warp`."""
     missing = SecondView(is_missing=True)
 
-    def right(frame: Frame) -> SecondView:
+    def right(frame: Frame, depth_warp: Array | None) -> SecondView:
         return missing if frame.right is None else RightImage(frame.right, geometry)
 
-    def depth(frame: Frame) -> SecondView:
-        return missing if frame.depth is None else DepthImage(frame.depth, rig.cameras[0], settings.depth_sigma_m)
+    def depth(frame: Frame, depth_warp: Array | None) -> SecondView:
+        return (
+            missing
+            if frame.depth is None
+            else DepthImage(frame.depth, depth_warp, rig.cameras[0], settings.depth_sigma_m)
+        )
 
-    def nothing(frame: Frame) -> SecondView:
+    def nothing(frame: Frame, depth_warp: Array | None) -> SecondView:
         return SecondView()
 
     return {"stereo": right, "rgbd": depth, "mono": nothing}[rig.mode]

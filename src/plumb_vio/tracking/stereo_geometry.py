@@ -23,7 +23,8 @@ MAX_FOCAL_ERROR = 0.04
 MIN_MATCHES = 12
 _LIMITS = np.array([MAX_ROTATION_ERROR, MAX_ROTATION_ERROR, MAX_FOCAL_ERROR])
 _ROBUST_SCALES_PX = (4.0, 2.0, 1.0, 0.5, 0.5)
-_NEGLIGIBLE_PX = 0.5
+_FITTING_PX = 1.0  # the geometry is left as it is while this share of the matches is this near
+_FITTING_SHARE = 0.8
 
 
 class StereoGeometry:
@@ -33,16 +34,21 @@ class StereoGeometry:
         self.left = rig.cameras[0]
         self.right = self._stated_right = rig.cameras[-1]
         self.right_T_left = rig.right_T_left
+        self._refined_right = self.right
+        self._refined_right_T_left = self.right_T_left
         self._matches = np.zeros((0, 2)), np.zeros((0, 2))
-        self.refine(rig)
 
     def refine(self, rig: Rig) -> None:
         """Start from this calibration. What it changes in both lenses alike hardly moves a match, and is left out."""
         stated, left, right = (np.array(each.intrinsics) for each in (self.left, rig.cameras[0], rig.cameras[-1]))
         focal_lengths = right[:2] * stated[:2] / left[:2]
         centre = right[2:] + stated[2:] - left[2:]
-        self.right = self._refined_right = _with_intrinsics(self._stated_right, focal_lengths, centre)
-        self.right_T_left = self._refined_right_T_left = rig.right_T_left
+        refined_right = _with_intrinsics(self._stated_right, focal_lengths, centre)
+        right_T_left = rig.right_T_left
+        if refined_right == self._refined_right and np.abs(right_T_left - self._refined_right_T_left).max() < 1e-9:
+            return
+        self.right = self._refined_right = refined_right
+        self.right_T_left = self._refined_right_T_left = right_T_left
         self.fit(*self._matches)
 
     def fit(self, left_rays: Array, right_pixels: Array) -> float:
@@ -50,6 +56,9 @@ class StereoGeometry:
         if len(left_rays) < MIN_MATCHES:
             return 0.0
         self._matches = left_rays, right_pixels
+        before = self.errors_px(left_rays, right_pixels)
+        if np.count_nonzero(np.abs(before) < _FITTING_PX) > _FITTING_SHARE * len(before):
+            return 0.0
         camera = self._refined_right
         right_T_left = self._refined_right_T_left
         rays = camera.rays(right_pixels)
@@ -61,9 +70,6 @@ class StereoGeometry:
         by_focal_length = right_pixels - camera.intrinsics[2:]
         slopes = np.einsum("ni,nij->nj", normals, np.dstack((by_rotation, by_focal_length)))
         correction = _robust_fit(slopes, errors)
-        if np.abs(slopes @ correction).max() < _NEGLIGIBLE_PX:
-            correction[:] = 0.0
-        before = self.errors_px(left_rays, right_pixels)
         self.right_T_left = pose(exp(correction[:2] @ axes), np.zeros(3)) @ right_T_left
         self.right = _with_intrinsics(
             camera, np.array(camera.intrinsics[:2]) * (1.0 + correction[2]), np.array(camera.intrinsics[2:])

@@ -72,6 +72,7 @@ class Refinement:
 
     rig: Rig
     gyro_bias: Array
+    is_behind: bool  # frames are queueing for the smoother
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,7 @@ class DepthImages:
     left: Serialized
     depth: Serialized | None = None
     right: Serialized | None = None  # where depth comes from the stereo pair
+    depth_warp: Array | None = None  # as in `Features`
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from plumb_vio.nodes.inputs.queues import MOST_WAITING, Backlog, Depths, Patienc
 from plumb_vio.nodes.inputs.subscription import Input
 from plumb_vio.nodes.transport.channels import DepthImages, Request, Setup
 from plumb_vio.nodes.transport.runtime import stamp_of
+from plumb_vio.records import Features
 
 PAUSE_FACTOR = 1.25  # times the last image's round trip
 LONGEST_PAUSE_S = 5.0
@@ -64,8 +65,8 @@ class PairRelay:
         self.sender = sender
         self.inputs: list[Input] = []
 
-    def add(self, number: int, left: Waiting, second: Any, is_keyframe: bool) -> None:
-        if is_keyframe:
+    def add(self, number: int, left: Waiting, second: Any, features: Features) -> None:
+        if features.is_keyframe:
             self.sender.offer(partial(DepthImages, number, left=left.item, right=second))
 
     def pair(self) -> None:
@@ -86,20 +87,19 @@ class DepthRelay:
             topic = setup.topics.depth
             self.inputs.append(Input(node, topic, setup.type_of(topic), self._on_depth, MOST_WAITING, setup.is_played))
 
-    def add(self, number: int, left: Waiting, second: Any, is_keyframe: bool) -> None:
+    def add(self, number: int, left: Waiting, second: Any, features: Features) -> None:
         depth = None if self.inputs else second
         if self._is_lossless or not 0 <= left.stamp_ns - self._offered_ns < DEPTH_INTERVAL_NS:
             self._offered_ns = left.stamp_ns
-            self._lefts.append(Waiting(left.stamp_ns, (number, left.item, depth)))
+            self._lefts.append(Waiting(left.stamp_ns, (number, left.item, depth, features.depth_warp)))
             self._lefts.shed(None)
 
     def pair(self) -> None:
         while self._lefts and not (self.inputs and self._depths.is_awaited(self._lefts[0])):
             waiting = self._lefts.popleft()
-            number, left, depth = waiting.item
-            self.sender.offer(
-                partial(DepthImages, number, left=left, depth=depth or self._depths.take(waiting.stamp_ns))
-            )
+            number, left, depth, depth_warp = waiting.item
+            depth = depth or self._depths.take(waiting.stamp_ns)
+            self.sender.offer(partial(DepthImages, number, left=left, depth=depth, depth_warp=depth_warp))
 
     def _on_depth(self, message: Any) -> None:
         self._depths.add(stamp_of(message), message)

@@ -9,7 +9,7 @@ from typing import Any, cast
 import gtsam
 import numpy as np
 
-from plumb_vio.calibration.rig import GRAVITY, ImuNoise
+from plumb_vio.calibration.rig import ImuNoise
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.propagation import coast, propagate
 from plumb_vio.records import GYRO_BIAS, STATE_SIZE, VELOCITY, Array, Features, State
@@ -57,6 +57,7 @@ class ImuModel:
     def __init__(self, increments: IncrementBuffer, noise: ImuNoise) -> None:
         self.increments = increments
         self._noise = noise
+        self.gravity = noise.gravity
 
     def reaches(self, stamp_ns: int) -> bool:
         return self.increments.reaches(stamp_ns)
@@ -177,7 +178,7 @@ def _preintegration_params(rows: Array, noise: ImuNoise, was_jolted: bool) -> gt
         integration += JOLT_M**2 / durations.sum()
         accel += JOLT_M_PER_S**2 / durations.sum()
     identity = np.eye(3)
-    params = gtsam.PreintegrationCombinedParams.MakeSharedU(GRAVITY)
+    params = gtsam.PreintegrationCombinedParams.MakeSharedU(noise.gravity)
     params.setGyroscopeCovariance(gyro * identity)
     params.setAccelerometerCovariance(accel * identity)
     params.setIntegrationCovariance(integration * identity)

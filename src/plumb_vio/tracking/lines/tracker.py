@@ -23,7 +23,9 @@ from plumb_vio.tracking.stereo_geometry import StereoGeometry
 _MEMORY_FRAMES = 40  # for which a lost line can get its id back
 _KEYFRAME_POINTS = 48  # edge points a line, at most
 _MAX_SIGMA_PX = 1.0
-_PLENTY_OF_POINTS = 100
+_PLENTY_OF_POINTS = 80
+_SATURATED = 235.0  # grey levels
+_SATURATED_SIGMA_PX = 0.4  # a highlight moves with the viewer, and the rim of anything overexposed with the exposure
 
 
 class LineObservations(NamedTuple):
@@ -39,6 +41,12 @@ class RightLineImage(NamedTuple):
     geometry: StereoGeometry
 
 
+class Timing(NamedTuple):
+    elapsed_s: float  # since the last frame
+    is_keyframe: bool
+    precedes_keyframe: bool = False  # as far as can be foreseen
+
+
 def no_lines() -> LineObservations:
     return LineObservations(np.zeros(0, np.int64), np.zeros((0, 2, 2, 2)), np.zeros((0, 2)))
 
@@ -51,10 +59,11 @@ class _Budget:
     min_length_px: float
     max_sigma_px: float
     keyframes_between: int
+    seconds_between: float
 
 
-_FEW_CORNERS = _Budget(share=1.0, min_length_px=35.0, max_sigma_px=0.6, keyframes_between=1)
-_MANY_CORNERS = _Budget(share=0.5, min_length_px=60.0, max_sigma_px=0.3, keyframes_between=2)
+_FEW_CORNERS = _Budget(share=1.0, min_length_px=35.0, max_sigma_px=0.6, keyframes_between=1, seconds_between=0.0)
+_MANY_CORNERS = _Budget(share=0.5, min_length_px=60.0, max_sigma_px=0.3, keyframes_between=2, seconds_between=0.45)
 
 
 class LineTracker:
@@ -81,14 +90,17 @@ class LineTracker:
         self._lines = new_lines(np.zeros((0, 2, 2)))  # seen and lately lost, by ascending id
         self._next_id = 0
         self._keyframes_to_wait = 0
+        self._since_detection_s = np.inf
+        self.effort = 1.0  # the share of the usual number of lines up to which new ones are added
 
     def track(
-        self, left: list[Array], right: RightLineImage | None, new_R_old: Array, flow: Array, is_keyframe: bool
+        self, left: list[Array], right: RightLineImage | None, new_R_old: Array, flow: Array, timing: Timing
     ) -> LineObservations:
         """Take the next frame's `cv2.pyrDown` pyramids, and return the lines seen in it.
 
         `new_R_old` is the left camera's rotation since the last frame, and `flow` the (n, 2, 2) old and new rays
-        of the points tracked across it. Only keyframes have new lines, precise fits and right-camera observations.
+        of the points tracked across it. Only keyframes have precise fits and right-camera observations.
+        Where corners are many, new lines are detected a frame ahead of a keyframe, which shortens the longest frame.
         """
         images = _line_image(left, self._masks[0], self._cameras[0])
         track_lines(
@@ -96,8 +108,12 @@ class LineTracker:
         )
         remembered = (self._lines["missed"] <= _MEMORY_FRAMES) & np.isfinite(self._lines["ends"]).all(axis=(1, 2))
         self._lines = self._lines.compress(remembered & association.merge(self._lines))
-        if is_keyframe:
-            self._replenish(images, _MANY_CORNERS if len(flow) >= _PLENTY_OF_POINTS else _FEW_CORNERS)
+        is_keyframe = timing.is_keyframe
+        has_many_corners = len(flow) >= self.effort * _PLENTY_OF_POINTS
+        self._since_detection_s += timing.elapsed_s
+        if is_keyframe or (timing.precedes_keyframe and has_many_corners):
+            self._replenish(images, _MANY_CORNERS if has_many_corners else _FEW_CORNERS)
+        self._keyframes_to_wait -= is_keyframe
 
         rows = np.flatnonzero(self._lines["missed"] == 0)
         seen = self._lines.take(rows)
@@ -146,12 +162,12 @@ class LineTracker:
     def _replenish(self, images: LineImage, budget: _Budget) -> None:
         """Add the best new lines, if enough are wanted to be worth a detection."""
         seen = self._lines.compress(self._lines["missed"] == 0)
-        most = max(round(budget.share * self._max_lines), 1)
+        most = max(round(self.effort * budget.share * self._max_lines), 1)
         wanted = most - len(seen)
-        self._keyframes_to_wait -= 1
-        if wanted < 0.15 * most or self._keyframes_to_wait > 0:
+        if wanted < 0.15 * most or self._keyframes_to_wait > 0 or self._since_detection_s < budget.seconds_between:
             return
         self._keyframes_to_wait = budget.keyframes_between
+        self._since_detection_s = 0.0
         detected = detect_lines(images, self._cameras[0], self._detect, seen, 2 * wanted + 15)
         detected = detected.compress(
             (detected["length_px"] >= budget.min_length_px) & (detected["sigma_px"] <= budget.max_sigma_px)
@@ -178,4 +194,5 @@ def _line_image(pyramid: list[Array], mask: Array, camera: Camera) -> LineImage:
 
 
 def _weights(lines: Array) -> Array:
-    return 1.0 / (lines["sigma_px"] * lines["ray_per_px"])
+    is_saturated = lines["profile"].max(axis=1) > _SATURATED
+    return 1.0 / (np.hypot(lines["sigma_px"], _SATURATED_SIGMA_PX * is_saturated) * lines["ray_per_px"])

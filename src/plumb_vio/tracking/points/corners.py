@@ -7,6 +7,8 @@ from plumb_vio.compiled import kernel
 from plumb_vio.records import Array
 
 _CELL = 4  # each such square of the half-size image offers its best corner
+_THINNING_PX = 16
+_WIDE_SPACING = 1.25  # times the usual: at this, the whole image has room for fewer corners than the budget
 _MARGIN = 5
 _MIN_EIGENVALUE_RATIO = 0.08  # least ratio of the structure tensor's eigenvalues: below it the spot is an edge
 _ABOVE_NOISE = 3.0
@@ -21,6 +23,18 @@ def candidates(half: Array) -> Array:
     noise = np.partition(textured, len(textured) // 10)[len(textured) // 10] if len(textured) else 0.0
     keep = np.flatnonzero(scores > min(max(_ABOVE_NOISE * 4.0 * noise, 0.3), 8.0))
     return 2.0 * found[keep[np.argsort(-scores[keep], kind="stable")]]
+
+
+@kernel
+def first_in_cells(candidates: Array, width: int, height: int) -> Array:
+    """Which candidates are the first in their square of `_THINNING_PX`. The others could hardly be chosen."""
+    is_taken = np.zeros((height // _THINNING_PX + 1, width // _THINNING_PX + 1), np.bool_)
+    is_first = np.zeros(len(candidates), np.bool_)
+    for n in range(len(candidates)):
+        row, column = int(candidates[n, 1]) // _THINNING_PX, int(candidates[n, 0]) // _THINNING_PX
+        is_first[n] = not is_taken[row, column]
+        is_taken[row, column] = True
+    return is_first
 
 
 def choose(image: Array, candidates: Array, taken: Array, budget: int) -> Array:
@@ -87,7 +101,10 @@ def _best_in_cells(image: Array) -> tuple[Array, Array, Array]:
 
 @kernel
 def _spread(candidates: Array, taken: Array, budget: int, spacing: float) -> Array:
-    """Take the strongest corners that keep the spacing; then, if corners are few, those that keep less."""
+    """Take the strongest corners that keep a wide spacing, and then those that keep less and less.
+
+    So a strongly textured thing cannot take the budget from the rest of the view.
+    """
     clearance = np.empty(len(candidates))
     for i in range(len(candidates)):
         clearance[i] = 1e12
@@ -97,7 +114,7 @@ def _spread(candidates: Array, taken: Array, budget: int, spacing: float) -> Arr
     for j in range(len(taken)):
         for i in range(len(us)):
             clearance[i] = min(clearance[i], (us[i] - taken[j, 0]) ** 2 + (vs[i] - taken[j, 1]) ** 2)
-    for distance in (spacing, 0.5 * (spacing + _MIN_SPACING_PX), _MIN_SPACING_PX):
+    for distance in (_WIDE_SPACING * spacing, spacing, 0.5 * (spacing + _MIN_SPACING_PX), _MIN_SPACING_PX):
         for j in range(len(us)):
             if count < len(chosen) and clearance[j] >= distance**2:
                 chosen[count, 0], chosen[count, 1] = us[j], vs[j]

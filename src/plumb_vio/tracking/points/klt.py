@@ -71,7 +71,7 @@ def correlation(image: Array, x: float, y: float, patches: Array) -> float:
         total += value
         energy += value * value
         product += value * patches[SOURCE, i]
-    return product / np.sqrt(max(energy - total * total / AREA, 1e-3))
+    return product / np.sqrt(max(energy - total * total / AREA, 1e-3))  # type: ignore[call-overload]
 
 
 @kernel

@@ -50,6 +50,7 @@ class PointObservations(NamedTuple):
 
 class PointTracker:
     def __init__(self, rig: Rig, settings: TrackerSettings, mask: Array) -> None:
+        self.effort = 1.0  # the share of `max_points` up to which corners are added
         self._settings = settings
         self._tolerance = settings.outlier_px / rig.cameras[0].focal_px
         self._camera = rig.cameras[0]
@@ -103,7 +104,7 @@ class PointTracker:
         return np.stack((before[found], after[found]), axis=1)
 
     def _has_large_parallax(self, slots: Array) -> bool:
-        large = np.count_nonzero(np.abs(self._tracks.parallax_px[slots]) > LARGE_PARALLAX_PX)
+        large = int(np.count_nonzero(np.abs(self._tracks.parallax_px[slots]) > LARGE_PARALLAX_PX))
         return len(slots) >= outliers.MIN_TRACKS and large > 0.25 * len(slots)
 
     def _search_along_epipolar_curves(
@@ -197,9 +198,10 @@ class PointTracker:
     def _detect(self, pyramid: Pyramid, lie_on_a_line: Callable[[Array], Array] | None) -> Array:
         candidates = corners.candidates(pyramid[1])
         candidates = candidates[self._are_unmasked(candidates)]
+        candidates = candidates[corners.first_in_cells(candidates, self._camera.width, self._camera.height)]
         if lie_on_a_line is not None:
             candidates = candidates[~lie_on_a_line(candidates)]
-        pixels = corners.choose(pyramid[0], candidates, self.pixels, self._settings.max_points)
+        pixels = corners.choose(pyramid[0], candidates, self.pixels, round(self.effort * self._settings.max_points))
         return pixels[self._are_unmasked(pixels)]
 
     def _are_unmasked(self, pixels: Array) -> Array:
