@@ -70,9 +70,14 @@ class _CodeCache(FunctionCache):
 
     def _choose_file(self, sig: Any, codegen: Any) -> None:
         arguments = [(str(kind), getattr(kind, "instance_class", None), getattr(kind, "fields", None)) for kind in sig]
-        tools = (numba.__version__, np.__version__, codegen.magic_tuple(), vars(numba.config)["BOUNDSCHECK"])
+        tools: tuple[object, ...] = (
+            numba.__version__,
+            np.__version__,
+            codegen.magic_tuple(),
+            vars(numba.config)["BOUNDSCHECK"],
+        )
         if level := os.environ.get("NUMBA_OPT"):
-            arguments.append(("optimization", level, None))
+            tools += (level,)
         key = _digest(repr((_fingerprint(self._py_func), arguments, tools, sorted(_FAST_MATH))))
         self._cache_file = IndexDataCacheFile(self._folder(), f"{self._py_func.__name__}-{key}", key)
 

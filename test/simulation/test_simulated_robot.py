@@ -3,11 +3,9 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-import yaml
-from rosbags.highlevel import AnyReader
-from scipy.spatial.transform import Rotation
 
 from plumb_vio.recordings import open_recording
+from plumb_vio.settings.topics import TopicSettings
 from plumb_vio.simulation import storage
 from plumb_vio.simulation.scenario import WHEELED_MOTIONS, Scenario
 from plumb_vio.simulation.world import Simulation
@@ -97,18 +95,8 @@ def test_wheels_are_written_to_the_folder_and_the_bag(tmp_path):
     wheels = Simulation(scenario).wheels
     storage.write_recording(tmp_path / "folder", scenario)
     storage.convert_to_bag(tmp_path / "folder", tmp_path / "bag", "mcap")
-    folder = tmp_path / "folder" / "mav0" / "wheel0"
-    expected = np.c_[wheels.stamps_ns, wheels.speeds, wheels.yaw_rates]
-    np.testing.assert_allclose(np.loadtxt(folder / "data.csv", delimiter=","), expected, 1e-8)
-    assert yaml.safe_load((folder / "sensor.yaml").read_text())["T_BS"]["data"] == wheels.body_T_base.ravel().tolist()
-
-    with AnyReader([tmp_path / "bag"]) as bag:
-        messages = [(link.topic, bag.deserialize(data, link.msgtype)) for link, _, data in bag.messages()]
-    twists = [message.twist.twist for topic, message in messages if topic == "/wheel/odometry"]
-    np.testing.assert_array_equal([(twist.linear.x, twist.angular.z) for twist in twists], expected[:, 1:])
-    links = [link for topic, message in messages if topic == "/tf_static" for link in message.transforms]
-    [mount] = [link.transform for link in links if link.header.frame_id == "base_link"]
-    base_R_body = Rotation.from_quat([getattr(mount.rotation, axis) for axis in "xyzw"]).as_matrix()
-    np.testing.assert_allclose(base_R_body, wheels.body_T_base[:3, :3].T, atol=1e-9)
-    assert mount.translation.z == pytest.approx(0.35)
-    assert open_recording(tmp_path / "bag").frame_count == open_recording(tmp_path / "folder").frame_count == 3
+    for name, topics in ("folder", None), ("bag", TopicSettings(wheel="/wheel/odometry")):
+        read = open_recording(tmp_path / name, topics=topics).wheel
+        np.testing.assert_array_equal(read.stamps_ns, wheels.stamps_ns)
+        np.testing.assert_allclose([read.speeds, read.yaw_rates], [wheels.speeds, wheels.yaw_rates], 1e-8)
+        np.testing.assert_allclose(read.body_T_base, wheels.body_T_base, atol=1e-6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from plumb_vio.records import Array
+from plumb_vio.records import Array, WheelSamples
 from plumb_vio.simulation.flaws import draw_errors
 from plumb_vio.simulation.layout import placed
 from plumb_vio.simulation.motion import SimulatedMotion
@@ -28,14 +28,9 @@ _SLIP_RATIO = (0.3, 1.0)  # how much further the rim goes than the floor
 
 
 @dataclass(frozen=True)
-class Wheels:
-    """Each sample is the mean over the period that ends at its stamp."""
+class Wheels(WheelSamples):
+    """All samples, and the truth behind them. Each is the mean over the period that ends at its stamp."""
 
-    stamps_ns: Array  # (n,) on the IMU's clock
-    speeds: Array  # (n,) m/s, along the base's x
-    yaw_rates: Array  # (n,) rad/s
-    body_T_base: Array  # as the robot's description gives it
-    # The truth behind them:
     true_body_T_base: Array
     speed_scale: float  # what is reported, over the truth
     yaw_rate_scale: float
