@@ -21,7 +21,7 @@ _VERBS = {
     "play": "Only publish a recording, with /clock.",
     "check": "Examine a recording, or the live topics, and name each fault with its fix.",
     "compile": "Compile all kernels now, so that the first run or launch does not have to.",
-    "export": "Write the occupancy grid, surface and mesh that a saved map holds.",
+    "export": "Write a run for COLMAP, nerfstudio, KITTI, glTF or Foxglove, or the grid and meshes of a saved map.",
     "simulate": "Write a rendered recording with its truth.",
     "evaluate": "Score a run against the truth: ATE and RPE, with SE(3) alignment, or Sim(3) if it is up to scale.",
 }

@@ -37,6 +37,7 @@ class Session:
     ) -> None:
         self.pipeline = Pipeline(rig, settings)
         self.on_step: Callable[[Step], object] = lambda step: None
+        self.on_finish: Callable[[], object] = lambda: None
         self._rig = rig
         self._settings = settings
         self._collector = collector
@@ -71,6 +72,7 @@ class Session:
             kept = save_map(Path(self._settings.map.save).expanduser(), saved_map)
             if kept:
                 self._tell(f"The map of an earlier run is kept as {kept}.")
+        self.on_finish()
         return steps
 
     def _collect(self, steps: list[Step]) -> list[Step]:

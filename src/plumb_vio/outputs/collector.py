@@ -210,6 +210,7 @@ class Collector:
         return {
             "version": __version__,
             "recording": self.name,
+            "input": dict(self._recording.input) if self._recording else None,
             "cameras": self._rig.mode,
             "imu": self._rig.has_imu,
             "metric": self._rig.is_metric,

@@ -16,9 +16,11 @@ def mesh_ply(mesh: Mesh) -> bytes:
     plane_ids = np.full(len(mesh.vertices), NO_PLANE)
     np.maximum.at(plane_ids, mesh.triangles.ravel(), np.repeat(mesh.plane_ids, 3))
     vertices = np.zeros(len(mesh.vertices), [("position", "<f4", 3), ("colour", "u1", 3)])
-    vertices["position"], vertices["colour"] = mesh.vertices, plane_colours(plane_ids)
+    vertices["position"] = mesh.vertices
+    vertices["colour"] = plane_colours(plane_ids)
     faces = np.zeros(len(mesh.triangles), [("count", "u1"), ("corners", "<i4", 3)])
-    faces["count"], faces["corners"] = 3, mesh.triangles
+    faces["count"] = 3
+    faces["corners"] = mesh.triangles
     return _ply(
         ("vertex", f"{_POSITION}\n{_COLOUR}", vertices), ("face", "property list uchar int vertex_indices", faces)
     )
@@ -29,6 +31,13 @@ def landmarks_ply(landmarks: Landmarks) -> bytes:
     vertices = np.vstack([landmarks.points, landmarks.lines.reshape(-1, 3)]).astype("<f4")
     edges = np.arange(len(landmarks.points), len(vertices), dtype="<i4").reshape(-1, 2)
     return _ply(("vertex", _POSITION, vertices), ("edge", "property int vertex1\nproperty int vertex2", edges))
+
+
+def points_ply(positions: Array, colours: Array) -> bytes:
+    vertices = np.zeros(len(positions), [("position", "<f4", 3), ("colour", "u1", 3)])
+    vertices["position"] = positions
+    vertices["colour"] = colours
+    return _ply(("vertex", f"{_POSITION}\n{_COLOUR}", vertices))
 
 
 def plane_entries(planes: Planes | None) -> list[dict[str, Any]]:

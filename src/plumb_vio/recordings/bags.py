@@ -148,6 +148,7 @@ class _Reader:
         self._bag = bag
         self._topics = topics
         self._rig = rig
+        self._wants_colour = rig.has_depth or selection.wants_colour
         self._is_whole = selection.is_whole
         self._shift_ns = round(rig.time_shift_s * 1e9)
         self._unit_m = selection.topics.depth_unit_m or bag.depth_unit_m
@@ -223,5 +224,5 @@ class _Reader:
             if index:
                 sorter.rights.append((stamp_ns, grey))
             else:
-                colour = sorter.eight_bits[index].colour(image) if self._rig.has_depth else None
+                colour = sorter.eight_bits[index].colour(image) if self._wants_colour else None
                 sorter.lefts.append(Frame(stamp_ns, grey, colour=colour))

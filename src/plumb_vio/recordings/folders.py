@@ -66,6 +66,7 @@ class FolderReader:
         self._root = root
         self._rig = rig
         self._sensors = sensors
+        self._wants_colour = rig.has_depth or selection.wants_colour
         self._faults = [_shuffled(table) for table in sensors.tables if table.was_shuffled]
         self._label_folders = [
             each for each in (root / "plane_labels" / "data", root / "plane_labels") if each.is_dir()
@@ -163,7 +164,7 @@ class FolderReader:
         stamp_ns = int(sensors.left.table.stamps_ns[row])
         image, origin = sensors.left.read(row)
         left = check_size(left_bits.grey(image), cameras[0], origin)
-        colour = left_bits.colour(image) if sensors.depth else None
+        colour = left_bits.colour(image) if self._wants_colour else None
         right = depth = None
         if sensors.right and self._right_rows[row] >= 0:
             image, origin = sensors.right.read(self._right_rows[row])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from plumb_vio.calibration.presets import PRESETS
 from plumb_vio.errors import InputError
 from plumb_vio.files import Source, children, os_errors_as_input_errors
 from plumb_vio.recordings import asl, kitti, loose_files, tum
@@ -44,9 +45,12 @@ def open_recording(
     topics: TopicSettings | None = None,
     use_imu: bool = True,
     wants_dense: bool = True,
+    wants_colour: bool = False,
 ) -> Recording:
     sources = tuple(map(str, calibrations))
-    selection = Selection(sources, cameras, start_s, duration_s, topics or TopicSettings(), use_imu, wants_dense)
+    selection = Selection(
+        sources, cameras, start_s, duration_s, topics or TopicSettings(), use_imu, wants_dense, wants_colour
+    )
     with os_errors_as_input_errors():
         given = _existing(path)
         name = given.resolve().name
@@ -56,7 +60,9 @@ def open_recording(
         else:
             root, layout = _find_folder(place)
             recording = layout.open(root, name, selection)
-    recording = replace(recording, path=given.absolute())
+    absolute = [each if each.lower() in PRESETS else str(Path(each).expanduser().absolute()) for each in sources]
+    opened = {"path": str(given.absolute()), "calibrations": absolute, "start_s": start_s, "duration_s": duration_s}
+    recording = replace(recording, input=opened)
     return recording if unpacked is None else replace(recording, name=name, stream=unpacked.kept_for(recording.stream))
 
 

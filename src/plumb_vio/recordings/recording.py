@@ -4,8 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Recording:
     calibrations: tuple[str, ...] = ()  # the sources that the user named
     calibration_origins: Mapping[str, str] = field(default_factory=dict)  # where each part of the rig came from
     not_used: tuple[str, ...] = ()  # what was found beside the recording or its calibration and left out, and why
-    path: Path | None = None  # as the user named it
+    input: Mapping[str, Any] = field(default_factory=dict)  # what it takes to open the same part again, for JSON
     wheel: WheelSamples | None = None  # all of the recording's, in order
 
     def stream_with_wheel(self) -> Iterator[ImuSamples | WheelSamples | Frame]:
@@ -75,6 +74,7 @@ class Selection:
     topics: TopicSettings = field(default_factory=TopicSettings)
     use_imu: bool = True
     wants_dense: bool = True  # otherwise depth beside a stereo pair is not read
+    wants_colour: bool = False  # otherwise frames have colour only beside depth
 
     def __post_init__(self) -> None:
         if not 0.0 <= self.start_s < 1e9:
