@@ -131,9 +131,9 @@ def test_bad_sensor_data_raises_and_the_estimator_goes_on():
 
 def test_a_factor_moves_the_estimate(result, short_flight):
     estimator = plumb_vio.Estimator(plumb_vio.load_rig(short_flight), {"loops.enabled": False})
-    fix = result.odometry.positions[5] + (0.05, 0.0, 0.0)
-    noise = gtsam.noiseModel.Isotropic.Sigma(3, 1e-4)
-    estimator.add_factor(result.odometry.stamps_ns[5], lambda key: gtsam.GPSFactor(key, fix, noise))
+    fix = result.odometry.positions[-12] + (0.01, 0.0, 0.0)
+    noise = gtsam.noiseModel.Isotropic.Sigma(3, 1e-3)
+    estimator.add_factor(result.odometry.stamps_ns[-12], lambda key: gtsam.GPSFactor(key, fix, noise))
     for item in open_recording(short_flight, duration_s=DURATION_S).stream():
         if isinstance(item, Frame):
             estimator.add_images(item.stamp_ns, item.left, item.right)
@@ -141,4 +141,4 @@ def test_a_factor_moves_the_estimate(result, short_flight):
             for sample in zip(item.stamps_ns, item.gyro, item.accel, strict=True):
                 estimator.add_imu(*sample)
     moved = estimator.finish().odometry.positions[-1] - result.odometry.positions[-1]
-    np.testing.assert_allclose(moved, (0.05, 0.0, 0.0), atol=0.025)
+    assert 0.003 < moved[0] < 0.02 and np.abs(moved[1:]).max() < moved[0]

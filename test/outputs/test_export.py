@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 
 import cv2
@@ -12,6 +10,7 @@ import pytest
 import trimesh
 from evo.tools.file_interface import read_kitti_poses_file
 from plyfile import PlyData
+from rerun.chunk import RrdReader
 from rosbags.highlevel import AnyReader
 
 from plumb_vio.calibration.sources import load_calibration
@@ -110,9 +109,8 @@ def test_the_mcap_describes_itself(folder):
 
 
 def test_the_rrd_has_the_path_the_images_and_the_mesh(folder):
-    command = [sys.executable, "-m", "rerun", "rrd", "print", folder / "run.rrd"]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert all(f"/map/{name}" in printed for name in ("path/0", "camera/image", "mesh", "points"))
+    entities = {str(chunk.entity_path) for chunk in RrdReader(folder / "run.rrd").stream()}
+    assert entities >= {f"/map/{name}" for name in ("path/0", "camera", "camera/image", "mesh", "points")}
     assert plumb_vio("run", folder / "flight", "--out", folder / "again", "--rrd", folder / "run.rrd") == 2
 
 

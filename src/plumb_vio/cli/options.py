@@ -8,6 +8,7 @@ from pathlib import Path
 from numba.core import event
 
 from plumb_vio.calibration.presets import PRESETS
+from plumb_vio.calibration.sources import FORMATS_IN_WORDS
 from plumb_vio.outputs.saved_map import check_maps
 from plumb_vio.recordings import Recording, open_recording
 from plumb_vio.settings import Settings
@@ -22,7 +23,7 @@ def positive(text: str) -> float:
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "recording", metavar="RECORDING", help="an ASL or TUM RGB-D folder or its zip, a ROS 1 bag or a ROS 2 bag"
+        "recording", metavar="RECORDING", help="a bag, a video, a folder of images, or a dataset's folder or archive"
     )
     parser.add_argument("--start", type=float, default=0.0, metavar="S", help="seconds to skip from the first image")
     parser.add_argument("--duration", type=positive, metavar="S", help="seconds to use (default: all)")
@@ -35,7 +36,7 @@ def add_rig_and_settings(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="X",
-        help=f"a Kalibr, OpenVINS or ASL file or folder, or one of {', '.join(PRESETS)}; repeatable "
+        help=f"a file or folder of {FORMATS_IN_WORDS}, or one of {', '.join(PRESETS)}; repeatable "
         "(default: what the input carries)",
     )
     parser.add_argument("--cameras", choices=("stereo", "rgbd", "mono"), help="which cameras to use (default: all)")

@@ -15,39 +15,45 @@ def read_plain_rows(
 ) -> tuple[Array, Array] | None:
     """The stamps and numbers in the `picked` columns, or None if any line is something else."""
     first_line = text[: text.find("\n")]
-    names = [str(index) for index in range(max(width, first_line.count(delimiter) + 1))]
-    stamp, *others = (names[index] for index in picked)
-    if any(cell.strip() for cell in first_line.split(delimiter)[width:]):
+    first_cells = first_line.split(delimiter)
+    names = [str(index) for index in range(len(first_cells))]
+    if len(first_cells) < width or any(cell.strip() for cell in first_cells[width:]):
         return None
+    stamp, *others = (names[index] for index in picked)
+    is_whole = unit_ns == 1 and first_cells[picked[0]].isdigit()
     try:
         table = csv.read_csv(
             pa.BufferReader(text.encode()),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=2 * len(text) + 64),
             csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             csv.ConvertOptions(
-                column_types={stamp: pa.string(), **dict.fromkeys(others, pa.float64())},
+                column_types={stamp: pa.int64() if is_whole else pa.string(), **dict.fromkeys(others, pa.float64())},
                 include_columns=[stamp, *others],
                 null_values=[],
                 decimal_point="," if delimiter != "," and "," in first_line else ".",
             ),
-            memory_pool=pa.system_memory_pool(),
         )
-        stamps_ns = _stamps_ns(table[stamp].combine_chunks(), unit_ns)
+        cells = _whole(table[stamp])
+        stamps_ns = _values(cells, np.int64) if is_whole else _from_decimals(cells, unit_ns)
     except pa.ArrowException:
         return None
-    if stamps_ns is None:
+    if not ((stamps_ns >= 0) & (stamps_ns < LATEST_NS)).all():
         return None
     numbers = np.empty((len(stamps_ns), len(others)))
     for index, name in enumerate(others):
-        numbers[:, index] = _values(table[name].combine_chunks(), np.float64)
+        numbers[:, index] = _values(_whole(table[name]), np.float64)
     return stamps_ns, numbers
 
 
-def _stamps_ns(cells: pa.Array, unit_ns: int) -> Array | None:
+def _from_decimals(cells: pa.Array, unit_ns: int) -> Array:
     """A decimal with as many places as the unit has zeros is stored as whole nanoseconds, in two 64-bit words."""
     decimals = compute.replace_substring(cells, ",", ".").cast(pa.decimal128(38, len(str(unit_ns)) - 1), safe=False)
     low, high = np.frombuffer(decimals.buffers()[1], np.int64, 2 * len(decimals)).reshape(-1, 2).T
-    return low if not high.any() and ((low >= 0) & (low < LATEST_NS)).all() else None
+    return np.where(high == 0, low, -1)
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _values(column: pa.Array, dtype: type) -> Array:
