@@ -16,7 +16,7 @@ from plumb_vio.nodes.inputs.images import caption, image_message
 from plumb_vio.nodes.inputs.queues import MOST_WAITING, Waiting
 from plumb_vio.nodes.inputs.subscription import Input
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Anchor, Channel, KeyframeImage, Refinement, Request, Setup, Tracked
+from plumb_vio.nodes.transport.channels import BaseState, Channel, KeyframeImage, Refinement, Request, Setup, Tracked
 from plumb_vio.nodes.transport.image_sender import DepthRelay, ImageSender, PairRelay
 from plumb_vio.nodes.transport.runtime import side_node
 from plumb_vio.recordings.recording import clocks_differ
@@ -68,7 +68,7 @@ class TrackerNode(StageNode):
 
     def subscribe(self, setup: Setup) -> None:
         channels.INCREMENTS.listen(self.node, self._on_increments)
-        channels.ANCHOR.listen(self.node, self._on_anchor)
+        channels.BASE_STATE.listen(self.node, self._on_base)
         channels.REFINEMENTS.listen(self.node, self._on_refinement)
         self._cameras = Cameras(self.node, setup, self.patience(PATIENCE_S), IMAGE_DEPTH, self._wake_if_due)
         self._to_loops = self._sender(channels.KEYFRAME_IMAGES, channels.KEYFRAME_REQUESTS, HELD_KEYFRAMES)
@@ -128,8 +128,8 @@ class TrackerNode(StageNode):
         self._imu_patience.heard()
         self._wake_if_due()
 
-    def _on_anchor(self, anchor: Anchor) -> None:
-        self._status = anchor.state.status if anchor.state else Status.STARTING
+    def _on_base(self, base: BaseState) -> None:
+        self._status = base.state.status if base.state else Status.STARTING
 
     def _on_refinement(self, refinement: Refinement) -> None:
         self._tracker.refine(refinement.rig, refinement.gyro_bias)

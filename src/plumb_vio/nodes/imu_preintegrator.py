@@ -21,7 +21,7 @@ from plumb_vio.nodes.displays.tf import Broadcaster
 from plumb_vio.nodes.inputs.static_frames import StaticFrames
 from plumb_vio.nodes.inputs.subscription import Input, samples_of
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Anchor, Estimate, Setup
+from plumb_vio.nodes.transport.channels import BaseState, Estimate, Setup
 from plumb_vio.nodes.transport.runtime import HAS_TF
 from plumb_vio.recordings.topics import IMU
 from plumb_vio.records import Increments, State
@@ -33,10 +33,10 @@ BATCH_NS = 9_000_000  # a message costs each receiver far more than its content,
 class ImuNode(StageNode):
     def open(self) -> None:
         self._send_increments = channels.INCREMENTS.sender(self.node)
-        self._send_anchor = channels.ANCHOR.sender(self.node)
+        self._send_base = channels.BASE_STATE.sender(self.node)
         self._publisher = self.node.create_publisher(Odometry, "odometry", 200)
         self._localization = LocalizationDisplay(self.node, self.settings)
-        self._static = StaticFrames(self.node, self._anchor)
+        self._static = StaticFrames(self.node, self._update_base)
         wants_tf = self.settings.frames.publish_tf
         self._tf = Broadcaster(self.node, self.settings.frames) if wants_tf and HAS_TF else None
         if wants_tf and not HAS_TF:
@@ -57,7 +57,7 @@ class ImuNode(StageNode):
         self._preintegrator = Preintegrator(setup.rig, self.settings)
         self._odometry = ImuOdometry(setup.rig.with_gravity(self.settings.imu.gravity))
         self._writer = OdometryWriter(self.settings.frames.odom, self.settings.frames.base, np.eye(4), self._rig)
-        self._anchor()
+        self._update_base()
         if self._input is not None:
             self._input.close()
         topic = setup.topics.imu
@@ -76,7 +76,7 @@ class ImuNode(StageNode):
             return
         if (frame := self._samples[-1].header.frame_id) != self._body_frame:
             self._body_frame = frame
-            self._anchor()
+            self._update_base()
         samples = samples_of(self._samples)
         self.counts.taken += len(self._samples)
         self._samples.clear()
@@ -92,7 +92,7 @@ class ImuNode(StageNode):
             self._publish(state)
 
     def review(self) -> Iterable[Fault]:
-        self._anchor()
+        self._update_base()
         self._localization.review()
         conflicts = self._tf.review(self._writer.child_frame, self._static.parents) if self._tf else []
         return (self._input.review() if self._input else []) + conflicts
@@ -128,7 +128,7 @@ class ImuNode(StageNode):
         has_changed = self._state is None or state.status != self._state.status
         self._state = state
         if has_changed:
-            self._anchor()
+            self._update_base()
         self.counts.given += 1
         self._localization.publish(state, writer.body_T_child)
         if self._tf is not None and self._tf.is_heard:
@@ -138,7 +138,7 @@ class ImuNode(StageNode):
         if self._publisher.get_subscription_count() and (message := writer.message(state)) is not None:
             self._publisher.publish(message)
 
-    def _anchor(self) -> None:
+    def _update_base(self) -> None:
         """Find the frame to give odometry for, and tell the other nodes."""
         if self._setup is None:
             return
@@ -157,6 +157,6 @@ class ImuNode(StageNode):
             self.health.add_faults([Fault("tf_late", message)])
         self._is_base = is_base
         map_T_odom = self._localization.map_T_odom
-        self._send_anchor(
-            Anchor(child_frame, body_T_child, is_base, self._state, self._resets, map_T_odom, self._body_frame)
+        self._send_base(
+            BaseState(child_frame, body_T_child, is_base, self._state, self._resets, map_T_odom, self._body_frame)
         )

@@ -24,7 +24,7 @@ from plumb_vio.nodes.map_follower import resumed, with_map
 from plumb_vio.nodes.map_saver import MapParts, MapSaver
 from plumb_vio.nodes.mapping_base import MappingNode
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Anchor, Estimate, KeyframeImage, MapOffset, MapState, Setup
+from plumb_vio.nodes.transport.channels import BaseState, Estimate, KeyframeImage, MapOffset, MapState, Setup
 from plumb_vio.nodes.transport.handover import SavedMap
 from plumb_vio.nodes.transport.runtime import count_publishers
 from plumb_vio.records import POSE, Array, Correction, Frame, Keyframe, State
@@ -67,7 +67,7 @@ class LoopNode(MappingNode):
         self._has_seen = False
         self._time_jumps = 0
         self._loops = 0
-        channels.ANCHOR.listen(self.node, self._on_anchor)
+        channels.BASE_STATE.listen(self.node, self._on_base)
         self.node.create_subscription(PoseWithCovarianceStamped, "/initialpose", self._on_initial_pose, 1)
         self.node.create_service(Trigger, "save_map", self._on_save_map)
         self.node.create_service(LoadMap, "load_map", self._on_load_map)
@@ -221,10 +221,10 @@ class LoopNode(MappingNode):
     def _why_not_at_work(self) -> str:
         return LOOPS.idle_reason(self.settings, has_depth=False) or ("" if self._rig else "no sensors were found yet")
 
-    def _on_anchor(self, anchor: Anchor) -> None:
-        self._body_T_base = anchor.body_T_child if anchor.is_base else None
-        if anchor.map_T_world is not None and anchor.state is not None:
-            self._earlier_map_T_world = anchor.map_T_world
+    def _on_base(self, base: BaseState) -> None:
+        self._body_T_base = base.body_T_child if base.is_base else None
+        if base.map_T_world is not None and base.state is not None:
+            self._earlier_map_T_world = base.map_T_world
         if self._rig is not None:
             self._closer.body_T_base = self._body_T_base
 

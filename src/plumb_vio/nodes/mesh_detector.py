@@ -15,7 +15,7 @@ from plumb_vio.nodes.inputs.subscription import Input
 from plumb_vio.nodes.launch.graph import DENSE, MESH
 from plumb_vio.nodes.map_follower import MapFollower, resumed
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Anchor, Estimate, Setup
+from plumb_vio.nodes.transport.channels import BaseState, Estimate, Setup
 from plumb_vio.nodes.transport.handover import Scene
 from plumb_vio.nodes.transport.runtime import stamp_of
 from plumb_vio.recordings.topics import IMAGE
@@ -56,7 +56,7 @@ class MeshNode(StageNode):
 
     def subscribe(self, setup: Setup) -> None:
         channels.ESTIMATES.listen(self.node, self._on_estimate)
-        channels.ANCHOR.listen(self.node, self._on_anchor)
+        channels.BASE_STATE.listen(self.node, self._on_base)
         self._map = MapFollower(self, MESH.name, self._load, self._correct, lambda: self._detector.map_part())
         self._label_input = Input(
             self.node, self.node.resolve_topic_name(channels.PLANE_LABELS), IMAGE, self._on_labels, 30
@@ -116,8 +116,8 @@ class MeshNode(StageNode):
         self._path.correct(correction)
         self._display.outdate()
 
-    def _on_anchor(self, anchor: Anchor) -> None:
-        self._body_T_child = anchor.body_T_child
+    def _on_base(self, base: BaseState) -> None:
+        self._body_T_child = base.body_T_child
 
     def _on_estimate(self, estimate: Estimate) -> None:
         if estimate.keyframe is None:

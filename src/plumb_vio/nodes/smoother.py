@@ -16,7 +16,7 @@ from plumb_vio.nodes.base import Description, StageNode
 from plumb_vio.nodes.displays.odometry import OdometryWriter
 from plumb_vio.nodes.inputs.queues import Backlog, Waiting
 from plumb_vio.nodes.transport import channels
-from plumb_vio.nodes.transport.channels import Anchor, Estimate, Refinement, Setup, Tracked
+from plumb_vio.nodes.transport.channels import BaseState, Estimate, Refinement, Setup, Tracked
 from plumb_vio.records import Features, Increments, Planes, State, Status
 from plumb_vio.smoothing.smoother import Smoother
 
@@ -51,7 +51,7 @@ class SmootherNode(StageNode):
         self._shift_ns = round(setup.rig.time_shift_s * 1e9)
 
     def subscribe(self, setup: Setup) -> None:
-        channels.ANCHOR.listen(self.node, self._on_anchor)
+        channels.BASE_STATE.listen(self.node, self._on_base)
         channels.INCREMENTS.listen(self.node, self._on_increments)
         channels.FEATURES.listen(self.node, self._on_features)
         channels.PLANES.listen(self.node, self._on_planes)
@@ -147,15 +147,15 @@ class SmootherNode(StageNode):
         if is_previewable or self._is_due():
             self.wake()
 
-    def _on_anchor(self, anchor: Anchor) -> None:
-        if self._status == Status.STARTING and anchor.state is not None:  # this node has been restarted
-            self._smoother.reset(anchor.state)
+    def _on_base(self, base: BaseState) -> None:
+        if self._status == Status.STARTING and base.state is not None:  # this node has been restarted
+            self._smoother.reset(base.state)
             self._status = Status.LOST
-            self._earlier_resets = anchor.resets + 1  # which tells the maps to look again
-            self._resume_ns = anchor.state.stamp_ns - self._shift_ns
-        if anchor.is_base and self.settings.frames.origin == "base":
-            self._smoother.set_origin(invert(anchor.body_T_child.copy()))
-        self._writer = OdometryWriter(self.settings.frames.odom, anchor.child_frame, anchor.body_T_child, self._rig)
+            self._earlier_resets = base.resets + 1  # which tells the maps to look again
+            self._resume_ns = base.state.stamp_ns - self._shift_ns
+        if base.is_base and self.settings.frames.origin == "base":
+            self._smoother.set_origin(invert(base.body_T_child.copy()))
+        self._writer = OdometryWriter(self.settings.frames.odom, base.child_frame, base.body_T_child, self._rig)
 
     def _on_increments(self, increments: Increments) -> None:
         ends_ns = [self._clock_ns, *increments.end_ns.tolist()]

@@ -10,7 +10,7 @@ from plumb_vio.mapping.localization import InitialPose
 from plumb_vio.nodes.displays.poses import transform_matrix, yaw_of
 from plumb_vio.records import Array
 
-_X, _Y, _YAW = 0, 1, 5  # rows of a ROS pose's covariance
+_X_Y_YAW = [0, 1, 5]  # rows of a ROS pose's covariance
 
 
 def initial_pose_at(map_T_base: Array) -> InitialPose:
@@ -23,7 +23,7 @@ def initial_pose_of(message: PoseWithCovarianceStamped, map_frame: str) -> Initi
     if frame not in ("", map_frame):
         raise InputError(f"The initial pose is in {frame!r}. Give it in {map_frame!r}: in RViz, as the fixed frame.")
     map_T_base = transform_matrix(message.pose.pose.position, message.pose.pose.orientation)
-    variances = np.reshape(message.pose.covariance, (6, 6)).diagonal()[[_X, _Y, _YAW]]
+    variances = np.reshape(message.pose.covariance, (6, 6)).diagonal()[_X_Y_YAW]
     if map_T_base is None or not (np.isfinite(variances) & (variances >= 0.0)).all():
         raise InputError("The initial pose needs finite numbers, a unit quaternion and no negative variance.")
     place = initial_pose_at(map_T_base)

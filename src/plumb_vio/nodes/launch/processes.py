@@ -60,6 +60,8 @@ class Children:
 
     def stop(self) -> None:
         began_s = time.monotonic()
+        for name in self.names:  # ahead of the nodes themselves, one of which may be too busy
+            self.run.mark_ending(name)
         for process in self.processes.values():
             _release(process)
         allowed_s = sum(NODES[name].ending_s for name in self.names)  # some wait for others

@@ -76,7 +76,7 @@ class Refinement:
 
 
 @dataclass(frozen=True)
-class Anchor:
+class BaseState:
     """The frame that odometry is given for, and the latest state, from which a restarted smoother goes on."""
 
     child_frame: str
@@ -187,7 +187,7 @@ class Channel(Generic[Record]):
 PLANE_LABELS = "plane_labels"  # public: images from a segmentation network
 SETUP = Channel("_setup", Setup, 1, TRACKER)
 INCREMENTS = Channel("_increments", Increments, 500, PREINTEGRATOR)
-ANCHOR = Channel("_anchor", Anchor, 1, PREINTEGRATOR)
+BASE_STATE = Channel("_base_state", BaseState, 1, PREINTEGRATOR)
 FEATURES = Channel("_features", Tracked, 30, TRACKER)
 ESTIMATES = Channel("_estimates", Estimate, 30, SMOOTHER)
 REFINEMENTS = Channel("_refinements", Refinement, 2, SMOOTHER)

@@ -62,7 +62,7 @@ def side_node(node: Node) -> Iterator[Node]:
     context = rclpy.Context()
     context.init(args=[], initialize_logging=False)
     with _environment({"RMW_FASTRTPS_PUBLICATION_MODE": "ASYNCHRONOUS"}):
-        side = rclpy.create_node("_courier", context=context, namespace=node.get_namespace(), **HIDDEN)
+        side = rclpy.create_node("_image_sender", context=context, namespace=node.get_namespace(), **HIDDEN)
     try:
         yield side
     finally:
