@@ -8,6 +8,7 @@ from typing import Any
 from rclpy.node import Node
 
 from plumb_vio.calibration.driver import calibration_from_driver, look_up
+from plumb_vio.calibration.formats.file import ImageFacts
 from plumb_vio.calibration.partial import Calibration
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.calibration.sources import load_calibration
@@ -150,7 +151,9 @@ class Discovery:
         has_imu = carried.has_imu and asked.use_imu
         has_depth = carried.has_depth and cameras != "mono"
         self._require(has_imu, has_depth or cameras == "rgbd")
-        calibration = load_calibration(asked.calibration, carried.calibration)
+        calibration = load_calibration(
+            asked.calibration, carried.calibration, ImageFacts(is_rectified=topics.is_rectified)
+        )
         expected = len(carried.calibration.cameras or calibration.cameras or ())
         if not has_right and (cameras == "stereo" or (cameras is None and expected > 1)):
             raise InputError(
