@@ -73,12 +73,12 @@ setup(
         "gtsam>=4.3,<5; python_version >= '3.11'",
         "gtsam>=4.2,<5; python_version < '3.11' and platform_machine != 'aarch64'",
         "gtsam>=4.3a1,<5; python_version < '3.11' and platform_machine == 'aarch64'",  # it has only pre-releases
-        "mcap>=1.1",
+        "mcap>=1.6",
         "numba>=0.59",
         "numpy>=1.26",
         "numpy<2; python_version < '3.11'",  # gtsam 4.2 crashes under NumPy 2, and does not declare it
         "opencv-contrib-python-headless>=4.6,<5",  # all OpenCV wheels install as cv2, so there may be only this one
-        "pyarrow>=14",
+        "pyarrow>=14,<26",  # later ones refuse NumPy 1, which ROS 2 has, and do not declare it
         "pydantic>=2.7,<3",
         "pythoncdt>=2.0",
         "pytlsd>=0.0.2; platform_machine == 'x86_64'",  # an optional line detector, which elsewhere needs a compiler

@@ -194,7 +194,10 @@ class _Mcap:
     ) -> Iterator[tuple[str, int, bool, bytes]]:
         with self._path.open("rb") as file:
             reader = (mcap.reader.SeekingReader if self._has_index else mcap.reader.NonSeekingReader)(file)
-            for _, channel, message in reader.iter_messages(topics, start_ns, end_ns, log_time_order=self._has_index):
+            messages = reader.iter_messages(
+                topics, starting_at=start_ns, ending_before=end_ns, log_time_order=self._has_index
+            )
+            for _, channel, message in messages:
                 yield channel.topic, message.log_time, channel.message_encoding == "ros1", message.data
 
     def close(self) -> None:
