@@ -87,8 +87,7 @@ def write_viewer_bag(path, streams, has_trailer):
     rows = [("/device_0/sensor_0/option/Depth Units/value", 1, make("std_msgs/Float32", 0.0005))]
     for name, (camera, stream_T_reference, image) in streams.items():
         rig = replace(RIG.mono(), cameras=(camera,))
-        written = pose(stream_T_reference[:3, :3].T, stream_T_reference[:3, 3])
-        rows.append((f"/device_0/sensor_0/{name}/tf/0", 1, transform(written)))
+        rows.append((f"/device_0/sensor_0/{name}/tf/0", 1, transform(stream_T_reference)))
         for index, (topic, _, message) in enumerate(entries(frames_of(tiny_stream(2, rig)), rig)[1:]):
             message = replace(message, header=replace(message.header, frame_id="0"))
             if topic.endswith("camera_info"):

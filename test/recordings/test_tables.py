@@ -8,6 +8,7 @@ import pytest
 from plumb_vio.errors import InputError
 from plumb_vio.recordings import open_recording, plain_rows
 from plumb_vio.recordings.asl import read_imu
+from plumb_vio.recordings.imu_tables import read_imu_halves
 from plumb_vio.recordings.stamps import CAMERA_RATE, sorting_order
 from plumb_vio.recordings.tables import read_stamp_list
 from saved_forms import ANY_TEXT, TABLES
@@ -58,6 +59,12 @@ def test_a_bad_row_far_down_is_named(tmp_path, row, message):
     (tmp_path / "imu.csv").write_text(HEADING + "\n".join(lines) + "\n")
     with pytest.raises(InputError, match=f"line 11002: {message}"):
         read_imu(tmp_path / "imu.csv")
+
+
+def test_a_bad_first_row_of_a_narrow_table_is_not_taken_for_its_heading(tmp_path):
+    (tmp_path / "gyro.csv").write_text("time,z,y,x\n1.000,n/a,2,3\n1.005,1,2,3\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_imu_halves(tmp_path / "gyro.csv", tmp_path / "gyro.csv")
 
 
 @pytest.mark.parametrize("unit_ns", [1, 10**3, 10**6, 10**9])

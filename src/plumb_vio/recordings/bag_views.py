@@ -141,11 +141,6 @@ class _ViewerBag(Bag):
 
 
 def _transform(stream: str, topic: str, message: Any) -> Any:
-    """The Viewer writes stream_T_reference, but with the quaternion of the transposed rotation."""
-    q = message.rotation
-    rotation = SimpleNamespace(x=-q.x, y=-q.y, z=-q.z, w=q.w)
-    return SimpleNamespace(
-        header=SimpleNamespace(frame_id=stream),
-        child_frame_id=f"reference_{topic.rpartition('/')[2]}",
-        transform=SimpleNamespace(translation=message.translation, rotation=rotation),
-    )
+    """The Viewer writes stream_T_reference, where the reference is numbered at the end of the topic."""
+    reference = f"reference_{topic.rpartition('/')[2]}"
+    return SimpleNamespace(header=SimpleNamespace(frame_id=stream), child_frame_id=reference, transform=message)
