@@ -1,6 +1,6 @@
 """Increments, their buffer, dead reckoning, and odometry at the IMU's rate."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import gtsam
 import numpy as np
@@ -14,7 +14,7 @@ from plumb_vio.inertial.buffer import CAPACITY, IncrementBuffer
 from plumb_vio.inertial.odometry import ImuOdometry
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.inertial.propagation import propagate
-from plumb_vio.records import ImuSamples, State, Status
+from plumb_vio.records import ImuSamples, Increments, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.simulation.scenario import Scenario
 from plumb_vio.simulation.world import Simulation
@@ -133,3 +133,29 @@ def test_a_state_from_before_a_jump_of_the_clock_is_ignored(perfect):
     odometry.advance(increments_of(part(perfect.imu, slice(10))))
     odometry.correct(State(0, np.eye(4), *np.zeros((4, 3)), np.eye(15)))
     assert odometry.advance(replace(increments, **{name: value[9:] for name, value in vars(increments).items()})) == []
+
+
+def at_rest(count=200, gravity=GRAVITY):
+    return ImuSamples(np.arange(count) * 5_000_000, np.zeros((count, 3)), np.tile([0.0, 0.0, gravity], (count, 1)))
+
+
+def test_increments_are_trusted_less_over_a_gap_when_clipped_and_when_shaken():
+    def accel_noise(samples):
+        return increments_of(samples).noise[:, 1].max()
+
+    rest = at_rest()
+    shaken = replace(rest, accel=rest.accel + np.outer((-1) ** np.arange(200), [0.5, 0, 0]))
+    clipped = replace(rest, accel=np.tile([0.0, 0.0, 4 * GRAVITY], (200, 1)))
+    assert accel_noise(rest) == pytest.approx(RIG.imu.accel_density)
+    assert accel_noise(shaken) > 3 * accel_noise(rest)
+    assert accel_noise(part(rest, np.r_[:50, 150:200])) > 1.0
+    assert accel_noise(clipped) > 5.0
+
+
+def test_the_local_gravity_is_used():
+    odometry, increments = ImuOdometry(RIG.with_gravity(9.78)), increments_of(at_rest(gravity=9.78))
+    first = Increments(*(field[:2] for field in astuple(increments)))
+    odometry.advance(first)
+    odometry.correct(State(0, np.eye(4), *np.zeros((4, 3)), 1e-6 * np.eye(15)))
+    states = odometry.advance(Increments(*(field[2:] for field in astuple(increments))))
+    assert abs(states[-1].world_T_body[2, 3]) < 1e-6  # with 9.81 it would sink by 15 mm

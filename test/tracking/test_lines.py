@@ -238,3 +238,8 @@ def test_without_opencv_contrib_the_tracker_falls_back_and_says_so(monkeypatch):
     scene = Scene(detector="fld")
     assert "opencv-contrib-python" in scene.tracker.fault.message
     assert len(scene.step().ids) == 8
+
+
+def test_overexposed_edges_weigh_less():
+    exposed, overexposed = Scene(contrast=120.0), Scene(contrast=155.0)
+    assert np.median(overexposed.step().weights[:, 0]) < 0.5 * np.median(exposed.step().weights[:, 0])

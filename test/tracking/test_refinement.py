@@ -64,7 +64,7 @@ def test_far_corners_are_matched_on_either_side_of_infinity(clip, sign):
 def test_matches_off_the_epipolar_line_are_refused(clip):
     def with_a_part_lowered(_, frame):
         right = frame.right.copy()
-        right[150:330, 280:470] = frame.right[146:326, 280:470]
+        right[150:330, 280:470] = frame.right[147:327, 280:470]
         return {"right": right}
 
     def in_that_part(pixels):

@@ -24,6 +24,7 @@ from plumb_vio.tracking.second_view import SecondView, second_view_reader
 from plumb_vio.tracking.stereo_geometry import StereoGeometry
 
 SHIFT_TOLERANCE_S = 0.025
+ROLLING_SHUTTER_WIDENING = 3.0  # of the outlier test, which sees the pixels before they are compensated
 
 Preview = Callable[[Features], None]
 
@@ -59,7 +60,8 @@ class Tracker:
         self._shutter = RollingShutter(camera, readout_s) if readout_s else GlobalShutter()
         self._stereo = StereoGeometry(rig)
         self._second_view_of = second_view_reader(rig, settings.tracker, self._stereo)
-        self._points = PointTracker(rig, settings.tracker, mask)
+        outlier_px = settings.tracker.outlier_px * (ROLLING_SHUTTER_WIDENING if readout_s else 1.0)
+        self._points = PointTracker(rig, settings.tracker, mask, outlier_px)
         self._lines = LineTracker(rig, settings, line_mask) if settings.lines.enabled else None
         if self._lines and self._lines.fault:
             self.faults.report(0, self._lines.fault.code, self._lines.fault.message)

@@ -35,6 +35,7 @@ TEMPLATE_MAX_RESIDUAL = 0.2
 FAILING_SHARE = 0.5  # KLT has failed when it finds less than this share of the tracks
 _USUAL_TOP_LEVEL, _COARSEST_LEVEL = 2, 3
 LARGE_PARALLAX_PX = 6.0  # a frame
+_NEAR_EPIPOLE = 0.03  # rad, within which the flow says little of a depth
 _STEREO_ROUNDS = 4  # the search is repeated while the matches move the epipolar curves
 
 RotationFinder = Callable[[], Array | None]
@@ -49,10 +50,10 @@ class PointObservations(NamedTuple):
 
 
 class PointTracker:
-    def __init__(self, rig: Rig, settings: TrackerSettings, mask: Array) -> None:
+    def __init__(self, rig: Rig, settings: TrackerSettings, mask: Array, outlier_px: float) -> None:
         self.effort = 1.0  # the share of `max_points` up to which corners are added
         self._settings = settings
-        self._tolerance = settings.outlier_px / rig.cameras[0].focal_px
+        self._tolerance = outlier_px / rig.cameras[0].focal_px
         self._camera = rig.cameras[0]
         self._refined_camera = self._camera  # for prediction and the outlier test, never for the rays that are reported
         self._right_lens = rig.cameras[-1].lens
@@ -96,16 +97,12 @@ class PointTracker:
             found[~found] = klt(better, _USUAL_TOP_LEVEL, slots[~found])
             new_R_old = better
         tracks.zooms[slots] = 1.0
-        if self._has_large_parallax(slots[found]):
+        if _are_large(np.abs(tracks.parallax_px[slots[found]]).max(axis=1)):
             self._search_along_epipolar_curves(old, new, new_R_old, before, found)
         after = self.pixels
         found &= self._are_unmasked(after)
         self._slots = slots[found]
         return np.stack((before[found], after[found]), axis=1)
-
-    def _has_large_parallax(self, slots: Array) -> bool:
-        large = int(np.count_nonzero(np.abs(self._tracks.parallax_px[slots]) > LARGE_PARALLAX_PX))
-        return len(slots) >= outliers.MIN_TRACKS and large > 0.25 * len(slots)
 
     def _search_along_epipolar_curves(
         self, old: Pyramid, new: Pyramid, guess: Array, before: Array, found: Array
@@ -118,6 +115,8 @@ class PointTracker:
         new_rays = camera.rays(self.pixels)
         pairs = bearings_of(np.nan_to_num(np.stack((old_rays[found], new_rays[found]))))
         new_R_old, direction, _, parallaxes = fit_relative_pose(pairs, guess, self._tolerance)
+        if not _are_large(parallaxes * camera.focal_px):  # the prediction of the rotation was off, and no more
+            return
         new_T_old = pose(new_R_old, direction)
         travels_m = (temporal.inverse_depths(new_T_old, old_rays, new_rays) / tracks.inverse_depths[slots])[found]
         travels_m = np.sort(travels_m[(travels_m > 0.0) & (parallaxes * camera.focal_px > LARGE_PARALLAX_PX)])
@@ -125,6 +124,8 @@ class PointTracker:
         found[~found] = temporal.search_points(old, new, camera.lens, new_T_old, travel_m, slots[~found], tracks)
         # The share of its depth by which each point has come nearer. At a steady speed it comes as far again.
         approach = -direction[2] * temporal.inverse_depths(new_T_old, old_rays, camera.rays(self.pixels))
+        from_epipole = ((direction[:2] - old_rays * direction[2]) ** 2).sum(axis=1)
+        approach *= from_epipole / (from_epipole + _NEAR_EPIPOLE**2)
         approach = np.nan_to_num(approach).clip(-0.25, 0.25)
         tracks.inverse_depths[slots] /= 1.0 - approach
         tracks.zooms[slots] = (1.0 - approach) / (1.0 - 2.0 * approach)
@@ -211,6 +212,11 @@ class PointTracker:
     def _need_new_templates(self, slots: Array) -> Array:
         is_stretched = np.log(affine.stretches(self._tracks.warps[slots])) > TEMPLATE_MAX_LOG_STRETCH
         return is_stretched | (self._tracks.fits[slots, RESIDUAL] > TEMPLATE_MAX_RESIDUAL)
+
+
+def _are_large(parallaxes_px: Array) -> bool:
+    large = int(np.count_nonzero(parallaxes_px > LARGE_PARALLAX_PX))
+    return len(parallaxes_px) >= outliers.MIN_TRACKS and large > 0.25 * len(parallaxes_px)
 
 
 @kernel
