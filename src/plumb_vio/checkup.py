@@ -23,7 +23,8 @@ class Checkup:
         self.calibration_origins: Mapping[str, str] = {}  # see Calibration.origins_for
         self.not_used: Sequence[str] = ()
         self._rig = rig
-        self._preintegrator, self._tracker = Preintegrator(rig, settings), Tracker(rig, settings)
+        self._preintegrator = Preintegrator(rig, settings)
+        self._tracker = Tracker(rig, settings)
         self._waiting = FrameQueue()
         self._faults: dict[str, Fault] = {}
         self._frames_ns: list[int] = []
@@ -66,7 +67,9 @@ class Checkup:
 
     def describe(self) -> list[str]:
         """What was examined, a line for each sensor."""
-        rig, camera, frames = self._rig, self._rig.cameras[0], max(len(self._frames_ns), 1)
+        rig = self._rig
+        camera = self._rig.cameras[0]
+        frames = max(len(self._frames_ns), 1)
         apart = f", {np.linalg.norm(rig.right_T_left[:3, 3]) * 100:.1f} cm apart" if rig.is_stereo else ""
         paired = f", {self.pairs / frames:.0%} with a right image" if rig.is_stereo else ""
         imu = f"{_rate(self._samples_ns)}; time shift {rig.time_shift_s:g} s" if rig.has_imu else "none"

@@ -62,7 +62,7 @@ def test_a_bad_row_far_down_is_named(tmp_path, row, message):
 
 
 def test_a_bad_first_row_of_a_narrow_table_is_not_taken_for_its_heading(tmp_path):
-    (tmp_path / "gyro.csv").write_text("time,z,y,x\n1.000,n/a,2,3\n1.005,1,2,3\n")
+    (tmp_path / "gyro.csv").write_text("time,z,y,x\nn/a,1,2,3\n1.005,1,2,3\n")
     with pytest.raises(InputError, match="line 2"):
         read_imu_halves(tmp_path / "gyro.csv", tmp_path / "gyro.csv")
 

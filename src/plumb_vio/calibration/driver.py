@@ -10,6 +10,7 @@ import numpy as np
 
 from plumb_vio.calibration.camera import Camera
 from plumb_vio.calibration.fields import Fields
+from plumb_vio.calibration.formats.camera_info import pinhole_of
 from plumb_vio.calibration.partial import Calibration, rectified_right_T_left
 from plumb_vio.calibration.presets import D435I, D435I_BODY_T_COLOUR
 from plumb_vio.geometry.quaternions import rotation_of
@@ -39,16 +40,16 @@ def calibration_from_driver(
         return calibration
     transforms = list(transforms)
     frames = list(image_frames) or [info.header.frame_id for info in infos]
-    turns = [_rectification(info) for info in infos]  # rectified_T_raw
+    rectifications = [_rectification(info) for info in infos]  # rectified_T_raw
     body_T_left = look_up(transforms, imu_frame, frames[0]) if imu_frame != frames[0] else None
     if body_T_left is not None and rectified:
-        body_T_left = body_T_left @ turns[0].T
+        body_T_left = body_T_left @ rectifications[0].T
     right_T_left = None
     if len(infos) > 1:
-        projection = _matrix(infos[1], "p")
-        if projection[0] and projection[3]:
-            right_T_left = rectified_right_T_left(-projection[3] / projection[0])
-            right_T_left = right_T_left if rectified else turns[1].T @ right_T_left @ turns[0]
+        fx, _, _, minus_fx_baseline = _matrix(infos[1], "p").reshape(3, 4)[0]
+        if fx and minus_fx_baseline:
+            right_T_left = rectified_right_T_left(-minus_fx_baseline / fx)
+            right_T_left = right_T_left if rectified else rectifications[1].T @ right_T_left @ rectifications[0]
         else:
             right_T_left = look_up(transforms, frames[1], frames[0])
     cameras = tuple(camera_of(info, rectified) for info in infos)
@@ -61,11 +62,13 @@ def look_up(transforms: Iterable[Any], target: str, source: str) -> Array | None
     """target_T_source through any chain of TransformStamped messages, or None where there is none."""
     links: dict[str, list[tuple[str, Array]]] = {}
     for stamped in transforms:
-        t, q = stamped.transform.translation, stamped.transform.rotation
+        t = stamped.transform.translation
+        q = stamped.transform.rotation
         numbers = np.array([t.x, t.y, t.z, q.x, q.y, q.z, q.w])
         if not (np.abs(numbers) < 1e6).all() or np.linalg.norm(numbers[3:]) < 0.5:
             continue
-        parent, child = stamped.header.frame_id.lstrip("/"), stamped.child_frame_id.lstrip("/")
+        parent = stamped.header.frame_id.lstrip("/")
+        child = stamped.child_frame_id.lstrip("/")
         parent_T_child = pose(rotation_of(numbers[3:]), numbers[:3])
         links.setdefault(parent, []).append((child, parent_T_child))
         links.setdefault(child, []).append((parent, np.linalg.inv(parent_T_child)))
@@ -95,12 +98,12 @@ def _rectification(info: Any) -> Array:
 
 def camera_of(info: Any, rectified: bool) -> Camera:
     rectified = rectified and bool(_matrix(info, "p").any())
-    intrinsics = _matrix(info, "p")[[0, 5, 2, 6]] if rectified else _matrix(info, "k")[[0, 4, 2, 5]]
+    intrinsics = pinhole_of(_matrix(info, "p" if rectified else "k").reshape(3, -1))
     coefficients = _matrix(info, "d")
     is_ideal = rectified or not (coefficients.any() or info.distortion_model.lower().startswith(("equi", "kannala")))
     values = {
         "resolution": [info.width, info.height],
-        "intrinsics": intrinsics.tolist(),
+        "intrinsics": intrinsics,
         "distortion_model": "none" if is_ideal else info.distortion_model,
         "D": coefficients.tolist(),
     }

@@ -50,7 +50,8 @@ def _tracked_pairs(greys: Iterable[Array]) -> Iterator[_Pair]:
             ahead, is_ahead, _ = cv2.calcOpticalFlowPyrLK(before, image, now, now.copy())
             back, is_back, _ = cv2.calcOpticalFlowPyrLK(image, before, ahead, now.copy())
             is_kept = np.logical_and(is_ahead, is_back).ravel() & (np.linalg.norm(back - now, axis=1) < 0.5)
-            first, now = first[is_kept], ahead[is_kept]
+            first = first[is_kept]
+            now = ahead[is_kept]
         flow_px = np.median(np.linalg.norm(now - first, axis=1)) if len(now) else 0.0
         if flow_px > _PAIR_FLOW_PX or len(now) <= found / 2:
             if len(now) >= _FEWEST_TRACKS and flow_px > _PAIR_FLOW_PX / 4:
@@ -95,7 +96,8 @@ def _errors_by_focal(pair: _Pair) -> Array:
 
 def _sampson_errors(motion: Array, first: Array, second: Array, sigma: float) -> Array:
     """`motion` is a rotation vector and a direction of travel. One more residual keeps that of unit length."""
-    turn, direction = motion[:3], motion[3:]
+    turn = motion[:3]
+    direction = motion[3:]
     x, y, z = direction
     essential = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]]) @ cv2.Rodrigues(turn)[0]
     lines_in_second = first @ essential.T

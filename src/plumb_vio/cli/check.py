@@ -9,7 +9,8 @@ from plumb_vio.cli import options
 from plumb_vio.errors import InputError, fault_of
 from plumb_vio.settings import Settings
 
-RECORDED_S, LIVE_S = 60.0, 10.0
+RECORDED_S = 60.0
+LIVE_S = 10.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -27,12 +27,14 @@ def main(args: argparse.Namespace) -> None:
         paths = [path for name in ("trajectory.tum", "odometry.tum") if (path := args.run / name).exists()]
     if not paths:
         raise InputError(f"{args.run} has no trajectory.tum or odometry.tum. Give the --out folder of a run.")
-    truth, estimates = read_truth(args.truth), {path: read_trajectory(path) for path in paths}
-    summary, notes = _summary_beside(paths[0]), []
+    truth = read_truth(args.truth)
+    estimates = {path: read_trajectory(path) for path in paths}
+    summary = _summary_beside(paths[0])
+    notes = []
     is_metric = summary.values.get("metric") is not False
     if summary.values.get("imu") is False and (imu_T_camera := _imu_T_camera(summary, args.truth)) is not None:
         moved = truth.of_part(imu_T_camera)
-        if not _turns_far_more_alike(estimates[paths[0]], truth, moved):
+        if not _rotations_agree_far_better(estimates[paths[0]], truth, moved):
             truth = moved
             notes.append("The run had no IMU, so its poses are the left camera's. The truth was moved there.")
     if args.run.is_dir() and (args.run / (FAILED + SUMMARY)).is_file():
@@ -48,7 +50,8 @@ def main(args: argparse.Namespace) -> None:
 
 def _summary_beside(trajectory: Path) -> Fields:
     """What the run that wrote this file says of itself. Of any other file, nothing is known."""
-    path, summary = trajectory.with_name("summary.json"), None
+    path = trajectory.with_name("summary.json")
+    summary = None
     if trajectory.name in ("trajectory.tum", "odometry.tum") and path.exists():
         try:
             summary = json.loads(read_text(path, MAX_YAML_BYTES))
@@ -67,8 +70,8 @@ def _imu_T_camera(summary: Fields, truth: Path) -> Array | None:
         return None
 
 
-def _turns_far_more_alike(estimate: Trajectory, truth: Trajectory, other: Trajectory) -> bool:
-    """A file of poses does not say whose they are. If they are the camera's already, the turns show it."""
+def _rotations_agree_far_better(estimate: Trajectory, truth: Trajectory, other: Trajectory) -> bool:
+    """A file of poses does not say whose they are. If they are the camera's already, the rotations show it."""
     return score_trajectory(estimate, truth).rpe_deg < 0.5 * score_trajectory(estimate, other).rpe_deg
 
 

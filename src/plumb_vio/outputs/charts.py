@@ -7,8 +7,11 @@ import numpy as np
 
 from plumb_vio.records import Array
 
-_WIDTH, _HEIGHT = 520, 340
-_LEFT, _BOTTOM, _MARGIN = 56, 44, 10
+_WIDTH = 520
+_HEIGHT = 340
+_LEFT = 56
+_BOTTOM = 44
+_MARGIN = 10
 _MAX_POINTS = 3000
 
 
@@ -19,14 +22,16 @@ def line_chart(curves: Mapping[str, Array], x_label: str, y_label: str, same_sca
     if not len(everything):
         return '<p class="quiet">There are no poses.</p>'
     size = np.array([_WIDTH - _LEFT - _MARGIN, _HEIGHT - _BOTTOM - _MARGIN])
-    low, high = everything.min(axis=0), everything.max(axis=0)
+    low = everything.min(axis=0)
+    high = everything.max(axis=0)
     if same_scale:
         span = size * (np.maximum(1.1 * (high - low), 0.01) / size).max()
         low = (low + high - span) / 2
     else:
         low[1] = min(low[1], 0.0)
         span = np.maximum((high - low) * (1.0, 1.05), 1e-3)
-    origin, scale = np.array([_LEFT, _HEIGHT - _BOTTOM]), size / span * (1, -1)
+    origin = np.array([_LEFT, _HEIGHT - _BOTTOM])
+    scale = size / span * (1, -1)
     parts = []
     for tick in _ticks(low[0], span[0]):
         x = origin[0] + (tick - low[0]) * scale[0]

@@ -117,10 +117,12 @@ def read_bag_truth(bag: Bag) -> Trajectory | None:
     ]
     if not topics:
         return None
-    stamps_ns, rows = [], []
+    stamps_ns = []
+    rows = []
     for _, _, message in bag.messages([min(topics)]):
         pose = getattr(message.pose, "pose", message.pose)
-        p, q = pose.position, pose.orientation
+        p = pose.position
+        q = pose.orientation
         stamps_ns.append(stamp_of(message))
         rows.append((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
     return Trajectory.from_rows(np.array(stamps_ns, dtype=np.int64), np.array(rows).reshape(-1, 7))
@@ -185,8 +187,10 @@ class _Reader:
         sorter.check_end()
 
     def _check_clocks(self, firsts: dict[str, tuple[int, Any]]) -> None:
-        left, imu = self._topics.images[0], self._topics.imu
-        (image_recorded_ns, image), (imu_recorded_ns, sample) = firsts[left], firsts[imu]
+        left = self._topics.images[0]
+        imu = self._topics.imu
+        image_recorded_ns, image = firsts[left]
+        imu_recorded_ns, sample = firsts[imu]
         apart_ns = stamp_of(image) + self._shift_ns - stamp_of(sample)
         if abs(apart_ns) <= _LATENESS_NS:
             return
@@ -194,7 +198,8 @@ class _Reader:
         unexplained_ns = apart_ns - (image_recorded_ns - imu_recorded_ns)
         if abs(unexplained_ns) > _LATENESS_NS:
             raise recording.clocks_differ(self._bag.path, unexplained_ns)
-        earlier, both_ns = imu if apart_ns > 0 else left, max(image_recorded_ns, imu_recorded_ns)
+        earlier = imu if apart_ns > 0 else left
+        both_ns = max(image_recorded_ns, imu_recorded_ns)
         if next(self._bag.messages([earlier], both_ns), None) is None:
             raise recording.clocks_differ(self._bag.path, apart_ns)
 
@@ -208,7 +213,8 @@ class _Reader:
         stamp_ns = stamp_of(message)
         origin = f"{topic} in {self._bag.path}"
         if topic == self._topics.imu:
-            w, a = message.angular_velocity, message.linear_acceleration
+            w = message.angular_velocity
+            a = message.linear_acceleration
             sorter.add_sample(stamp_ns, (w.x, w.y, w.z, a.x, a.y, a.z))
         elif topic == self._topics.depth:
             move = self._registration

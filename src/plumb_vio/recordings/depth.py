@@ -47,7 +47,8 @@ def to_depth(image: Array, camera: Camera, origin: object, unit_m: float = 0.0) 
     if (width, height) != (camera.width, camera.height):
         shrunk = height / camera.height
         to_source = np.array([[shrunk, 0.0, shrunk / 2 - 0.5], [0.0, shrunk, shrunk / 2 - 0.5]])
-        size, flags = (camera.width, camera.height), cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+        size = (camera.width, camera.height)
+        flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
         image = cv2.warpAffine(image, to_source, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
     if image.dtype == np.uint16:
         return image * np.float32(unit_m or MILLIMETRE_M)
@@ -87,7 +88,8 @@ def millimetres(depth: Array) -> Array:
 
 
 def _from_compressed(message: Any, origin: object) -> Array:
-    data, form = bytes(message.data), message.format.lower()
+    data = bytes(message.data)
+    form = message.format.lower()
     if "compresseddepth" not in form:
         return decoded(data, origin)
     if "rvl" in form:

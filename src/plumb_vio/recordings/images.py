@@ -99,7 +99,9 @@ def image_of(message: Any) -> Array:
     """The pixels of an Image or CompressedImage message, for `EightBits`."""
     if hasattr(message, "format"):
         return decoded(message.data, "A compressed image")
-    encoding, width, height = message.encoding, message.width, message.height
+    encoding = message.encoding
+    width = message.width
+    height = message.height
     if encoding.lower() not in _ENCODINGS:
         raise InputError(f"The image encoding {encoding[:40]!r} is not supported. Use mono8, mono16, bgr8 or rgb8.")
     size, channels, conversion = _ENCODINGS[encoding.lower()]
@@ -112,8 +114,11 @@ def image_of(message: Any) -> Array:
 
 def unpacked(message: Any, kind: str, channels: int) -> Array:
     """An Image message's (height, width, channels) numbers of this NumPy kind, in this machine's byte order."""
-    height, width, dtype = message.height, message.width, np.dtype((">" if message.is_bigendian else "<") + kind)
-    buffer, row_bytes = np.frombuffer(message.data, np.uint8), width * channels * dtype.itemsize
+    height = message.height
+    width = message.width
+    dtype = np.dtype((">" if message.is_bigendian else "<") + kind)
+    buffer = np.frombuffer(message.data, np.uint8)
+    row_bytes = width * channels * dtype.itemsize
     step = message.step or row_bytes
     if min(width, height) < 2 or step < row_bytes or len(buffer) < step * height:
         raise InputError(f"A {width}x{height} image has {len(buffer)} bytes in rows of {step}. Check its driver.")

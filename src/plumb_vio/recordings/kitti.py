@@ -81,7 +81,8 @@ def _cameras(root: Source) -> tuple[ImageFiles, ImageFiles | None, ImageFacts]:
     left_folder, right_folder = (root / f"{prefix}{number}" for number in (first, first + 1))
     if _is_raw(root):
         stamps = _dated_stamps(left_folder / "timestamps.txt")
-        left_folder, right_folder = left_folder / "data", right_folder / "data"
+        left_folder = left_folder / "data"
+        right_folder = right_folder / "data"
     else:
         stamps = read_stamp_list(root / "times.txt", CAMERA_RATE)
     names = image_names(left_folder)

@@ -68,7 +68,8 @@ def open_loose_files(path: Source, name: str, selection: Selection) -> Recording
     files = _Files(path)
     imu = files.imu() if selection.use_imu else None
     left, has_real_stamps = files.left(imu)
-    right_folder, depth_folder = files.right_folder(), files.depth_folder()
+    right_folder = files.right_folder()
+    depth_folder = files.depth_folder()
     cameras = selection.cameras_of(path, right_folder is not None, depth_folder is not None)
     facts = ImageFacts(lambda: image_size(left))
     calibration = folder_calibration(selection, lambda: files.calibration(facts), imu is not None, facts)

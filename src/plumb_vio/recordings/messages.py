@@ -61,7 +61,10 @@ def images_of(frame: Frame, rig: Rig) -> tuple[Array, Array | None, Array | None
 
 class Messages:
     def __init__(self, rig: Rig, layout: Layout, ros1: bool, compressed: bool = False) -> None:
-        self._rig, self._layout, self._ros1, self._compressed = rig, layout, ros1, compressed
+        self._rig = rig
+        self._layout = layout
+        self._ros1 = ros1
+        self._compressed = compressed
         self._types = message_types(ros1).types
 
     def of(self, stream: Iterable[ImuSamples | Frame], truth: Trajectory | None = None) -> Iterator[Entry]:
@@ -80,11 +83,13 @@ class Messages:
                 yield entry
 
     def _samples(self, samples: ImuSamples) -> Iterator[Entry]:
-        unknown, absent = np.zeros(9), np.r_[-1.0, np.zeros(8)]
+        unknown = np.zeros(9)
+        absent = np.r_[-1.0, np.zeros(8)]
         identity = self._geometry("Quaternion", (0.0, 0.0, 0.0, 1.0))
         for stamp_ns, gyro, accel in zip(samples.stamps_ns.tolist(), samples.gyro, samples.accel, strict=True):
             header = self._header(stamp_ns, self._layout.imu_frame)
-            w, a = self._geometry("Vector3", gyro), self._geometry("Vector3", accel)
+            w = self._geometry("Vector3", gyro)
+            a = self._geometry("Vector3", accel)
             yield (
                 self._layout.topics.imu,
                 stamp_ns,
@@ -93,7 +98,8 @@ class Messages:
 
     def _frame(self, frame: Frame) -> Iterator[Entry]:
         recorded_ns = frame.stamp_ns + round(self._rig.time_shift_s * 1e9)
-        names, frames = self._layout.topics, self._layout.image_frames
+        names = self._layout.topics
+        frames = self._layout.image_frames
         *views, depth = images_of(frame, self._rig)
         for index, image in enumerate(views):
             if image is not None:
@@ -110,12 +116,14 @@ class Messages:
         if self._compressed:
             fields = header, f"{encoding}; png compressed ", cv2.imencode(".png", image)[1].ravel()
             return f"{topic}/compressed", recorded_ns, self._make(topics.COMPRESSED_IMAGE, *fields)
-        (height, width), data = image.shape[:2], image.ravel().view(np.uint8)
+        height, width = image.shape[:2]
+        data = image.ravel().view(np.uint8)
         message = self._make(topics.IMAGE, header, height, width, encoding, 0, len(data) // height, data)
         return topic, recorded_ns, message
 
     def _info(self, index: int, stamp_ns: int) -> Any:
-        camera, rectified = self._rig.cameras[index], self._layout.topics.is_rectified
+        camera = self._rig.cameras[index]
+        rectified = self._layout.topics.is_rectified
         fx, fy, cx, cy = camera.intrinsics
         k = np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
         p = np.c_[k, [fx * self._rig.right_T_left[0, 3] if index and rectified else 0.0, 0.0, 0.0]]
@@ -139,7 +147,8 @@ class Messages:
 
     def _truth(self, truth: Trajectory) -> Iterator[Entry]:
         for stamp_ns, row in zip(truth.stamps_ns.tolist(), truth.rows(), strict=True):
-            header, pose = self._header(stamp_ns, "world"), self._placement("Pose", "Point", row)
+            header = self._header(stamp_ns, "world")
+            pose = self._placement("Pose", "Point", row)
             yield "/ground_truth", stamp_ns, self._make("geometry_msgs/msg/PoseStamped", header, pose)
 
     def _placement(self, kind: str, position_kind: str, row: Array) -> Any:

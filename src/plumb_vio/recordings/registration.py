@@ -10,7 +10,9 @@ from plumb_vio.records import Array
 
 class Registration:
     def __init__(self, source: Camera, target: Camera, target_T_source: Array) -> None:
-        self.source, self._target, self._target_T_source = source, target, np.ascontiguousarray(target_T_source)
+        self.source = source
+        self._target = target
+        self._target_T_source = np.ascontiguousarray(target_T_source)
         pixels = np.mgrid[: source.height, : source.width][::-1].reshape(2, -1).T
         self._rays = source.rays(pixels)
         corners = target.rays(np.array([[0, 0], [target.width, 0], [0, target.height], [target.width, target.height]]))

@@ -261,7 +261,7 @@ def _is_data(line: str, columns: int) -> bool:
     """Unlike a title or a heading, a row of data has a long stamp, an image's name, or mostly numbers."""
     words = [word for word in re.split(r"""[\s,;|"']+""", line) if word]
     numbers = [word for word in words if _NUMBER.fullmatch(word)]
-    is_mostly_numbers = len(numbers) >= max(columns, len(words) / 2, 1) and words[0] == numbers[0]
+    is_mostly_numbers = len(numbers) >= max(columns, len(words) / 2, 1) and (columns > 1 or words[0] == numbers[0])
     is_short_row = is_mostly_numbers and not re.search(r"\d-\d", line)  # a date begins a title
     has_image = bool(numbers and IMAGE_NAME.search(line))
     return len(numbers) >= 5 or is_short_row or has_image or bool(_LONG_STAMP.search(line))

@@ -72,7 +72,8 @@ class Topics:
 
     def of(self, rig: Rig) -> "Topics":
         """Those that this rig uses."""
-        imu, depth = self.imu if rig.has_imu else "", self.depth if rig.has_depth else ""
+        imu = self.imu if rig.has_imu else ""
+        depth = self.depth if rig.has_depth else ""
         return Topics(self.images[: len(rig.cameras)], imu, depth)
 
 
@@ -109,7 +110,8 @@ def find_topics(
     streams = image_streams(types)
     imus = sorted(topic for topic, kind in types.items() if kind == IMU)
     for key in ("left", "right", "depth", "imu") if use_imu else ("left", "right", "depth"):
-        topic, usable = getattr(chosen, key), imus if key == "imu" else sorted(streams)
+        topic = getattr(chosen, key)
+        usable = imus if key == "imu" else sorted(streams)
         if topic and raw_topic(topic) not in usable:
             raise InputError(f"{origin} has no {topic}. Set topics.{key} to one that it has: {_listed(usable)}.")
     wanted = (chosen.left, chosen.right or _right_of(chosen.left)) if chosen.left else named.image_topics or ()
@@ -194,7 +196,8 @@ def _find_views(streams: list[str], cameras: str | None, origin: object, every_t
 
 def _find_depth(streams: list[str], images: list[str]) -> str:
     """Beside a pair, only depth that by its name is the left camera's. A lone camera takes any that may be its own."""
-    left, depths = images[0], [name for name in streams if _DEPTH.match(name) and name not in images]
+    left = images[0]
+    depths = [name for name in streams if _DEPTH.match(name) and name not in images]
     if "/infra1/" in left:
         found = [name for name in depths if _DEPTH_OF_INFRA1.search(name)]
     elif len(images) > 1:

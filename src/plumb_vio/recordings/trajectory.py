@@ -13,6 +13,8 @@ from plumb_vio.recordings.tables import read_table
 from plumb_vio.records import Array
 
 _HEADINGS = [rf"(p[a-z_.]*?|t_?)?{axis}\b" for axis in "xyz"] + [rf"q[a-z_.]*?{axis}\b" for axis in "xyzw"]
+_FROM_W_FIRST = [0, 1, 2, 4, 5, 6, 3]  # orders x y z qw qx qy qz as x y z qx qy qz qw
+TO_W_FIRST = [0, 1, 2, 6, 3, 4, 5]
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def read_trajectory(source: Source) -> Trajectory:
         raise table.cut_off
     rows = table.numbers
     w_is_last = table.in_seconds or table.by_name
-    trajectory = Trajectory.from_rows(table.stamps_ns, rows if w_is_last else rows[:, [0, 1, 2, 4, 5, 6, 3]])
+    trajectory = Trajectory.from_rows(table.stamps_ns, rows if w_is_last else rows[:, _FROM_W_FIRST])
     if len(trajectory.stamps_ns) < len(rows) / 2:
         raise InputError(f"{source} holds no poses. Each row needs a stamp, a position and a unit quaternion.")
     return trajectory

@@ -17,7 +17,7 @@ from plumb_vio.files import staged
 from plumb_vio.recordings.asl import TRUTH_FOLDERS
 from plumb_vio.recordings.bagfile import message_types
 from plumb_vio.recordings.messages import Entry, Messages, images_of, layout_for
-from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.recordings.trajectory import TO_W_FIRST, Trajectory
 from plumb_vio.records import Array, Frame, ImuSamples
 
 _IMU_HEADER = ",".join([f"w_RS_S_{axis} [rad s^-1]" for axis in "xyz"] + [f"a_RS_S_{axis} [m s^-2]" for axis in "xyz"])
@@ -44,7 +44,7 @@ def write_asl(folder: Path, rig: Rig, stream: Iterable[ImuSamples | Frame], trut
             elif rig.has_imu:
                 tables["imu0"] += _rows(item.stamps_ns, np.hstack([item.gyro, item.accel]))
         if truth is not None:
-            tables[TRUTH_FOLDERS[0]] = [_TRUTH_HEADER, *_rows(truth.stamps_ns, truth.rows()[:, [0, 1, 2, 6, 3, 4, 5]])]
+            tables[TRUTH_FOLDERS[0]] = [_TRUTH_HEADER, *_rows(truth.stamps_ns, truth.rows()[:, TO_W_FIRST])]
         for name, lines in tables.items():
             (root / name).mkdir(exist_ok=True)
             (root / name / "data.csv").write_text("#timestamp [ns]," + "\n".join(lines) + "\n")

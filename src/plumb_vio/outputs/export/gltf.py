@@ -10,9 +10,13 @@ from plumb_vio import __version__
 from plumb_vio.outputs.export.saved_run import SavedRun
 from plumb_vio.records import Array
 
-_POINTS, _LINES, _TRIANGLES = 0, 1, 4
-_FLOAT, _UNSIGNED_INT = 5126, 5125
-_VERTEX_BUFFER, _INDEX_BUFFER = 34962, 34963
+_POINTS = 0
+_LINES = 1
+_TRIANGLES = 4
+_FLOAT = 5126
+_UNSIGNED_INT = 5125
+_VERTEX_BUFFER = 34962
+_INDEX_BUFFER = 34963
 _Z_UP_TO_Y_UP = [-(0.5**0.5), 0.0, 0.0, 0.5**0.5]  # a quaternion; glTF has y up
 _PATH_COLOUR = (230, 60, 40)
 

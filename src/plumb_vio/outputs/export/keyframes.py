@@ -39,7 +39,8 @@ def write_keyframes(run: SavedRun, folder: Path, most_images: int) -> Keyframes:
     points = cloud.vertices[::step].astype(np.float64)
     colours = cloud.colours[::step].copy()
     nearest_m = np.full(len(points), np.inf)
-    names, poses = [], []
+    names = []
+    poses = []
     (folder / IMAGES).mkdir()
     for frame, world_T_camera in _sharpest(run, _stretches(run, most_images)):
         image = frame.left if frame.colour is None else frame.colour

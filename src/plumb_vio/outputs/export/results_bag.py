@@ -12,7 +12,9 @@ from plumb_vio.recordings.bagfile import message_types
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array
 
-_MAP, _BODY, _CAMERA = "map", "body", "camera"
+_MAP = "map"
+_BODY = "body"
+_CAMERA = "camera"
 _MOST_PATH_POSES = 5000
 _MOST_TRIANGLES = 100_000
 _TRIANGLE_LIST = 11  # of visualization_msgs/Marker
