@@ -79,9 +79,10 @@ def undistorted_twice(given: Input) -> Input:
         maps.append(camera.pixels(pinhole.rays(_pixels(camera))).reshape(camera.height, -1, 2).astype(np.float32))
 
     def undistorted(frame: Frame) -> Frame:
-        images = [image for image in (frame.left, frame.right) if image is not None]
-        pairs = zip(images, maps, strict=False)
-        return _with_images(frame, *(cv2.remap(image, *cv2.split(map_), cv2.INTER_CUBIC) for image, map_ in pairs))
+        images = []
+        for image, source in zip((frame.left, frame.right), maps, strict=False):
+            images.append(None if image is None else cv2.remap(image, source[..., 0], source[..., 1], cv2.INTER_CUBIC))
+        return _with_images(frame, *images)
 
     return given.with_frames(undistorted)
 

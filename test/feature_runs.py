@@ -7,6 +7,7 @@ import numpy as np
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.recordings.trajectory import Trajectory
+from plumb_vio.records import WheelSamples
 from plumb_vio.settings.loading import load_settings
 from plumb_vio.simulation.features import FeatureStream, TrackModel
 from plumb_vio.simulation.scenario import Scenario
@@ -33,6 +34,7 @@ class Run:
     states: list = field(default_factory=list)
     keyframes: list = field(default_factory=list)
     codes: set = field(default_factory=set)
+    messages: list = field(default_factory=list)
 
     @property
     def window(self):
@@ -64,7 +66,7 @@ class Run:
         return np.sqrt([state.covariance.diagonal()[3:6] for state in self.states])
 
 
-def run(simulated, *overrides, rig=None, spoil=None, after=None):
+def run(simulated, *overrides, rig=None, spoil=None, after=None, wheels=None):
     """`spoil(time, samples, features)` may change the input; `after(time, run)` is called on each frame."""
     simulation, stream = simulated
     rig, settings = rig or simulation.rig, load_settings(None, list(overrides))
@@ -74,15 +76,23 @@ def run(simulated, *overrides, rig=None, spoil=None, after=None):
         time_s = (features.stamp_ns - simulation.frame_stamps_ns[0]) * 1e-9
         inputs.append((time_s, *(spoil(time_s, samples, features) if spoil else (samples, features))))
     fed = 0
+    last_ns = 0
     for index, (time_s, _, features) in enumerate(inputs):
         while fed <= index or (fed < len(inputs) and not result.smoother.ready(features.stamp_ns)):
             if rig.has_imu:
                 result.smoother.add_increments(preintegrator.add(inputs[fed][1]))
             fed += 1
+        if wheels is not None:
+            due = (wheels.stamps_ns > last_ns) & (wheels.stamps_ns <= features.stamp_ns)
+            parts = wheels.stamps_ns[due], wheels.speeds[due], wheels.yaw_rates[due]
+            result.smoother.add_wheels(WheelSamples(*parts, wheels.body_T_base))
+            last_ns = features.stamp_ns
         state, keyframe = result.smoother.update(features)
         result.states += [state] if state else []
         result.keyframes += [keyframe] if keyframe else []
-        result.codes |= {fault.code for stage in (preintegrator, result.smoother) for fault in stage.faults.drain()}
+        faults = preintegrator.faults.drain() + result.smoother.faults.drain()
+        result.codes |= {fault.code for fault in faults}
+        result.messages += [fault.message for fault in faults]
         if after:
             after(time_s, result)
     return result

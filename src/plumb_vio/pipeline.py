@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plumb_vio.calibration.intrinsics import refined_rig
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.alignment import with_warped_depth
 from plumb_vio.errors import Fault
@@ -26,7 +27,7 @@ from plumb_vio.inertial.order import FrameQueue
 from plumb_vio.inertial.preintegrator import Preintegrator
 from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.mapping.loop_closer import LoopCloser
-from plumb_vio.records import Correction, Features, Frame, ImuSamples, Keyframe, State
+from plumb_vio.records import Correction, Features, Frame, ImuSamples, Keyframe, State, WheelSamples
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.factors.user import MakeFactor
 from plumb_vio.smoothing.smoother import Smoother
@@ -58,10 +59,12 @@ class Pipeline:
         self._has_imu = rig.has_imu
         self._waiting = FrameQueue()
 
-    def add(self, message: ImuSamples | Frame) -> list[Step]:
+    def add(self, message: ImuSamples | WheelSamples | Frame) -> list[Step]:
         """Take the sensors' next message, and process every frame that the IMU has caught up with."""
         if isinstance(message, Frame):
             self._waiting.append(message)
+        elif isinstance(message, WheelSamples):
+            self.smoother.add_wheels(message)
         elif self._has_imu:
             with self._timed("preintegrator"):
                 increments = self.preintegrator.add(message)
@@ -98,7 +101,7 @@ class Pipeline:
             state, keyframe = self.smoother.update(features)
         if keyframe and state:
             with self._timed("tracker"):
-                self.tracker.refine(self._rig.refined(keyframe.body_T_camera, keyframe.time_shift_s), state.gyro_bias)
+                self.tracker.refine(refined_rig(self._rig, keyframe, fit_distortion=False), state.gyro_bias)
         if keyframe:
             with self._timed("mesh"):
                 if planes := self.mesh_detector.add(keyframe, frame.labels):

@@ -165,6 +165,8 @@ class Keyframe:
     line_rays: Array = _none(2, 2)  # (m, endpoint, 2), NaN if not seen in this keyframe
     plane_ids: Array = _none(dtype=np.int64)  # (p,) the planes that the smoother estimates
     planes: Array = _none(4)  # (p, 4) unit normal and offset, normal . p = offset
+    unfitted_world_T_body: Array | None = None  # where the frames before it led; None where a window began
+    intrinsics: Array = _none()  # their correction as refined (`calibration/intrinsics.py`); its rays have it already
     twist: Array = field(default_factory=lambda: np.zeros(6))  # the body's angular and linear velocity, in its axes
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from plumb_vio.calibration import intrinsics
 from plumb_vio.calibration.presets import EUROC
 from plumb_vio.geometry.planes import FREEDOMS, plane_frame
 from plumb_vio.geometry.rotations import exp, log, pose, steps
 from plumb_vio.smoothing.factors.imu import ImuFactor
 from plumb_vio.smoothing.factors.visual import Exposures, VisualFactor
+from plumb_vio.smoothing.landmarks.correction import Lenses, by_intrinsics
 from plumb_vio.smoothing.landmarks.layout import LinearizationPoint
 from plumb_vio.smoothing.landmarks.lines import Lines
 from plumb_vio.smoothing.landmarks.points import Points
@@ -19,6 +21,7 @@ from plumb_vio.smoothing.solver import schur
 from plumb_vio.smoothing.variables import (
     EXTRINSIC,
     IMU_AXES,
+    INTRINSICS,
     TIME_OFFSET,
     Key,
     Kind,
@@ -31,6 +34,8 @@ from plumb_vio.smoothing.variables import (
 
 VIEWS, COUNT, WEIGHT = 4, 6, 500.0
 LEFT_T_RIGHT = pose(exp(np.array([0.01, -0.02, 0.015])), np.array([0.11, 0.004, -0.002]))
+CAMERA = EUROC.rig().cameras[0]
+LENSES = Lenses(CAMERA.lens, CAMERA.lens, CAMERA.height, True)
 
 
 def ordering(keys):
@@ -45,9 +50,9 @@ def random_poses(generator, count, angle=0.1, distance=0.4):
 
 
 def point_of(lefts, planes):
-    return LinearizationPoint(
-        (lefts[:, None] @ np.array([np.eye(4), LEFT_T_RIGHT])).reshape(-1, 4, 4), planes, 0.3, 1e6
-    )
+    cameras = (lefts[:, None] @ np.array([np.eye(4), LEFT_T_RIGHT])).reshape(-1, 4, 4)
+    twists = np.random.default_rng(0).normal(size=(len(cameras), 6))
+    return LinearizationPoint(cameras, planes, twists, np.zeros(intrinsics.SIZE), 0.3, 1e6)
 
 
 def scene(kind, seed, noise=0.0, tied=False, coplanar=False):
@@ -56,7 +61,7 @@ def scene(kind, seed, noise=0.0, tied=False, coplanar=False):
     plane = plane_frame(np.array([0.36, 0.48, 0.8, 3.0]), np.array([0.0, 0.0, 4.0]))
     at = point_of(random_poses(generator, VIEWS), plane[None])
     ends = generator.uniform(-1.2, 1.2, (COUNT, 2, 2)) @ plane[:3, :2].T + plane[:3, 3]
-    landmarks = kind(coplanar)
+    landmarks = kind(coplanar, LENSES)
     for view in range(VIEWS):
         data = np.zeros((COUNT, 2, 6))
         for side, camera in enumerate(at.cameras[2 * view : 2 * view + 2]):
@@ -67,7 +72,7 @@ def scene(kind, seed, noise=0.0, tied=False, coplanar=False):
             data[:, :, 2:] = [WEIGHT, 0.0, 0.0, WEIGHT]
         else:
             data[:, :, 4] = WEIGHT
-        landmarks.observe(view, np.arange(COUNT), data)
+        landmarks.observe(view, np.arange(COUNT), data, 0.3)
     landmarks.triangulate(at)
     assert landmarks.landmarks["is_triangulated"].all()
     landmarks.landmarks["plane"] = 0 if tied else -1
@@ -95,11 +100,11 @@ def dense_jacobian(landmarks, at):
     return outer.reshape(2 * len(pairs), -1), inner.reshape(2 * len(pairs), -1), pairs[:, :, -1].ravel()
 
 
-def reduced(landmarks, at):
-    system = np.zeros((6 * VIEWS + 4,) * 2)
+def reduced(landmarks, at, count=6 * VIEWS + 3):
+    system = np.zeros((6 * VIEWS + 4 + intrinsics.SIZE,) * 2)
     landmarks.reduce(at, system)
-    upper = np.triu(system[:-1, :-1])
-    return upper + np.triu(upper, 1).T, system[:-1, -1]
+    upper = np.triu(system[:count, :count])
+    return upper + np.triu(upper, 1).T, system[:count, -1]
 
 
 def numerical(function, count, h=1e-6):
@@ -153,6 +158,25 @@ def test_elimination_is_the_dense_schur_complement(kind, tied):
     hessian, gradient = reduced(landmarks, at)
     assert_close(hessian, outer.T @ outer - gain @ inner.T @ outer, 1e-9)
     assert_close(gradient, outer.T @ residual - gain @ inner.T @ residual, 1e-8)
+
+
+@pytest.mark.parametrize("kind", [Points, Lines])
+def test_the_intrinsics_have_the_derivatives_of_the_residuals_and_are_eliminated_with_the_rest(kind):
+    landmarks, at, _ = scene(kind, 6, tied=True)
+    outer, inner, _ = dense_jacobian(landmarks, at)
+    pairs = landmarks.rows(at).pairs
+    rows = np.zeros((len(pairs), 2, intrinsics.SIZE))
+    observed = np.arange(len(landmarks.owners)) + landmarks.owners + 1
+    rows[observed] = by_intrinsics(landmarks.observations, kind.rays, at.twists, *LENSES, pairs, landmarks.owners)
+    outer = np.hstack((outer, rows.reshape(len(outer), -1)))
+    gain = outer.T @ inner @ np.linalg.inv(inner.T @ inner + kind.damping * np.eye(4 * COUNT))
+    assert_close(reduced(landmarks, at, outer.shape[1])[0], outer.T @ outer - gain @ inner.T @ outer, 1e-9)
+
+    def corrected(step):
+        landmarks.correct(at._replace(intrinsics=step))
+        return landmarks.rows(at).pairs[:, :, -1].ravel()
+
+    assert_close(outer[:, -intrinsics.SIZE :], numerical(corrected, intrinsics.SIZE))
 
 
 @pytest.mark.parametrize("kind", [Points, Lines])
@@ -218,11 +242,11 @@ def test_a_poster_three_centimetres_off_the_wall_leaves_its_plane(kind, coplanar
 def test_a_line_along_the_motion_and_the_baseline_is_refused():
     lefts = np.array([pose(np.eye(3), np.array([0.2 * view, 0.0, 0.0])) for view in range(VIEWS)])
     ends = np.array([[[-1, 0.5, 3], [1, 0.5, 3]], [[0.5, -1, 3], [0.5, 1, 3.0]]])
-    lines = Lines(False)
+    lines = Lines(False, LENSES)
     for view, left in enumerate(lefts):
         seen = ends - left[:3, 3]
         data = np.column_stack(((seen[..., :2] / seen[..., 2:]).reshape(2, 4), np.full((2, 2), WEIGHT)))
-        lines.observe(view, np.arange(2), data[:, None])
+        lines.observe(view, np.arange(2), data[:, None], 0.3)
     lines.triangulate(point_of(lefts, np.zeros((0, 4, 4))))
     assert lines.landmarks["is_triangulated"].tolist() == [0, 1]
 
@@ -232,10 +256,14 @@ def visual_factor(seed, scale_free):
     poses, planes = tuple(pose_key(i) for i in range(VIEWS)), (Key(Kind.PLANE, 0), Key(Kind.PLANE, 1))
     values = dict(zip(poses + planes, random_poses(generator, VIEWS + 2, 1.0, 1.0), strict=True))
     values |= {EXTRINSIC: random_poses(generator, 1, 1.0, 0.05)[0], TIME_OFFSET: np.zeros(1)}
-    exposures = Exposures(poses, np.zeros(VIEWS), generator.normal(size=(VIEWS, 6)))
+    jitters = (None, Key(Kind.JITTER, 1), None, Key(Kind.JITTER, 3))
+    values |= {key: np.zeros(1) for key in jitters if key} | {INTRINSICS: generator.normal(size=intrinsics.SIZE)}
+    exposures = Exposures(poses, jitters, np.zeros(VIEWS), generator.normal(size=(VIEWS, 6)))
     frames = np.concatenate((exposures.cameras(values), [values[key] for key in planes]))
-    root = generator.normal(size=(6 * VIEWS + 6,) * 2)
-    return VisualFactor(exposures, planes, frames, root @ root.T, root[0], 0.0, scale_free, 1.3), values
+    root = generator.normal(size=(6 * VIEWS + 6 + intrinsics.SIZE,) * 2)
+    return VisualFactor(
+        exposures, planes, frames, values[INTRINSICS], root @ root.T, root[0], 0.0, scale_free, 1.3
+    ), values
 
 
 @pytest.mark.parametrize("scale_free", [False, True])
@@ -243,7 +271,7 @@ def test_the_visual_factor_has_the_derivatives_of_its_cost_after_the_world_has_m
     factor, values = visual_factor(6, scale_free)
     cost = factor.linearize(values, values).cost
     move = random_poses(np.random.default_rng(7), 1, 1.0, 5.0)[0]
-    values |= {key: move @ values[key] for key in factor.keys[:-2]}
+    values |= {key: move @ values[key] for key in factor.exposures.poses + factor.planes}
     here = factor.linearize(values, values)
 
     def stepped(step):
@@ -258,7 +286,9 @@ def test_one_cameras_factor_says_nothing_of_scale_wherever_it_is_linearized():
     factor, values = visual_factor(8, True)
     factor = replace(factor, usual_scale=None)
     values[EXTRINSIC] = pose(values[EXTRINSIC][:3, :3], np.zeros(3))
-    grown = values | {key: pose(values[key][:3, :3], 1.001 * values[key][:3, 3]) for key in factor.keys[:-2]}
+    grown = values | {
+        key: pose(values[key][:3, :3], 1.001 * values[key][:3, 3]) for key in factor.exposures.poses + factor.planes
+    }
     direction = local(factor.keys, values, grown) / 0.001
     for scale_free in True, False:
         hessian = replace(factor, is_scale_free=scale_free).linearize(values, values).hessian
@@ -278,6 +308,7 @@ def test_the_inertial_factor_has_the_derivatives_of_its_cost_and_integrates_agai
 
     def stepped(step):
         after = retract(factor.keys, values, step)
+        factor.is_robust = False
         return np.array([factor.linearize(after, after).cost])
 
     # The cost is about 2e8, so over the usual step its rounding alone can exceed the tolerance.

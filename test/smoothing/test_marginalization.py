@@ -259,7 +259,12 @@ def test_everything_levels_off_over_many_times_the_delay():
             graph = window.marginalizer
             factors = [*window.factors, *(factor for waiting in graph._waiting for factor in waiting.factors)]
             samples = sum(len(factor._rows) for factor in factors if isinstance(factor, ImuFactor))
-            held = len(factors), samples, len(window.values | graph.past), len(result.smoother._summarizer._published)
+            held = (
+                len(factors),
+                samples,
+                sum(key.kind in (Kind.POSE, Kind.MOTION) for key in window.values | graph.past),
+                len(result.smoother._summarizer._published),
+            )
             sizes.append(
                 (
                     *held,
@@ -283,7 +288,8 @@ def test_rebuilds_end_also_when_every_frame_is_a_keyframe():
 
 
 def test_the_pose_covariance_is_honest_across_rebuilds():
-    runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0)) for seed in range(8)]
+    """The window's own covariance. These tracks have none of the drift that the published one allows for."""
+    runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0), "smoother.drift=0") for seed in range(20)]
     assert all(result.keyframes[-1].prior_rebuilds > 0 for result in runs)
     mean = np.mean([pose_nees(result.states, result.simulation.truth).mean() for result in runs])
     low, high = chi2.ppf([0.005, 0.995], 6 * len(runs)) / len(runs)

@@ -269,7 +269,11 @@ def test_a_stereo_rig_without_its_right_images_waits_for_the_scale():
 
 
 def test_outliers_are_removed(clean):
-    assert_carries_on(run(simulate(model=TrackModel(80, sigma_px=0.3, outliers=0.05), duration_s=10, seed=2)), clean)
+    result = run(simulate(model=TrackModel(80, sigma_px=0.3, outliers=0.05), duration_s=10, seed=2))
+    points = result.window.scene.points
+    assert result.accuracy.ate_m < 2 * clean.accuracy.ate_m
+    assert points.counts["dropped"] - clean.window.scene.points.counts["dropped"] > 0.04 * points.counts["added"]
+    assert points.observations["error"].max() <= 16
 
 
 def picked(samples, index):

@@ -18,7 +18,7 @@ from plumb_vio.outputs.collector import Collector
 from plumb_vio.outputs.saved_map import save_map
 from plumb_vio.pipeline import Pipeline, Step
 from plumb_vio.recordings import Recording
-from plumb_vio.records import Frame, ImuSamples
+from plumb_vio.records import Frame, ImuSamples, WheelSamples
 from plumb_vio.settings import Settings
 from plumb_vio.tracking.drawing import draw_tracks
 
@@ -43,7 +43,7 @@ class Session:
         self._collector = collector
         self._tell = tell
 
-    def add(self, message: ImuSamples | Frame) -> list[Step]:
+    def add(self, message: ImuSamples | WheelSamples | Frame) -> list[Step]:
         with _one_thread():
             return self._collect(self.pipeline.add(message))
 
@@ -51,7 +51,7 @@ class Session:
         """The whole recording, then `finish`. If it breaks or is interrupted, that is raised after finishing."""
         ending: BaseException | None = None
         try:
-            for message in recording.stream():
+            for message in recording.stream_with_wheel():
                 self.add(message)
                 if interrupted.is_set():
                     raise KeyboardInterrupt

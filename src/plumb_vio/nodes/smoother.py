@@ -8,6 +8,7 @@ import numpy as np
 from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
+from plumb_vio.calibration.intrinsics import refined_rig
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.clock import is_jump_back
@@ -81,7 +82,7 @@ class SmootherNode(StageNode):
             self._resets = self._earlier_resets + keyframe.resets
             keyframe = replace(keyframe, resets=self._resets)
         if keyframe is not None and state is not None:
-            refined = self._rig.refined(keyframe.body_T_camera, keyframe.time_shift_s)
+            refined = refined_rig(self._rig, keyframe, fit_distortion=False)
             self._send_refinement(Refinement(refined, state.gyro_bias, len(self._backlog) > 1 and self._is_due()))
         self._send_estimate(Estimate(tracked.number, tracked.features.stamp_ns, state, keyframe, self._time_jumps))
         self.counts.taken += 1

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from plumb_vio import __version__
+from plumb_vio.calibration.intrinsics import refined_rig
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault, InputError, NoPoseError
@@ -183,7 +184,7 @@ class Collector:
 
     def _refined_rig(self) -> Rig:
         last = self._keyframe
-        return self._rig.refined(last.body_T_camera, last.time_shift_s) if last else self._rig
+        return refined_rig(self._rig, last) if last else self._rig
 
     def _scores(self, poses: dict[str, Trajectory]) -> dict[str, Accuracy]:
         if self._recording is None or self._recording.truth is None or not self.has_poses:

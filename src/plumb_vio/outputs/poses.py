@@ -7,6 +7,7 @@ import numpy as np
 
 from plumb_vio.evaluation.interpolation import blend, spans
 from plumb_vio.geometry.transforms import split_scale
+from plumb_vio.outputs.revision import Revisions
 from plumb_vio.outputs.states import MOTION_COLUMNS, motion_row, state_table
 from plumb_vio.recordings.trajectory import Trajectory
 from plumb_vio.records import Array, Correction, Keyframe, State
@@ -17,7 +18,7 @@ class _Lap:
     """Poses whose stamps ascend. Stamps come again when a bag is looped, so each lap has revisions of its own."""
 
     first_row: int
-    revised: dict[int, Array] = field(default_factory=dict)  # keyframes' poses, by stamp
+    revisions: Revisions = field(default_factory=Revisions)
     correction: Correction = field(default_factory=Correction)
 
 
@@ -43,8 +44,7 @@ class PoseLog:
         self._stamps_ns.append(state.stamp_ns)  # last, so that an interrupt leaves no row that is counted but partial
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
-        for stamp_ns, pose in zip(keyframe.revised_stamps_ns.tolist(), keyframe.revised_world_T_body, strict=True):
-            self._laps[-1].revised[stamp_ns] = pose.copy()  # a view would keep the whole window alive
+        self._laps[-1].revisions.add(keyframe)
 
     def add_correction(self, correction: Correction) -> None:
         self._laps[-1].correction = correction
@@ -57,19 +57,15 @@ class PoseLog:
         return state_table(self.odometry(), np.array(self._statuses)[: len(self)], motion_rows[: len(self)])
 
     def trajectory(self) -> Trajectory:
-        """Each pose moves with the last revision of the keyframe at or before it, and from there into the map."""
+        """Each pose moves with the last revisions of the keyframes, and from there into the map."""
         stamps_ns = np.array(self._stamps_ns)
         poses = self.odometry().world_T_body
-        revision = np.eye(4)
         ends = [lap.first_row for lap in self._laps[1:]] + [len(self)]
         for lap, end in zip(self._laps, ends, strict=True):
-            for row in range(lap.first_row, end):
-                revised = lap.revised.get(self._stamps_ns[row])
-                if revised is not None:
-                    revision = revised @ np.linalg.inv(poses[row])
-                poses[row] = revision @ poses[row]
             rows = slice(lap.first_row, end)
-            poses[rows] = _corrected(stamps_ns[rows], poses[rows], lap.correction)
+            poses[rows] = _corrected(
+                stamps_ns[rows], lap.revisions.applied(stamps_ns[rows], poses[rows]), lap.correction
+            )
         return Trajectory(stamps_ns, poses)
 
 

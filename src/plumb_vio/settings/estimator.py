@@ -1,5 +1,7 @@
 """Settings of the IMU preintegrator and the smoother."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from plumb_vio.settings.group import Group
@@ -19,6 +21,12 @@ class SmootherSettings(Group):
     """Keyframes for which marginalization can be redone. 0 is plain marginalization."""
     calibrate: bool = True
     """Refine the camera-IMU transform, the time offset, and the IMU's errors of scale and axis while running."""
+    calibration_sigma_scale: float = Field(default=1.0, ge=0.01, le=100)
+    """Factor on how far a good calibration is taken to be off. Raise it for a rough one, to refine it sooner."""
+    drift: float = Field(default=0.005, ge=0, le=0.2)
+    """The error of scale and rotation, as a share and in rad, that the covariance allows for beyond the noise."""
+    planar: Literal["wheels", "always", "never"] = "wheels"
+    """When to hold the height while the rig is on a level floor. `wheels` does once wheel odometry comes."""
     preview: bool = True
     """Live, publish a keyframe's pose before the window is fitted. Off, it is later and as in `odometry.tum`."""
     iterations: int = Field(default=3, ge=1, le=20)

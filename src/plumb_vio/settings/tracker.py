@@ -29,6 +29,6 @@ class TrackerSettings(Group):
     adapt_to_load: bool = True
     """On live input, track fewer corners and lines and take fewer keyframes while the computer falls behind."""
     readout_s: float = Field(default=0.0, ge=0, le=0.1)
-    """For one camera with a rolling shutter, the time from its first row to its last. 0 takes the calibration's."""
+    """For a rolling shutter, the time from its first row to its last. 0 takes the calibration's."""
     mask: str = ""
     """An image file of the left camera's size that is black where nothing may be tracked, such as on the robot."""

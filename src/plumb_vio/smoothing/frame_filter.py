@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from plumb_vio.calibration.intrinsics import corrected_rays
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.rays import directions_of
-from plumb_vio.geometry.rotations import invert, steps
+from plumb_vio.geometry.rotations import exp, invert, pose, steps
 from plumb_vio.records import MOTION, POSE, POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, Features, State
 from plumb_vio.smoothing.factors.imu import JOLT_M, JOLT_M_PER_S, JOLT_RAD
 from plumb_vio.smoothing.factors.reprojection import LEAST_DEPTH
@@ -19,14 +20,23 @@ from plumb_vio.smoothing.landmarks.layout import END_RAYS, RAY
 from plumb_vio.smoothing.landmarks.lines import NEAREST_M
 from plumb_vio.smoothing.landmarks.points import WELL_TRIANGULATED
 from plumb_vio.smoothing.scene import Scene
-from plumb_vio.smoothing.solver.motion_only import DIRECTION, INVERSE_DEPTH, POINT_SIZE, SIGMA, PoseFit, fit_pose
-from plumb_vio.smoothing.variables import EXTRINSIC, TIME_OFFSET, twist_of
-from plumb_vio.smoothing.window import Window
+from plumb_vio.smoothing.solver.motion_only import (
+    DIRECTION,
+    INVERSE_DEPTH,
+    IS_STATIC,
+    POINT_SIZE,
+    SIGMA,
+    PoseFit,
+    fit_pose,
+)
+from plumb_vio.smoothing.variables import EXTRINSIC, INTRINSICS, TIME_OFFSET, twist_of
+from plumb_vio.smoothing.window import Guess, Window
 
 # When points of known depth all agree on a pose that the IMU did not foresee, the IMU has missed a jolt.
 MOST_TYPICAL_ERROR = 4.0  # of the points: squared, in standard deviations
 MOST_INNOVATION = 300.0  # the squared Mahalanobis distance of the fitted pose from the predicted one
 FEWEST_KNOWN_POINTS = 12
+STATIC_CONFIRMATIONS = 2  # keyframes in which a landmark was seen where it had been, before it counts as standing still
 
 _JOLT_COVARIANCE = np.zeros((STATE_SIZE, STATE_SIZE))
 _JOLT_COVARIANCE[ROTATION, ROTATION] = JOLT_RAD**2 * np.eye(3)
@@ -36,13 +46,17 @@ _JOLT_COVARIANCE[VELOCITY, VELOCITY] = JOLT_M_PER_S**2 * np.eye(3)
 
 class FramePoseFilter:
     def __init__(self, window: Window, keyframe: State) -> None:
-        self.was_jolted = False
+        self._was_jolted = False
+        self._jitter_s = 0.0
+        self._jitter_sigma_s = window.sensors.jitter.sigma_s if window.sensors.jitter else 0.0
         relative = np.eye(STATE_SIZE) * 1e-10
         relative[MOTION, MOTION] = keyframe.covariance[MOTION, MOTION]
         self.belief = replace(keyframe, covariance=relative)  # its pose is uncertain only relative to the keyframe's
 
         self._motion = window.sensors.motion
         self._extrinsic = window.values[EXTRINSIC]
+        self._intrinsics = window.values[INTRINSICS]
+        self._cameras = window.scene.cameras
         self._time_offset_s = window.values[TIME_OFFSET][0]
         self._unaided = keyframe  # carried by the IMU alone: its covariance bounds the frame's in the world
         cameras = window.scene.left_cameras(window.values)
@@ -54,14 +68,27 @@ class FramePoseFilter:
     def stamp_ns(self) -> int:
         return self.belief.stamp_ns
 
+    @property
+    def guess(self) -> Guess:
+        """Of the last frame, for the window."""
+        return Guess(self.belief, self._jitter_s, self._was_jolted)
+
     def update(self, stamp_ns: int, features: Features) -> State:
         """The next frame's state, with its covariance in the world."""
         predicted = self._motion.predict(self.belief, stamp_ns, features)
-        fit, prior = self._fit(predicted, features)
+        # The image shows the pose at its exposure, which jitter moves from the stamp along the body's velocity.
+        world_twist = np.concatenate((predicted.world_T_body[:3, :3] @ predicted.angular_velocity, predicted.velocity))
+        by_jitter = self._jitter_sigma_s * world_twist
+        fit, prior = self._fit(predicted, features, np.outer(by_jitter, by_jitter))
         gain = prior[:, POSE] @ fit.prior_information
-        covariance = prior + gain @ (fit.covariance - prior[POSE, POSE]) @ gain.T
-        fitted = replace(predicted, world_T_body=fit.world_T_body, covariance=covariance)
-        self.belief = self._motion.corrected(fitted, gain @ fit.step)
+        covariance = prior + gain @ (fit.covariance - prior[POSE, POSE] - np.outer(by_jitter, by_jitter)) @ gain.T
+        change = gain @ fit.step
+        rotation = exp(change[ROTATION]) @ predicted.world_T_body[:3, :3]
+        world_T_body = pose(rotation, predicted.world_T_body[:3, 3] + change[POSITION])
+        self.belief = self._motion.corrected(
+            replace(predicted, world_T_body=world_T_body, covariance=covariance), change
+        )
+        self._jitter_s = self._jitter_sigma_s * float(by_jitter @ fit.prior_information @ fit.step)
 
         if self._motion.is_measured:
             self._unaided = self._motion.predict(self._unaided, stamp_ns, features)
@@ -70,18 +97,22 @@ class FramePoseFilter:
         covariance[POSE, POSE] += self._unaided.covariance[POSE, POSE]
         return replace(self.belief, covariance=covariance)
 
-    def _fit(self, predicted: State, features: Features) -> tuple[PoseFit, Array]:
+    def _fit(self, predicted: State, features: Features, jitter_covariance: Array) -> tuple[PoseFit, Array]:
         """The fitted pose, and the covariance of the prediction that it rests on."""
         late_s = self._time_offset_s - (predicted.stamp_ns - features.stamp_ns) * 1e-9
-        body_T_camera = steps(twist_of(predicted)[None] * late_s)[0] @ self._extrinsic
+        twists = twist_of(predicted)[None]
+        body_T_camera = steps(twists * late_s)[0] @ self._extrinsic
         points, data = self._correspondences(features)
+        twist = self._cameras.twists(twists, self._extrinsic)[0]
+        rho = points[:, INVERSE_DEPTH]
+        data[:, RAY] = corrected_rays(self._cameras.left, data[:, RAY], self._intrinsics, twist, rho)
         measurements = body_T_camera, self._world_T_keyframe, points, data
-        fit = fit_pose(predicted.world_T_body, predicted.covariance, *measurements)
+        fit = fit_pose(predicted.world_T_body, predicted.covariance[POSE, POSE] + jitter_covariance, *measurements)
         if fit.typical_error > MOST_TYPICAL_ERROR or fit.innovation > MOST_INNOVATION:
             loose = predicted.covariance + _JOLT_COVARIANCE
-            refit = fit_pose(predicted.world_T_body, loose, *measurements)
+            refit = fit_pose(predicted.world_T_body, loose[POSE, POSE] + jitter_covariance, *measurements)
             if refit.typical_error < 0.5 * MOST_TYPICAL_ERROR and _have_depths(points):
-                self.was_jolted = True
+                self._was_jolted = True
                 return refit, loose
         return fit, predicted.covariance
 
@@ -106,6 +137,7 @@ def _points_in_view(scene: Scene, cameras: Array) -> tuple[Array, Array]:
     rows[:, DIRECTION] = directions_of(scene.points.observations["data"][seen, RAY]) @ cameras[-1, :3, :3].T
     rows[:, INVERSE_DEPTH] = w / np.maximum(z, LEAST_DEPTH)
     rows[:, SIGMA] = np.minimum(landmarks["sigma"], scene.inverse_depth)
+    rows[:, IS_STATIC] = landmarks["confirmations"] >= STATIC_CONFIRMATIONS
     return landmarks["id"].copy(), rows
 
 
@@ -121,11 +153,13 @@ def _lines_in_view(scene: Scene, cameras: Array) -> tuple[Array, Array]:
     rows[:, :, DIRECTION] = directions_of(rays) @ cameras[-1, :3, :3].T
     rows[known, :, INVERSE_DEPTH] = 1.0 / np.maximum(ends[..., 2], NEAREST_M)
     rows[known, :, SIGMA] = landmarks["sigma"][known, None]
+    rows[:, :, IS_STATIC] = landmarks["confirmations"][:, None] >= STATIC_CONFIRMATIONS
     return landmarks["id"].copy(), rows.reshape(-1, 2 * POINT_SIZE)
 
 
 def _have_depths(points: Array) -> bool:
-    """Points of unknown depth would agree with any translation."""
+    """Whether enough static points do. Points of unknown depth would agree with any translation."""
+    points = points[points[:, IS_STATIC] > 0]
     known = int((points[:, SIGMA] < WELL_TRIANGULATED * points[:, INVERSE_DEPTH]).sum())
     return known >= max(FEWEST_KNOWN_POINTS, 0.5 * int(np.isfinite(points[:, INVERSE_DEPTH]).sum()))
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from plumb_vio.calibration import intrinsics
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
-from plumb_vio.records import State, Status
+from plumb_vio.records import Array, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.scale import KNOWN
 from plumb_vio.smoothing.scene import Scene
@@ -21,6 +22,12 @@ WEAK_IN_MOTION_S = 3.0
 WEAK_AT_REST_S = 20.0
 LIMITS = {"velocity": 200.0, "accel_bias": 3.0, "gyro_bias": 0.5}  # no working estimate exceeds these
 
+_WORTH_SAYING = (
+    ("the focal length", intrinsics.FOCAL, 0.025),
+    ("the lens distortion", intrinsics.RADIAL, 0.07),
+    ("the readout time of the rolling shutter", intrinsics.READOUT, 0.008),
+    ("the right camera's rotation", slice(intrinsics.RIGHT_ROTATION, None), np.radians(0.2)),
+)
 _RESTARTED = "tracking again from the last believed pose; the covariance includes the drift in between"
 _UP_TO_SCALE = (
     "one camera without an IMU knows distances only up to a factor, so its odometry is not in metres; "
@@ -49,6 +56,7 @@ class Health:
         self._rig = rig
         self._lost_after_s = settings.smoother.lost_after_s
         self._faults = faults
+        self._said: set[str] = set()
         self._since_ns: dict[str, int] = {}
 
     def initialized(self, stamp_ns: int, status_before: Status) -> None:
@@ -63,15 +71,18 @@ class Health:
         if self._duration_s("starting", status == Status.STARTING, stamp_ns) > STARTING_S:
             self._faults.report(stamp_ns, "not_started", f"no pose yet: {self._what_is_missing(landmarks)}")
 
-    def review(self, scene: Scene, state: State, scale_sigma: float, is_matched: bool) -> Event:
-        """What a keyframe's fit means. If it `is_matched`, its motion is known although its tracks were lost."""
+    def review(self, scene: Scene, state: State, scale_sigma: float, is_matched: bool, is_bridged: bool) -> Event:
+        """What a keyframe's fit means. If it `is_matched`, its motion is known although its tracks were lost.
+
+        While it `is_bridged` by wheels, darkness is no reason to give up.
+        """
         for name, limit in LIMITS.items():
             if not np.abs(getattr(state, name)).max() < limit * scene.metre:
                 raise SolveError(f"its {name.replace('_', ' ')} is implausible")
         is_blind = scene.tracked() < FEWEST_LANDMARKS
-        blind_s = self._duration_s("blind", is_blind, scene.keyframes[-2].stamp_ns, state.stamp_ns)
-        is_bridged = self._rig.has_imu or is_matched
-        is_cut_off = not is_bridged and scene.tracked(triangulated_only=False) < FEWEST_LANDMARKS
+        blind_s = self._duration_s("blind", is_blind and not is_bridged, scene.keyframes[-2].stamp_ns, state.stamp_ns)
+        has_motion = self._rig.has_imu or is_matched or is_bridged
+        is_cut_off = not has_motion and scene.tracked(triangulated_only=False) < FEWEST_LANDMARKS
         if blind_s > self._lost_after_s or is_cut_off:
             message = _LOST_WITH_IMU if self._rig.has_imu else _LOST_WITHOUT_IMU
             self._faults.report(state.stamp_ns, "tracking_lost", message)
@@ -82,11 +93,21 @@ class Health:
             return Event.SAW_NO_SCALE
         return Event.SAW_LANDMARKS
 
+    def review_intrinsics(self, stamp_ns: int, change: Array) -> None:
+        """Say once of each part that it is far from the stated one."""
+        for name, part, limit in _WORTH_SAYING:
+            if np.abs(change[part]).max() > limit and name not in self._said:
+                self._said.add(name)
+                message = f"{name} is far from the calibration's, and has been refined; calibration.yaml will have it"
+                self._faults.report(stamp_ns, "calibration_refined", message)
+
     def _what_is_missing(self, landmarks: int) -> str:
         if landmarks >= PLENTY_OF_LANDMARKS and not self._rig.is_metric:
             return "one camera without an IMU must move before it can tell depths; move it sideways, not round"
         if landmarks >= PLENTY_OF_LANDMARKS and not self._rig.has_imu:
             return "nothing in view has a depth; keep something textured within the camera's range"
+        if landmarks >= PLENTY_OF_LANDMARKS and self._rig.mode == "mono":
+            return "the images and the IMU fit no single motion yet; change speed or course, and check the calibration"
         return (
             f"too little can be followed from image to image ({landmarks} corners and lines in view); point the "
             "camera at a lit, textured scene, and give it at least 10 images a second"

@@ -32,8 +32,10 @@ class ScaleObservability:
     def sigma(self, estimated: float) -> float:
         return max(estimated, UNKNOWN) if self.is_held else estimated
 
-    def check_excitation(self, keyframes: list[WindowKeyframe], values: Values) -> None:
-        if self.is_known or self._imu is None:
+    def check_excitation(self, keyframes: list[WindowKeyframe], values: Values, is_measured: bool) -> None:
+        """`is_measured` if another sensor has just given a distance."""
+        self._is_excited = is_measured
+        if self.is_known or is_measured or self._imu is None:
             return
         *earlier, newest = keyframes
         recent = [keyframe for keyframe in earlier if newest.stamp_ns - keyframe.stamp_ns < RECENT_NS] or earlier[-1:]

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from plumb_vio.calibration import intrinsics
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.records import Array, Features
 from plumb_vio.settings import Settings
+from plumb_vio.smoothing.cameras import Cameras
 from plumb_vio.smoothing.factors.visual import Exposures, VisualFactor
 from plumb_vio.smoothing.landmarks.layout import RAY, LinearizationPoint
 from plumb_vio.smoothing.landmarks.lines import Lines
@@ -15,7 +19,7 @@ from plumb_vio.smoothing.landmarks.planes import PlaneTable
 from plumb_vio.smoothing.landmarks.points import Points
 from plumb_vio.smoothing.landmarks.table import LandmarkTable
 from plumb_vio.smoothing.solver.schur import PLANE_SIZE, POSE_SIZE
-from plumb_vio.smoothing.variables import Key, Values, motion_key, pose_key
+from plumb_vio.smoothing.variables import EXTRINSIC, INTRINSICS, Key, Kind, Values, motion_key, pose_key
 
 USUAL_INVERSE_DEPTH = 0.3  # 1/m, assumed until depths are known
 LEAST_INVERSE_DEPTH = 0.02  # 1/m, of a scene as a whole
@@ -30,6 +34,7 @@ STEREO_SIGNIFICANCE = 4.0  # otherwise noise in a far scene's depths would be fi
 NEW_VIEW_TURN = 0.15  # rad
 NEW_VIEW_OVERLAP = 0.6
 PLANE_DAMPING = 1.0  # keeps a plane with too few landmarks where it is, relative to the cameras
+SMALL_CORRECTION = 3e-4  # of the intrinsics; the landmarks follow a larger one only in several steps
 SPLIT_KEYFRAMES = 6  # a track that is split shares out its observations in this many of the latest keyframes
 
 
@@ -39,6 +44,7 @@ class WindowKeyframe:
     stamp_ns: int  # of its state, on the IMU's clock
     time_offset_s: float  # the one that gave this stamp
     twist: Array  # angular and linear velocity in the body's axes, from the stamp to the exposure
+    has_jitter: bool = False  # as a variable
     has_moved: bool = True  # from the last keyframe that is a new view
     is_new_view: bool = True  # it has moved, or shows new landmarks; otherwise it is redundant
 
@@ -50,21 +56,32 @@ class WindowKeyframe:
     def motion(self) -> Key:
         return motion_key(self.number)
 
+    @cached_property
+    def jitter(self) -> Key | None:
+        return Key(Kind.JITTER, self.number) if self.has_jitter else None
+
+
+class Snapshot(NamedTuple):
+    """The estimates of the landmarks. It holds until one is added or dropped."""
+
+    inverse_depth: float
+    landmarks: list[Array]
+
 
 class Scene:
-    def __init__(self, second_T_left: Array | None, is_metric: bool, settings: Settings) -> None:
+    def __init__(self, rig: Rig, settings: Settings) -> None:
         coplanar = settings.planes.form == "coplanar"
         self.keyframes: list[WindowKeyframe] = []
-        self.points = Points(coplanar)
-        self.lines = Lines(coplanar)
+        self.cameras = Cameras(rig)
+        self.points = Points(coplanar, self.cameras.lenses)
+        self.lines = Lines(coplanar, self.cameras.lenses)
         self.tables: list[LandmarkTable] = [self.points, self.lines]
         self.planes = PlaneTable(self.points, self.lines)
-        self.is_mono = second_T_left is None
+        self.is_mono = self.cameras.count == 1
         self.inverse_depth = USUAL_INVERSE_DEPTH  # the median in view
         self.depth_error = np.inf  # relative, of the best known quarter of the points in view
-        self._is_metric = is_metric
+        self._is_metric = rig.is_metric
         self._new_view_parallax = settings.smoother.keyframe_parallax_rad
-        self._left_T_cameras = np.array([np.eye(4), np.eye(4) if second_T_left is None else invert(second_T_left)])
 
     @property
     def metre(self) -> float:
@@ -74,7 +91,7 @@ class Scene:
     @property
     def disparity(self) -> float:
         """The angle that the stereo baseline subtends at a typical landmark."""
-        return float(np.linalg.norm(self._left_T_cameras[1, :3, 3])) * self.inverse_depth
+        return self.cameras.baseline_m * self.inverse_depth
 
     def parallax(self, cameras: Array) -> float:
         """The angle that the cameras' path subtends at a typical landmark."""
@@ -90,31 +107,36 @@ class Scene:
 
     def add(self, keyframe: WindowKeyframe, features: Features) -> None:
         index = len(self.keyframes)
-        cameras = slice(1 if self.is_mono else 2)
         self.keyframes.append(keyframe)
-        self.points.observe(index, features.point_ids, Points.data_of(features)[:, cameras])
-        self.lines.observe(index, features.line_ids, Lines.data_of(features)[:, cameras])
+        cameras = slice(self.cameras.count)
+        self.points.observe(index, features.point_ids, Points.data_of(features)[:, cameras], self.inverse_depth)
+        self.lines.observe(index, features.line_ids, Lines.data_of(features)[:, cameras], self.inverse_depth)
 
     def triangulate(self, values: Values) -> None:
         point = self.linearization_point(values)
         for table in _occupied(self.tables):
+            table.correct(point)
             table.triangulate(point)
             table.refine(point)
 
     def exposures(self) -> Exposures:
         poses = tuple(keyframe.pose for keyframe in self.keyframes)
         time_offsets_s = np.array([keyframe.time_offset_s for keyframe in self.keyframes])
-        return Exposures(poses, time_offsets_s, np.array([keyframe.twist for keyframe in self.keyframes]))
+        jitters = tuple(keyframe.jitter for keyframe in self.keyframes)
+        return Exposures(poses, jitters, time_offsets_s, np.array([keyframe.twist for keyframe in self.keyframes]))
 
     def left_cameras(self, values: Values) -> Array:
         """(keyframes, 4, 4) world_T_camera."""
         return self.exposures().cameras(values)
 
     def linearization_point(self, values: Values) -> LinearizationPoint:
-        left = self.left_cameras(values)
+        exposures = self.exposures()
+        left = exposures.cameras(values)
         return LinearizationPoint(
-            cameras=(left[:, None] @ self._left_T_cameras).reshape(-1, 4, 4),
+            cameras=(left[:, None] @ self.cameras.left_T_cameras).reshape(-1, 4, 4),
             planes=self.planes.frames(values),
+            twists=self.cameras.twists(exposures.twists, values[EXTRINSIC]),
+            intrinsics=values[INTRINSICS],
             inverse_depth=self.inverse_depth,
             inverse_depth_sigma=(ASSUMED_SIGMA if self.assumes_depth(left) else FREE_SIGMA) / self.metre,
             significance=0.0 if self.is_mono else STEREO_SIGNIFICANCE,
@@ -132,20 +154,33 @@ class Scene:
         old = _positions_in_first(before.cameras)
         return float(np.vdot(old, _positions_in_first(after.cameras)) / np.vdot(old, old))
 
-    def update_landmarks(self, point: LinearizationPoint, growth: float) -> LinearizationPoint:
+    def update_landmarks(
+        self, before: LinearizationPoint, point: LinearizationPoint, growth: float
+    ) -> LinearizationPoint:
         """Move the landmarks after the cameras, which is the back-substitution of the Schur complement."""
         self.inverse_depth /= growth
         point = point._replace(inverse_depth=self.inverse_depth)
+        rays_have_moved = np.abs(point.intrinsics - before.intrinsics).max() > SMALL_CORRECTION
         for table in _occupied(self.tables):
             if growth != 1.0:
                 table.rescale(growth)
-            table.refine(point)
+            table.correct(point)
+            for _ in range(3 if rays_have_moved else 1):
+                table.refine(point)
         return point
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.inverse_depth, [table.landmarks.copy() for table in self.tables])
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.inverse_depth = snapshot.inverse_depth
+        for table, landmarks in zip(self.tables, snapshot.landmarks, strict=True):
+            table.landmarks = landmarks.copy()
 
     def review(self, point: LinearizationPoint) -> None:
         """After a solve: drop outliers, measure the scene's depth, and decide whether the newest keyframe is needed."""
         for table in _occupied(self.tables):
-            table.reject_outliers()
+            table.reject_outliers(len(self.keyframes) - 1)
         in_view = self.points.last_keyframes == len(self.keyframes) - 1
         inverse_depths = self.points.inverse_depths[in_view]
         sigmas = self.points.landmarks["sigma"][in_view]
@@ -195,7 +230,8 @@ class Scene:
     def _factor(self, point: LinearizationPoint, tables: list[LandmarkTable], with_unseen_planes: bool) -> VisualFactor:
         first_plane = POSE_SIZE * len(self.keyframes)
         plane_columns = first_plane + np.arange(PLANE_SIZE * len(self.planes.keys)).reshape(-1, PLANE_SIZE)
-        system = np.zeros((first_plane + plane_columns.size + 1,) * 2)
+        intrinsic_columns = first_plane + plane_columns.size + np.arange(intrinsics.SIZE)
+        system = np.zeros((intrinsic_columns[-1] + 2,) * 2)
         system[plane_columns, plane_columns] = PLANE_DAMPING
         cost = sum(table.reduce(point, system) for table in _occupied(tables))
 
@@ -203,12 +239,14 @@ class Scene:
         count = 1 + max(int(table.observations["keyframe"].max(initial=0)) for table in tables)
         gradient_column = system[:, -1]
         planes = np.flatnonzero(with_unseen_planes | (gradient_column[plane_columns[:, -1]] != 0))
-        hessian, gradient = _symmetric(system, np.append(np.arange(POSE_SIZE * count), plane_columns[planes]))
+        columns = np.concatenate((np.arange(POSE_SIZE * count), plane_columns[planes].ravel(), intrinsic_columns))
+        hessian, gradient = _symmetric(system, columns)
         cameras = point.left_cameras[:count]
         return VisualFactor(
             exposures=self.exposures().first(count),
             planes=tuple(self.planes.keys[i] for i in planes),
             frames=np.concatenate((cameras, point.planes[planes])),
+            intrinsics=point.intrinsics,
             hessian=hessian,
             gradient=gradient,
             cost=cost,

@@ -14,9 +14,11 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.order import FrameOrder
-from plumb_vio.records import Array, Features, Increments, Keyframe, Planes, State, Status
+from plumb_vio.records import Array, Features, Increments, Keyframe, Planes, State, Status, WheelSamples
 from plumb_vio.settings import Settings
+from plumb_vio.smoothing.cameras import stated_intrinsics
 from plumb_vio.smoothing.coasting import hold, inherited_covariance, pose_only
+from plumb_vio.smoothing.drift import Drift
 from plumb_vio.smoothing.factors.imu import ImuModel
 from plumb_vio.smoothing.factors.priors import GAUGE_SIGMA
 from plumb_vio.smoothing.factors.user import MakeFactor, UserFactors
@@ -29,7 +31,7 @@ from plumb_vio.smoothing.sensors import sensors_of
 from plumb_vio.smoothing.solver.linear import SolveError
 from plumb_vio.smoothing.status import Event, StateMachine
 from plumb_vio.smoothing.summary import Summarizer
-from plumb_vio.smoothing.variables import EXTRINSIC, TIME_OFFSET
+from plumb_vio.smoothing.variables import CALIBRATION, INTRINSICS, TIME_OFFSET, Values
 from plumb_vio.smoothing.window import Window
 
 RESTAMP_NS = 2_000_000  # states follow the estimated time offset when it is further than this from the one in use
@@ -53,13 +55,17 @@ class Smoother:
         self._increments = IncrementBuffer()
         self._order = FrameOrder(self._increments)
         self._time_offset_ns = round(rig.time_shift_s * 1e9)
-        self._sensors = sensors_of(rig, self._increments)
+        self._sensors = sensors_of(rig, settings, self._increments, self.faults)
         self._motion = self._sensors.motion
         self._machine = StateMachine()
         self._health = Health(rig, settings, self.faults)
         self._summarizer = Summarizer()
+        self._drift = Drift(settings.smoother.drift, rig.has_imu)
+        self._unfitted: Array | None = None  # the newest keyframe's pose by the frame pose filter
         self._user_factors = UserFactors(self.faults)
         self._track: _Track | None = None
+        self._stated_intrinsics = stated_intrinsics(rig, settings)
+        self._calibration: Values = {}  # as earlier windows have refined it
         self._origin: Array | None = None
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
@@ -72,6 +78,13 @@ class Smoother:
         self._increments.add(increments)
         if self._increments.breaks != breaks:
             self.reset(self._last)
+
+    def add_wheels(self, samples: WheelSamples) -> None:
+        if self._sensors.wheels:
+            self._sensors.wheels.add(samples)
+        elif len(samples.stamps_ns):
+            message = "one camera without an IMU cannot use wheel odometry; add the IMU, the second camera or depth"
+            self.faults.report(int(samples.stamps_ns[0]), "wheels", message)
 
     def add_planes(self, planes: Planes) -> None:
         self._planes = planes
@@ -111,7 +124,7 @@ class Smoother:
         if self._track is not None:
             window = self._track.window
             if keep_calibration:
-                self._rig = self._rig.refined(window.values[EXTRINSIC], float(window.values[TIME_OFFSET][0]))
+                self._calibration = {key: window.values[key] for key in CALIBRATION}
             self._inverse_depth = window.scene.inverse_depth
             self._summarizer.close(window)
         self._track = None
@@ -126,6 +139,8 @@ class Smoother:
             return self._withhold(stamp_ns), None
         if not self._order.accepts(stamp_ns):
             return None, None
+        if self._sensors.jitter:
+            self._sensors.jitter.add_stamp(features.stamp_ns, features.is_keyframe)
         try:
             state = self._estimate(stamp_ns, features)
         except SolveError as error:
@@ -138,7 +153,9 @@ class Smoother:
         self._last = self._published(state)
         if features.count == 0 and not self._motion.is_measured:
             self._last = replace(self._last, status=Status.COASTING)
-        return self._last, self._summarizer.summarize(self._track.window) if features.is_keyframe else None
+        return self._last, self._summarizer.summarize(
+            self._track.window, self._unfitted
+        ) if features.is_keyframe else None
 
     def _estimate(self, stamp_ns: int, features: Features) -> State | None:
         has_gone_back = self._track is not None and stamp_ns <= self._track.filter.stamp_ns
@@ -159,7 +176,9 @@ class Smoother:
         if window is None:
             self._health.waiting(stamp_ns, self._machine.status, features.count)
             return None
+        window.has_gauge = True
         self._restart = belief
+        self._unfitted = None
         self._health.initialized(stamp_ns, self._machine.status)
         self._machine.handle(Event.INITIALIZED)
         if len(window.scene.keyframes) > 1:
@@ -180,9 +199,10 @@ class Smoother:
             return state
         if self._settings.smoother.preview:
             self.live_state = self._published(state)
+        self._unfitted = state.world_T_body
         planes = self._planes
         self._planes = None
-        window.add(track.filter.belief, features, planes, track.filter.was_jolted)
+        window.add(track.filter.guess, features, planes)
         self._user_factors.remember(state, window)
         self._user_factors.attach(window)
         return self._fit(window, features)
@@ -192,7 +212,12 @@ class Smoother:
         window.review()
         state = window.newest_state(fit.covariance)
         self._track = _Track(window, FramePoseFilter(window, state))
-        self._machine.handle(self._health.review(window.scene, state, fit.scale_sigma, features.twist is not None))
+        is_matched = features.twist is not None
+        self._machine.handle(
+            self._health.review(window.scene, state, fit.scale_sigma, is_matched, window.notes.is_bridged)
+        )
+        self._drift.advance(state.world_T_body, fit.scale_sigma if self._sensors.scale_source else 0.0)
+        self._health.review_intrinsics(state.stamp_ns, window.values[INTRINSICS] - self._stated_intrinsics)
         self._follow_time_offset(window)
         window.slide()
         if self._machine.status == Status.LOST:
@@ -217,15 +242,18 @@ class Smoother:
         return self._last
 
     def _published(self, state: State) -> State:
-        covariance = state.covariance
+        covariance = state.covariance + self._drift.covariance(state)
         if self._restart is not None:
             covariance = covariance + inherited_covariance(self._restart, state, self._motion.is_measured)
         return replace(state, covariance=covariance, status=self._machine.status)
 
+    def _new_window(self) -> Window:
+        return Window(self._rig, self._settings, self._sensors, self._calibration)
+
     def _new_initializer(self) -> InertialInitializer | VisualInitializer:
         if isinstance(self._motion, ImuModel):
-            return InertialInitializer(self._rig, self._settings, self._sensors, self._motion, self._last)
-        return VisualInitializer(self._rig, self._settings, self._sensors, self._inverse_depth)
+            return InertialInitializer(self._new_window, self._rig, self._motion, self._last)
+        return VisualInitializer(self._new_window, self._rig, self._inverse_depth)
 
 
 def _unmeasured(last: State, stamp_ns: int) -> State:

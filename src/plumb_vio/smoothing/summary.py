@@ -29,7 +29,7 @@ class Summarizer:
         self._resets += 1
         self._earlier_rebuilds += window.marginalizer.rebuilds
 
-    def summarize(self, window: Window) -> Keyframe:
+    def summarize(self, window: Window, unfitted_world_T_body: Array | None) -> Keyframe:
         scene = window.scene
         newest = scene.keyframes[-1]
         is_new_view = newest.is_new_view or not self._published
@@ -48,6 +48,8 @@ class Summarizer:
             prior_rebuilds=self._earlier_rebuilds + window.marginalizer.rebuilds,
             plane_ids=np.array(scene.planes.ids, np.int64),
             planes=plane_equations(scene.planes.frames(window.values)),
+            unfitted_world_T_body=unfitted_world_T_body,
+            intrinsics=window.calibration.found_intrinsics(window.values),
             twist=newest.twist,
             **_point_fields(scene.points, cameras),
             **_line_fields(scene.lines, cameras),

@@ -4,9 +4,13 @@
 |---|---|---|
 | pose | world_T_body | rotation then translation, in its own axes, as in GTSAM |
 | motion | velocity in the world, accelerometer bias, gyro bias | added |
+| jitter | seconds by which a keyframe was exposed later than its stamp says | added |
 | plane | a plane's frame | see `geometry.planes` |
+| wheel scales | the true speed and yaw rate over the wheels' | added |
+| wheel mount | body_T_base | as a pose |
 | extrinsic | body_T_camera of the left camera | as a pose |
 | time offset | t_imu - t_camera in seconds | added |
+| intrinsics | the correction of `calibration/intrinsics.py` | added |
 | IMU axes | the errors of scale and axis of the accelerometer and the gyro: `State.imu_axes`, flat | added |
 """
 
@@ -17,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plumb_vio.calibration import intrinsics
 from plumb_vio.geometry.planes import FREEDOMS, plane_differences
 from plumb_vio.geometry.rotations import differences, steps
 from plumb_vio.records import Array, State
@@ -27,9 +32,13 @@ class Kind:
 
     POSE = "pose"
     MOTION = "motion"
+    JITTER = "jitter"
     PLANE = "plane"
+    WHEEL_SCALES = "wheel scales"
+    WHEEL_MOUNT = "wheel mount"
     EXTRINSIC = "extrinsic"
     TIME_OFFSET = "time offset"
+    INTRINSICS = "intrinsics"
     IMU_AXES = "axes"
 
 
@@ -40,12 +49,26 @@ class Key(NamedTuple):
 
 Values = dict[Key, Array]  # the arrays are never changed in place, so a copy of the dict is a snapshot
 
+WHEEL_SCALES = Key(Kind.WHEEL_SCALES)
+WHEEL_MOUNT = Key(Kind.WHEEL_MOUNT)
 EXTRINSIC = Key(Kind.EXTRINSIC)
 TIME_OFFSET = Key(Kind.TIME_OFFSET)
+INTRINSICS = Key(Kind.INTRINSICS)
 IMU_AXES = Key(Kind.IMU_AXES)
 CAMERA_CALIBRATION = (EXTRINSIC, TIME_OFFSET)
-CALIBRATION = (*CAMERA_CALIBRATION, IMU_AXES)
-SIZES = {Kind.POSE: 6, Kind.MOTION: 9, Kind.PLANE: 3, Kind.EXTRINSIC: 6, Kind.TIME_OFFSET: 1, Kind.IMU_AXES: 18}
+CALIBRATION = (*CAMERA_CALIBRATION, INTRINSICS, IMU_AXES)
+SIZES = {
+    Kind.POSE: 6,
+    Kind.MOTION: 9,
+    Kind.JITTER: 1,
+    Kind.PLANE: 3,
+    Kind.WHEEL_SCALES: 2,
+    Kind.WHEEL_MOUNT: 6,
+    Kind.EXTRINSIC: 6,
+    Kind.TIME_OFFSET: 1,
+    Kind.INTRINSICS: intrinsics.SIZE,
+    Kind.IMU_AXES: 18,
+}
 
 # The parts of a pose's step, and of a twist.
 ANGULAR = slice(0, 3)
@@ -132,5 +155,5 @@ def retract(keys: Sequence[Key], values: Values, step: Array) -> Values:
     return moved
 
 
-_POSES = (Kind.POSE, Kind.EXTRINSIC)
+_POSES = (Kind.POSE, Kind.WHEEL_MOUNT, Kind.EXTRINSIC)
 _PLANE_TO_POSE_STEP = np.eye(6)[FREEDOMS]

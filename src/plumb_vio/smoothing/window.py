@@ -12,16 +12,18 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.records import POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, Features, Planes, State
 from plumb_vio.settings import Settings
+from plumb_vio.smoothing.cameras import stated_intrinsics
 from plumb_vio.smoothing.factors.calibration import CalibrationPrior
-from plumb_vio.smoothing.factors.source import Interval
+from plumb_vio.smoothing.factors.priors import VectorPrior
+from plumb_vio.smoothing.factors.source import Interval, Notes
 from plumb_vio.smoothing.factors.zero_velocity import ABOUT_AT_REST, velocity_prior
 from plumb_vio.smoothing.landmarks.layout import LinearizationPoint
 from plumb_vio.smoothing.landmarks.table import OUTLIER
 from plumb_vio.smoothing.scale import ScaleObservability
-from plumb_vio.smoothing.scene import Scene, WindowKeyframe
+from plumb_vio.smoothing.scene import Scene, Snapshot, WindowKeyframe
 from plumb_vio.smoothing.sensors import Sensors
 from plumb_vio.smoothing.solver.delayed import Marginalizer
-from plumb_vio.smoothing.solver.gauss_newton import Solution, solve
+from plumb_vio.smoothing.solver.gauss_newton import ReducedSystem, Solution
 from plumb_vio.smoothing.solver.linear import Factor, Quadratic, SolveError, total
 from plumb_vio.smoothing.solver.marginalization import Elimination
 from plumb_vio.smoothing.solver.schur import loss
@@ -30,6 +32,7 @@ from plumb_vio.smoothing.variables import (
     CALIBRATION,
     EXTRINSIC,
     IMU_AXES,
+    INTRINSICS,
     LINEAR,
     SIZES,
     TIME_OFFSET,
@@ -48,6 +51,9 @@ from plumb_vio.smoothing.variables import (
 RECENT = 4  # keyframes that have a velocity and biases; older ones are only poses
 MOST_UNMOVED = 3  # keyframes kept for new landmarks alone, so that a busy scene cannot push out the useful ones
 CONVERGED = 30.0  # a step that gains less cost than this needs no second one
+NEARLY_CONVERGED = 300.0  # after a step that gains more, there is another whatever the setting says
+MOST_ITERATIONS = 12
+HARMLESS_RISE = 10.0  # of the cost; first-estimate Jacobians do not lead to its very minimum
 # The trust region of one step.
 LARGEST_TILT = 0.2  # rad
 LARGEST_GROWTH = 2.0
@@ -62,6 +68,14 @@ class Fit:
     scale_sigma: float  # relative, of the distance across the window
 
 
+class Guess(NamedTuple):
+    """What is believed of a keyframe before it is fitted."""
+
+    state: State  # with the covariance of its pose relative to the keyframe before
+    jitter_s: float = 0.0
+    was_jolted: bool = False  # the cameras saw a motion that the IMU missed
+
+
 class _Watched(NamedTuple):
     """The keys whose covariance is wanted, beside the calibration's. They are ordered last."""
 
@@ -74,38 +88,75 @@ class _Watched(NamedTuple):
         return (*self, *CALIBRATION)
 
 
+class _Iterate(NamedTuple):
+    """Where a step began, so that it can be taken again at half the length if it raised the cost."""
+
+    values: Values
+    landmarks: Snapshot
+    cost: float
+    keys: tuple[Key, ...]
+    step: Array
+
+
 class Window:
-    def __init__(self, rig: Rig, settings: Settings, sensors: Sensors, imu_axes: Array | None = None) -> None:
-        self.values: Values = {
+    def __init__(self, rig: Rig, settings: Settings, sensors: Sensors, calibration: Values) -> None:
+        """`calibration` has the values to begin with, of any of the calibration's variables."""
+        stated = {
             EXTRINSIC: np.array(rig.body_T_cameras[0]),
             TIME_OFFSET: np.array([rig.time_shift_s]),
-            IMU_AXES: np.zeros(SIZES[Kind.IMU_AXES]) if imu_axes is None else imu_axes.ravel(),
+            INTRINSICS: stated_intrinsics(rig, settings),
+            IMU_AXES: np.zeros(SIZES[Kind.IMU_AXES]),
         }
+        self.values: Values = stated | calibration
         self.factors: list[Factor] = []
         self.origin = np.zeros(3)  # the position that the gauge prior fixes
+        self.has_gauge = False
+        self.notes = Notes()  # of the newest interval
         self.sensors = sensors
-        self.scene = Scene(rig.second_T_left, rig.is_metric, settings)
+        self.scene = Scene(rig, settings)
         self.marginalizer = Marginalizer(settings.smoother.delay)
-        self._calibration = CalibrationPrior(dict(self.values), settings.smoother.calibrate and rig.has_imu)
+        self.calibration = CalibrationPrior(dict(self.values), rig, settings)
         self._scale = ScaleObservability(sensors.scale_source)
         self._capacity = settings.smoother.keyframes
 
-    def add(self, guess: State, features: Features, planes: Planes | None = None, was_jolted: bool = False) -> None:
+    def add(self, guess: Guess, features: Features, planes: Planes | None = None) -> None:
         """Take a keyframe: its variables, its observations, and the factors that tie it to the one before."""
         previous = self.scene.keyframes[-1] if self.scene.keyframes else None
         number = previous.number + 1 if previous else 0
-        keyframe = WindowKeyframe(number, guess.stamp_ns, (guess.stamp_ns - features.stamp_ns) * 1e-9, twist_of(guess))
-        self.values[keyframe.pose] = guess.world_T_body
-        self.values[keyframe.motion] = motion_of(guess)
+        state = guess.state
+        twist = twist_of(state)
+        jitter = self.sensors.jitter
+        has_jitter = jitter is not None and jitter.matters(twist)
+        keyframe = WindowKeyframe(
+            number, state.stamp_ns, (state.stamp_ns - features.stamp_ns) * 1e-9, twist, has_jitter
+        )
+        self.values[keyframe.pose] = state.world_T_body
+        self.values[keyframe.motion] = motion_of(state)
+        if keyframe.jitter and jitter:
+            self.values[keyframe.jitter] = np.array([guess.jitter_s])
+            self.factors.append(VectorPrior((keyframe.jitter,), np.zeros(1), np.array([jitter.sigma_s])))
         self.scene.add(keyframe, features)
         self.sensors.motion.update_twists(self.scene, self.values)
+        self.notes = Notes()
         if previous is not None:
-            interval = Interval(previous, keyframe, guess, was_jolted, self.values, self.scene)
+            rate = float(np.linalg.norm(keyframe.twist[ANGULAR]))
+            self.calibration.add_turn(rate, (keyframe.stamp_ns - previous.stamp_ns) * 1e-9)
+            interval = Interval(
+                previous,
+                keyframe,
+                state,
+                guess.was_jolted,
+                self.values,
+                self.scene,
+                self._scale.is_known,
+                self.has_gauge,
+                self.notes,
+            )
             for source in self.sensors.sources:
                 self.factors += source.factors(interval)
-            self._scale.check_excitation(self.scene.keyframes, self.values)
+            self._scale.check_excitation(self.scene.keyframes, self.values, self.notes.has_scale)
         if planes is not None:
-            for key in self.scene.planes.dismiss(planes):
+            for key in self.scene.planes.dismiss(planes, number):
                 self._marginalize([key], [])
             self.scene.planes.admit(planes, self.values, number)
         self.scene.triangulate(self.values)
@@ -113,22 +164,41 @@ class Window:
     def optimize(self, iterations: int) -> Fit:
         """Gauss-Newton on the keyframes, planes and calibration. The landmarks are eliminated, and follow each step."""
         point = self.scene.linearization_point(self.values)
-        for _ in range(iterations):
+        last: _Iterate | None = None
+        may_choose = True
+        for iteration in range(1, MOST_ITERATIONS + 1):
             self.marginalizer.prior = self.marginalizer.prior.centred(self.values)
             watched = self._watched(point)
             system = self._linearize(point, watched)
+            if last is not None and self._cost(system) > last.cost + HARMLESS_RISE:
+                last = last._replace(step=0.5 * last.step)
+                point = self._take_step(self._restore(last), last.keys, last.step)
+                continue
             holds_scale = self._scale.is_held and self.scene.is_scale_free(point.cameras)
             held = self._scale_row(watched) if holds_scale else None
-            solution = solve(system, len(watched.keys), self._calibration_prior, held)
+            reduced = ReducedSystem(system, len(watched.keys))
+            solution = reduced.solve(self.calibration.at(self.values), held)
+            fitted = system, solution, watched
+            gain = 0.5 * float(solution.step @ system.hessian @ solution.step)
+            # The evidence for a wrong calibration means something only near the optimum.
+            if may_choose and gain < NEARLY_CONVERGED:
+                may_choose = False
+                if self.calibration.choose(reduced.marginal, self.values):
+                    solution = reduced.solve(self.calibration.at(self.values), held)
+                    gain = np.inf
+            last = _Iterate(self.values, self.scene.snapshot(), self._cost(system), system.keys, solution.step)
             point = self._take_step(point, system.keys, solution.step)
-            if 0.5 * solution.step @ system.hessian @ solution.step < CONVERGED:
+            if gain < CONVERGED or (iteration >= iterations and gain < NEARLY_CONVERGED):
                 break
-        return self._fit(system, solution, watched)
+        return self._fit(*fitted)
 
     def review(self) -> None:
         """After a solve, reject outliers and decide whether the newest keyframe is a new view."""
         self.scene.review(self.scene.linearization_point(self.values))
-        self.sensors.motion.set_metre(self.scene.metre)
+        self.sensors.motion.review(self.factors, self.scene)
+        jitters_s = [self.values[keyframe.jitter] for keyframe in self.scene.keyframes[-RECENT:] if keyframe.jitter]
+        if jitters_s and self.sensors.jitter:
+            self.sensors.jitter.add_fit(np.concatenate(jitters_s))
 
     def newest_state(self, covariance: Array) -> State:
         keyframe = self.scene.keyframes[-1]
@@ -153,7 +223,7 @@ class Window:
             factors = self._rest_prior(oldest)
             index = self._keyframe_to_remove(keyframes.index(oldest))
             if index is not None:
-                keys.append(keyframes[index].pose)
+                keys += [key for key in (keyframes[index].pose, keyframes[index].jitter) if key]
                 if (landmarks := self.scene.remove(index, self.values)) is not None:
                     factors.append(landmarks)
             self._marginalize(keys, factors)
@@ -174,8 +244,13 @@ class Window:
         others = sorted(self.values.keys() - watched.keys)
         return total([prior.at(self.values), *terms], [*others, *watched.keys])
 
-    def _calibration_prior(self, marginal: Quadratic) -> Quadratic:
-        return self._calibration.choose(marginal, self.values)
+    def _cost(self, system: Quadratic) -> float:
+        return system.cost + self.calibration.at(self.values).cost
+
+    def _restore(self, iterate: _Iterate) -> LinearizationPoint:
+        self.values = iterate.values
+        self.scene.restore(iterate.landmarks)
+        return self.scene.linearization_point(self.values)
 
     def _take_step(self, point: LinearizationPoint, keys: tuple[Key, ...], step: Array) -> LinearizationPoint:
         """Take as much of a step as keeps the scale and the tilt where a linear model can be trusted."""
@@ -188,7 +263,7 @@ class Window:
             tilt = np.abs(moved.cameras - point.cameras)[:, 2, :3].max()
             if 1 / LARGEST_GROWTH < growth < LARGEST_GROWTH and tilt < LARGEST_TILT:
                 self.values = values
-                return self.scene.update_landmarks(moved, growth)
+                return self.scene.update_landmarks(point, moved, growth)
             step = 0.5 * step
         raise SolveError("the step is too large")
 

@@ -56,8 +56,9 @@ class Tracker:
             patience_ns = self._predictor.longest_gap_ns
         self._filter = FrameFilter(rig, self._increments, patience_ns)
 
-        readout_s = 0.0 if rig.is_stereo else settings.tracker.readout_s or camera.readout_s
-        self._shutter = RollingShutter(camera, readout_s) if readout_s else GlobalShutter()
+        readout_s = settings.tracker.readout_s or camera.readout_s
+        compensates = readout_s and not (rig.has_imu or rig.is_stereo)  # otherwise the smoother does
+        self._shutter = RollingShutter(camera, readout_s) if compensates else GlobalShutter()
         self._stereo = StereoGeometry(rig)
         self._second_view_of = second_view_reader(rig, settings.tracker, self._stereo)
         outlier_px = settings.tracker.outlier_px * (ROLLING_SHUTTER_WIDENING if readout_s else 1.0)

@@ -32,7 +32,7 @@ class ConstantVelocityModel:
     is_measured = False
 
     def __init__(self) -> None:
-        self._metre = 1.0
+        self._metre = 1.0  # in the window's units, which one camera alone must guess
 
     def reaches(self, stamp_ns: int) -> bool:
         return True
@@ -81,8 +81,8 @@ class ConstantVelocityModel:
     def update_twists(self, scene: Scene, values: Values) -> None:
         """They stay as the frame pose filter estimated them."""
 
-    def set_metre(self, metre: float) -> None:
-        self._metre = metre
+    def review(self, factors: list[Factor], scene: Scene) -> None:
+        self._metre = scene.metre
 
     def _propagated(self, covariance: Array, rotation: Array, dt: float, span_s: float, decay: float) -> Array:
         transition = np.eye(STATE_SIZE)

@@ -10,9 +10,11 @@ import gtsam
 import numpy as np
 
 from plumb_vio.calibration.rig import ImuNoise
+from plumb_vio.errors import FaultLog
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.propagation import coast, propagate
 from plumb_vio.records import GYRO_BIAS, STATE_SIZE, VELOCITY, Array, Features, State
+from plumb_vio.smoothing.factors.imu_misfit import ImuMisfit, robust_cost, robust_inflation
 from plumb_vio.smoothing.factors.source import Interval
 from plumb_vio.smoothing.scene import Scene
 from plumb_vio.smoothing.solver.linear import Factor, Quadratic
@@ -44,6 +46,11 @@ _SECOND_BIASES = slice(24, 30)
 _AXES = slice(30, 48)
 _GTSAM_BLOCKS = (_FIRST_POSE, _FIRST_VELOCITY, _SECOND_POSE, _SECOND_VELOCITY, _FIRST_BIASES, _SECOND_BIASES)
 
+# The rows of the residual are rotation, position, velocity and the changes of both biases.
+_SENSOR_OF_ROW = np.repeat([0, 1, 1, 1, 2], 3)  # gyro, accelerometer, or neither
+_MEANS = np.array([np.repeat([1, 0, 0, 0, 0], 3) / 3, np.repeat([0, 1, 1, 0, 0], 3) / 6])
+_DIMENSIONS = np.array([3, 6])
+
 # Python 3.10 gets GTSAM 4.2, or on aarch64 the pre-release 4.3a1.
 _IS_GTSAM_4_2 = hasattr(gtsam.PreintegrationCombinedParams, "setBiasAccOmegaInit")
 _RETURNS_JACOBIANS = "H1" in str(gtsam.CombinedImuFactor.evaluateError.__doc__)  # from 4.3.0
@@ -54,8 +61,9 @@ class ImuModel:
 
     is_measured = True
 
-    def __init__(self, increments: IncrementBuffer, noise: ImuNoise) -> None:
+    def __init__(self, increments: IncrementBuffer, noise: ImuNoise, faults: FaultLog) -> None:
         self.increments = increments
+        self.misfit = ImuMisfit(faults)
         self._noise = noise
         self.gravity = noise.gravity
 
@@ -66,7 +74,9 @@ class ImuModel:
         return self.increments.covers(stamp_ns, FURTHEST_FROM_IMU_NS)
 
     def predict(self, state: State, stamp_ns: int, features: Features) -> State:
-        return propagate(state, stamp_ns, self.increments.between(state.stamp_ns, stamp_ns), self._noise)
+        rows = self.increments.between(state.stamp_ns, stamp_ns)
+        rows[:, _DENSITIES] *= np.sqrt(self.misfit.inflation)
+        return propagate(state, stamp_ns, rows, self._noise)
 
     def corrected(self, state: State, change: Array) -> State:
         return replace(state, velocity=state.velocity + change[VELOCITY], gyro_bias=state.gyro_bias + change[GYRO_BIAS])
@@ -79,7 +89,9 @@ class ImuModel:
     def factors(self, interval: Interval) -> list[Factor]:
         rows = self.increments.between(interval.previous.stamp_ns, interval.newest.stamp_ns)
         numbers = interval.previous.number, interval.newest.number
-        return [ImuFactor(*numbers, rows, self._noise, interval.values[interval.newest.motion], interval.was_jolted)]
+        factor = ImuFactor(*numbers, rows, self._noise, interval.values[interval.newest.motion], interval.was_jolted)
+        factor.inflation = self.misfit.inflation
+        return [factor]
 
     def update_twists(self, scene: Scene, values: Values) -> None:
         """The mean velocities between each recent state's stamp and its exposure, as now estimated."""
@@ -87,15 +99,20 @@ class ImuModel:
             motion = values.get(keyframe.motion)
             if motion is None:
                 continue
-            late_ns = round((values[TIME_OFFSET][0] - keyframe.time_offset_s) * 1e9)
+            jitter_s = values[keyframe.jitter][0] if keyframe.jitter else 0.0
+            late_ns = round((values[TIME_OFFSET][0] + jitter_s - keyframe.time_offset_s) * 1e9)
             middle_ns = keyframe.stamp_ns + late_ns // 2
             half_ns = max(abs(late_ns) // 2, SHORTEST_HALF_SPAN_NS)
             gyro, _ = self.mean_readings(middle_ns - half_ns, middle_ns + half_ns)
             velocity = motion[Motion.VELOCITY] @ values[keyframe.pose][:3, :3]
             keyframe.twist = np.concatenate((gyro - motion[Motion.GYRO_BIAS], velocity))
 
-    def set_metre(self, metre: float) -> None:
-        """An IMU measures in metres."""
+    def review(self, factors: list[Factor], scene: Scene) -> None:
+        own = [factor for factor in factors if isinstance(factor, ImuFactor)]
+        misfits = np.array([factor.misfit for factor in own])
+        self.misfit.add(scene.keyframes[-1].stamp_ns, misfits, any(factor.was_jolted for factor in own))
+        for factor in own:
+            factor.inflation = self.misfit.inflation
 
     def mean_readings(self, start_ns: int, end_ns: int) -> tuple[Array, Array]:
         """Of the gyro and the accelerometer."""
@@ -109,6 +126,10 @@ class ImuFactor:
     ) -> None:
         """`rows` come from the increment buffer; `motion` holds the biases to integrate them with."""
         self.keys = (pose_key(first), motion_key(first), pose_key(second), motion_key(second), IMU_AXES)
+        self.was_jolted = was_jolted
+        self.inflation = np.ones(2)  # of the variances of gyro and accelerometer
+        self.misfit = np.zeros(2)  # of each when last linearized; see `imu_misfit.py`
+        self.is_robust = False  # not in the first step, which begins at a guess that it need not fit
         self._rows = rows
         # Over so short a time, errors of scale and axis act as a bias: their product with the mean readings.
         durations = rows[:, _DURATION]
@@ -131,7 +152,14 @@ class ImuFactor:
         jacobian[:, _AXES] = (jacobian[:, _FIRST_BIASES] + jacobian[:, _SECOND_BIASES]) @ self._biases_by_axes
         if any(values[key] is not first_estimates[key] for key in self.keys if key != IMU_AXES):
             residual = self._factor.evaluateError(*self._states(values), *biases)
-        return Quadratic.of_rows(self.keys, self._whitening @ jacobian, self._whitening @ residual)
+        self.misfit = _MEANS @ (residual * self._weights) ** 2
+        inflation = robust_inflation(self.misfit, self.inflation) if self.is_robust else self.inflation
+        whitening = self._whitening / np.sqrt(np.append(inflation, 1.0))[_SENSOR_OF_ROW]
+        term = Quadratic.of_rows(self.keys, whitening @ jacobian, whitening @ residual)
+        if not self.is_robust:
+            self.is_robust = True
+            return term
+        return replace(term, cost=term.cost + robust_cost(self.misfit, self.inflation, _DIMENSIONS))
 
     def _integrate(self, motion: Array) -> None:
         self._gyro_bias = motion[Motion.GYRO_BIAS]
@@ -140,6 +168,7 @@ class ImuFactor:
         for dt, gyro, accel in zip(rows[:, _DURATION].tolist(), rows[:, _GYRO], rows[:, _ACCEL], strict=True):
             integrated.integrateMeasurement(accel, gyro, dt)
         self._factor = gtsam.CombinedImuFactor(0, 1, 2, 3, 4, 5, integrated)
+        self._weights = integrated.preintMeasCov().diagonal() ** -0.5
         if _IS_GTSAM_4_2:  # its factors do not show their noise model
             self._whitening = gtsam.noiseModel.Gaussian.Covariance(integrated.preintMeasCov()).R()
         else:

@@ -14,7 +14,16 @@ from plumb_vio.geometry.vectors import Vector, axis, blend, cross, dot, scaled, 
 from plumb_vio.records import Array
 from plumb_vio.smoothing.factors.plane import plane_row
 from plumb_vio.smoothing.landmarks.layout import DIRECTION, ENDS, LINE_WEIGHT, MOMENT
-from plumb_vio.smoothing.solver.schur import BY_LANDMARK, BY_POSITION, BY_ROTATION, RESIDUAL, WIDTH, loss_weight, put
+from plumb_vio.smoothing.solver.schur import (
+    BY_LANDMARK,
+    BY_POSITION,
+    BY_RAY,
+    BY_ROTATION,
+    RESIDUAL,
+    WIDTH,
+    loss_weight,
+    put,
+)
 
 BY_ANGLE = BY_LANDMARK + 3  # the last of a line's four freedoms; the others turn it
 TINY = 1e-30
@@ -36,7 +45,7 @@ def orthonormal_form(params: Array) -> tuple[Vector, Vector, Vector, float, floa
 def line_rows(
     landmarks: Array, observations: Array, starts: Array, cameras: Array, planes: Array
 ) -> tuple[Array, Array]:
-    """The fields of `schur.Rows`. The arguments after the tables are those of a `LinearizationPoint`."""
+    """The fields of `schur.Rows`."""
     pairs = np.zeros((len(landmarks) + len(observations), 2, WIDTH))
     errors = np.zeros(len(observations))
     for n in range(len(landmarks)):
@@ -84,5 +93,7 @@ def line_rows(
                 pairs[pair, k, BY_ANGLE] = w1 * dot(by_direction, u2) - w2 * dot(j, u1)
                 put(pairs, pair, k, BY_ROTATION, blend(1.0, cross(j, moment), 1.0, cross(lever, by_position)))
                 put(pairs, pair, k, BY_POSITION, by_position)
+                pairs[pair, k, BY_RAY] = weight * a * unit
+                pairs[pair, k, BY_RAY + 1] = weight * b * unit
                 pairs[pair, k, RESIDUAL] = weight * offsets[k]
     return pairs, errors

@@ -7,7 +7,7 @@ import numpy as np
 from plumb_vio.geometry.rotations import log
 from plumb_vio.records import Array
 from plumb_vio.smoothing.solver.linear import Quadratic
-from plumb_vio.smoothing.variables import ANGULAR, LINEAR, Key, Values
+from plumb_vio.smoothing.variables import ANGULAR, LINEAR, Key, Values, local
 
 GAUGE_SIGMA = 1e-4  # rad and m
 
@@ -49,6 +49,18 @@ class ScalePrior:
         row = np.concatenate((by_first, by_second))
         residual = np.linalg.norm((values[second] - values[first])[:3, 3]) - self.distance
         return Quadratic.of_rows(self.keys, row[None] / GAUGE_SIGMA, np.array([residual / GAUGE_SIGMA]))
+
+
+@dataclass(frozen=True)
+class PosePrior:
+    keys: tuple[Key]
+    mean: Array
+    sigmas: Array  # of a step in its own axes
+
+    def linearize(self, values: Values, first_estimates: Values) -> Quadratic:
+        (key,) = self.keys
+        residual = local(self.keys, {key: self.mean}, values)
+        return Quadratic.of_rows(self.keys, np.diag(1 / self.sigmas), residual / self.sigmas)
 
 
 @dataclass(frozen=True)

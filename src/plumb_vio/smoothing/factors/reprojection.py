@@ -16,6 +16,7 @@ from plumb_vio.smoothing.landmarks.layout import INVERSE_DEPTH, POINT_WEIGHT, X,
 from plumb_vio.smoothing.solver.schur import (
     BY_LANDMARK,
     BY_POSITION,
+    BY_RAY,
     BY_ROTATION,
     RESIDUAL,
     UNOBSERVABLE,
@@ -54,7 +55,7 @@ def point_rows(
     prior_sigma: float,
     significance: float,
 ) -> tuple[Array, Array]:
-    """The fields of `schur.Rows`. The arguments after the tables are those of a `LinearizationPoint`."""
+    """The fields of `schur.Rows`. It also notes each observation's inverse depth."""
     pairs = np.zeros((len(landmarks) + len(observations), 2, WIDTH))
     errors = np.empty(len(observations))
     for n in range(len(landmarks)):
@@ -79,11 +80,14 @@ def point_rows(
             left = 2 * observations[s].keyframe
             camera = left + observations[s].camera
             baseline = blend(1.0, origin, -1.0, axis(cameras, camera, 3))
-            e0, e1, j0, j1 = reproject(cameras, camera, blend(1.0, ray, rho, baseline), observations[s].data)
+            direction = blend(1.0, ray, rho, baseline)
+            data = observations[s].data
+            e0, e1, j0, j1 = reproject(cameras, camera, direction, data)
             errors[s] = e0 * e0 + e1 * e1
             if np.isnan(errors[s]):
                 errors[s] = UNOBSERVABLE
                 continue
+            observations[s].inverse_depth = rho / dot(direction, axis(cameras, camera, 2))
             weight = loss_weight(errors[s])
             lever = blend(1.0, ray, rho, blend(1.0, origin, -1.0, axis(cameras, left, 3)))
             pair = s + n + 1
@@ -92,5 +96,7 @@ def point_rows(
                 put(pairs, pair, k, BY_LANDMARK, (dot(j, host_x), dot(j, host_y), dot(j, baseline)))
                 put(pairs, pair, k, BY_ROTATION, cross(j, lever))
                 put(pairs, pair, k, BY_POSITION, scaled(-significant_rho, j))
+                pairs[pair, k, BY_RAY] = -weight * data[POINT_WEIGHT + 2 * k]
+                pairs[pair, k, BY_RAY + 1] = -weight * data[POINT_WEIGHT + 2 * k + 1]
                 pairs[pair, k, RESIDUAL] = weight * (e1 if k else e0)
     return pairs, errors

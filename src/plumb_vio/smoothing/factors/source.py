@@ -9,6 +9,14 @@ from plumb_vio.smoothing.solver.linear import Factor
 from plumb_vio.smoothing.variables import Values
 
 
+@dataclass
+class Notes:
+    """What the sources say of their factors in one interval."""
+
+    has_scale: bool = False  # a distance was measured in metres
+    is_bridged: bool = False  # the motion is known even if the cameras are blind
+
+
 @dataclass(frozen=True)
 class Interval:
     """The time from one keyframe to the next, which has just entered the window."""
@@ -19,6 +27,9 @@ class Interval:
     was_jolted: bool  # the cameras saw a motion that the IMU missed
     values: Values
     scene: Scene
+    is_scale_known: bool
+    has_gauge: bool  # the world is fixed; until then the initializer may shift and turn it
+    notes: Notes
 
 
 class FactorSource(Protocol):
@@ -49,5 +60,5 @@ class MotionModel(FactorSource, Protocol):
     def update_twists(self, scene: Scene, values: Values) -> None:
         """Tell each recent keyframe how fast it moved at its exposure."""
 
-    def set_metre(self, metre: float) -> None:
-        """Take the length of a metre in the window's units, which one camera alone must guess."""
+    def review(self, factors: list[Factor], scene: Scene) -> None:
+        """Learn from the window's factors and scene after a solve."""

@@ -20,6 +20,7 @@ from plumb_vio.smoothing.variables import (
     ANGULAR,
     CAMERA_CALIBRATION,
     EXTRINSIC,
+    INTRINSICS,
     LINEAR,
     TIME_OFFSET,
     Key,
@@ -28,7 +29,7 @@ from plumb_vio.smoothing.variables import (
     size,
 )
 
-SCALE_SIGMA = 0.7  # of the logarithm of a scene's depth
+SCALE_SIGMA = 1.5  # of the logarithm of a scene's depth
 LEAST_SCALE = 1e-3
 
 
@@ -41,16 +42,25 @@ class Exposures:
     """
 
     poses: tuple[Key, ...]
+    jitters: tuple[Key | None, ...]
     time_offsets_s: Array  # (n,) with which each state's stamp was chosen
     twists: Array  # (n, 6) the body's angular and linear velocity then, in its own axes
 
+    @cached_property
+    def jittered(self) -> list[int]:
+        """The keyframes that have a variable for their jitter."""
+        return [index for index, key in enumerate(self.jitters) if key]
+
     def cameras(self, values: Values) -> Array:
         """(n, 4, 4) world_T_camera at the moments of exposure."""
-        since_stamps = steps(self.twists * (values[TIME_OFFSET] - self.time_offsets_s)[:, None])
+        late_s = values[TIME_OFFSET] - self.time_offsets_s
+        if self.jittered:
+            late_s[self.jittered] += np.concatenate([values[key] for key in self.jitters if key])
+        since_stamps = steps(self.twists * late_s[:, None])
         return np.array([values[key] for key in self.poses]) @ since_stamps @ values[EXTRINSIC]
 
     def first(self, count: int) -> "Exposures":
-        return Exposures(self.poses[:count], self.time_offsets_s[:count], self.twists[:count])
+        return Exposures(self.poses[:count], self.jitters[:count], self.time_offsets_s[:count], self.twists[:count])
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,8 @@ class VisualFactor:
     exposures: Exposures
     planes: tuple[Key, ...]
     frames: Array  # (n + p, 4, 4) the cameras and then the planes, where the landmarks were linearized
-    hessian: Array  # for steps of each camera about and along the world's axes, and of each plane
+    intrinsics: Array  # there too
+    hessian: Array  # for steps of each camera about and along the world's axes, of each plane, and of the intrinsics
     gradient: Array
     cost: float
     is_scale_free: bool
@@ -66,7 +77,8 @@ class VisualFactor:
 
     @cached_property
     def keys(self) -> tuple[Key, ...]:
-        return self.exposures.poses + self.planes + CAMERA_CALIBRATION
+        jitters = tuple(key for key in self.exposures.jitters if key)
+        return self.exposures.poses + self.planes + jitters + CAMERA_CALIBRATION + (INTRINSICS,)
 
     def linearize(self, values: Values, first_estimates: Values) -> Quadratic:
         n = len(self.exposures.poses)
@@ -75,7 +87,8 @@ class VisualFactor:
         frames[:, :3, 3] = frames[0, :3, 3] + (frames[:, :3, 3] - frames[0, :3, 3]) / scale
         turns = logs(frames[:n, :3, :3] @ self.frames[:n, :3, :3].transpose(0, 2, 1))
         camera_steps = np.concatenate((turns, (frames - self.frames)[:n, :3, 3]), axis=1)
-        step = np.concatenate((camera_steps.ravel(), plane_differences(self.frames[n:], frames[n:]).ravel()))
+        plane_steps = plane_differences(self.frames[n:], frames[n:])
+        step = np.concatenate((camera_steps.ravel(), plane_steps.ravel(), values[INTRINSICS] - self.intrinsics))
         here = Quadratic((), self.hessian, self.gradient, self.cost).moved(step)
 
         jacobian, log_scale_jacobian = self._jacobians(first_estimates, scale)
@@ -130,7 +143,11 @@ class VisualFactor:
         planes = np.stack((-self.frames[n:, :3, 1], self.frames[n:, :3, 0], lever), axis=1) @ normals
         planes[:, 2:] += frames[n:, None, :3, 2] @ rows[n:, LINEAR]
         width = rows.shape[2]
-        return np.concatenate((rows[:n].reshape(-1, width), planes.reshape(-1, width))), log_scale
+        count = len(self.intrinsics)
+        jacobian = np.zeros((len(self.gradient), width + count))
+        jacobian[:-count, :width] = np.concatenate((rows[:n].reshape(-1, width), planes.reshape(-1, width)))
+        jacobian[-count:, width:] = np.eye(count)
+        return jacobian, np.append(log_scale, np.zeros(count))
 
     def _absolute_jacobians(self, values: Values, frames: Array, move: Array) -> Array:
         """(n + p, 6, variables): the derivatives of each frame's own motion about and along the world's axes."""
@@ -141,7 +158,9 @@ class VisualFactor:
         by_body[:, LINEAR, ANGULAR] = skews(bodies[:, :3, 3] - frames[:n, :3, 3]) @ bodies[:, :3, :3]
         by_own_step = _in_world(frames)
 
-        rows = np.zeros((n + p, POSE_SIZE, POSE_SIZE * n + PLANE_SIZE * p + _CALIBRATION_SIZE))
+        jittered = self.exposures.jittered
+        first_jitter = POSE_SIZE * n + PLANE_SIZE * p
+        rows = np.zeros((n + p, POSE_SIZE, first_jitter + len(jittered) + _CALIBRATION_SIZE))
         cameras = np.arange(n)[:, None]
         rows[cameras, :, POSE_SIZE * cameras + np.arange(POSE_SIZE)] = by_body.transpose(0, 2, 1)
         planes = np.arange(p)[:, None]
@@ -149,7 +168,10 @@ class VisualFactor:
         rows[n + planes, :, plane_columns] = by_own_step[n:, :, FREEDOMS].transpose(0, 2, 1)
         by_calibration = rows[:n, :, -_CALIBRATION_SIZE:]
         by_calibration[:, :, _CALIBRATION_BLOCKS[EXTRINSIC]] = by_own_step[:n]
-        by_calibration[:, :, _CALIBRATION_BLOCKS[TIME_OFFSET]] = by_body @ self.exposures.twists[:, :, None]
+        by_time = by_body @ self.exposures.twists[:, :, None]
+        by_calibration[:, :, _CALIBRATION_BLOCKS[TIME_OFFSET]] = by_time
+        if jittered:
+            rows[jittered, :, first_jitter + np.arange(len(jittered))] = by_time[jittered, :, 0]
         return rows
 
 

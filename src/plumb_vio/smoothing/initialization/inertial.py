@@ -4,6 +4,7 @@ To one camera, moving past a wall can look like turning, with the gyro's bias ma
 two hypotheses side by side, of which one believes the gyro at first, and keeps the one that fits better.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,16 +12,14 @@ import numpy as np
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, pose
 from plumb_vio.records import MOTION, STATE_SIZE, Array, Features, State
-from plumb_vio.settings import Settings
 from plumb_vio.smoothing.factors.imu import ImuModel
 from plumb_vio.smoothing.factors.priors import GaugePrior, VectorPrior
 from plumb_vio.smoothing.frame_filter import FramePoseFilter
-from plumb_vio.smoothing.sensors import Sensors
 from plumb_vio.smoothing.solver.linear import SolveError
 from plumb_vio.smoothing.variables import EXTRINSIC, SIZES, Kind, Motion, motion_key, motion_of, pose_key
-from plumb_vio.smoothing.window import Fit, Window
+from plumb_vio.smoothing.window import Fit, Guess, Window
 
-MOTION_SIGMAS = np.repeat([3.0, 0.15, 0.1], 3)  # velocity, accelerometer bias, gyro bias
+MOTION_SIGMAS = np.repeat([12.0, 0.15, 0.1], 3)  # velocity, accelerometer bias, gyro bias
 BELIEVED_GYRO_SIGMA = 0.001
 BELIEVED_KEYFRAMES = 3
 TILT_SIGMA = 0.12  # rad; how far acceleration may turn the specific force from the vertical
@@ -41,15 +40,13 @@ class _Hypothesis:
 
 
 class InertialInitializer:
-    def __init__(self, rig: Rig, settings: Settings, sensors: Sensors, imu: ImuModel, last: State | None) -> None:
-        """`last` gives the biases and axes to begin with."""
+    def __init__(self, new_window: Callable[[], Window], rig: Rig, imu: ImuModel, last: State | None) -> None:
+        """`last` gives the biases to begin with."""
+        self._new_window = new_window
         self._rig = rig
-        self._settings = settings
-        self._sensors = sensors
         self._imu = imu
         self._motion = np.zeros(SIZES[Kind.MOTION]) if last is None else motion_of(last)
         self._motion[Motion.VELOCITY] = 0.0
-        self._imu_axes = None if last is None else last.imu_axes
         self._hypotheses: list[_Hypothesis] = []
 
     def add(self, stamp_ns: int, features: Features, near: Array | None) -> Window | None:
@@ -83,12 +80,13 @@ class InertialInitializer:
         covariance = np.zeros((STATE_SIZE, STATE_SIZE))
         covariance[MOTION, MOTION] = np.diag(sigmas**2)
         velocity, accel_bias, gyro_bias = self._motion.reshape(3, 3)
-        window = Window(self._rig, self._settings, self._sensors, self._imu_axes)
+        window = self._new_window()
         window.factors += [
             VectorPrior((motion_key(0),), self._motion, sigmas),
             GaugePrior((pose_key(0),), world_T_body, TILT_SIGMA),
         ]
-        window.add(State(stamp_ns, world_T_body, velocity, accel_bias, gyro_bias, np.zeros(3), covariance), features)
+        state = State(stamp_ns, world_T_body, velocity, accel_bias, gyro_bias, np.zeros(3), covariance)
+        window.add(Guess(state), features)
         return _Hypothesis(window, FramePoseFilter(window, window.newest_state(covariance)))
 
     def _advance(self, hypothesis: _Hypothesis, stamp_ns: int, features: Features) -> bool:
@@ -96,13 +94,13 @@ class InertialInitializer:
         window = hypothesis.window
         if stamp_ns <= hypothesis.filter.stamp_ns:
             return False
-        guess = hypothesis.filter.update(stamp_ns, features)
+        hypothesis.filter.update(stamp_ns, features)
         if not features.is_keyframe:
             return True
         if len(window.scene.keyframes) == BELIEVED_KEYFRAMES:
             window.factors[0] = VectorPrior((motion_key(0),), self._motion, MOTION_SIGMAS)
         try:
-            window.add(guess, features)
+            window.add(hypothesis.filter.guess, features)
             hypothesis.fit = window.optimize(ITERATIONS)
         except SolveError:
             return False

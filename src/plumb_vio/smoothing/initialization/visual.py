@@ -1,18 +1,18 @@
 """Initialization without an IMU. With depths, the first keyframe is enough. One camera must move first."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import invert, pose
 from plumb_vio.records import MOTION, Array, Features, State
-from plumb_vio.settings import Settings
 from plumb_vio.smoothing.factors.priors import GAUGE_SIGMA, GaugePrior, ScalePrior, VectorPrior
 from plumb_vio.smoothing.initialization.inertial import FEWEST_LANDMARKS, ITERATIONS
 from plumb_vio.smoothing.initialization.structure_from_motion import reconstruct, shared
-from plumb_vio.smoothing.sensors import Sensors
 from plumb_vio.smoothing.solver.linear import SolveError
 from plumb_vio.smoothing.variables import SIZES, Kind, motion_key, pose_key
-from plumb_vio.smoothing.window import Window
+from plumb_vio.smoothing.window import Guess, Window
 
 LOOKING_AHEAD = pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.zeros(3))  # along x, with its top along z
 UNKNOWN_MOTION_SIGMAS = np.repeat([0.0, 0.0, 1.0, 1e-6, 1.0], 3)  # in the order of a state's covariance
@@ -22,11 +22,10 @@ MOST_AMBIGUOUS = 4  # keyframes for which it waits for one of two motions to fit
 
 
 class VisualInitializer:
-    def __init__(self, rig: Rig, settings: Settings, sensors: Sensors, inverse_depth: float) -> None:
+    def __init__(self, new_window: Callable[[], Window], rig: Rig, inverse_depth: float) -> None:
         """One camera takes its scale from the scene's typical `inverse_depth`."""
         self._rig = rig
-        self._settings = settings
-        self._sensors = sensors
+        self._new_window = new_window
         self._inverse_depth = inverse_depth
         self._keyframes: list[Features] = []
         self._ambiguous = 0
@@ -70,7 +69,7 @@ class VisualInitializer:
     def _open(self, keyframes: list[Features], poses: Array) -> Window:
         first = pose_key(0)
         newest = pose_key(len(keyframes) - 1)
-        window = Window(self._rig, self._settings, self._sensors)
+        window = self._new_window()
         window.scene.inverse_depth = self._inverse_depth
         window.origin = poses[-1, :3, 3]
         window.factors += [
@@ -80,7 +79,7 @@ class VisualInitializer:
         zero = np.zeros(3)
         covariance = np.diag(UNKNOWN_MOTION_SIGMAS**2)
         for features, world_T_body in zip(keyframes, poses, strict=True):
-            window.add(State(features.stamp_ns, world_T_body, zero, zero, zero, zero, covariance), features)
+            window.add(Guess(State(features.stamp_ns, world_T_body, zero, zero, zero, zero, covariance)), features)
         if newest != first:
             window.factors.append(ScalePrior((first, newest), float(np.linalg.norm((poses[-1] - poses[0])[:3, 3]))))
         return window

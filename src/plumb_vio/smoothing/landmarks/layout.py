@@ -16,6 +16,7 @@ LANDMARK = np.dtype(
         ("plane", "i8"),  # -1 for none
         ("is_triangulated", "i8"),  # whether the parameters mean anything yet
         ("rejections", "i8"),  # observations that were outliers
+        ("confirmations", "i8"),  # keyframes in a row that saw it where it had been
         ("sigma", "f8"),  # of its inverse depth
         ("params", "f8", 8),
     ]
@@ -26,7 +27,10 @@ OBSERVATION = np.dtype(
         ("keyframe", "i4"),
         ("camera", "i4"),  # 0 for the left, 1 for the second
         ("error", "f8"),  # squared, in standard deviations, when its landmark was last refined
-        ("data", "f8", 6),
+        ("data", "f8", 6),  # its rays are corrected for the intrinsics as they are now estimated
+        ("stated", "f8", 6),  # the same as the tracker gave them
+        ("on_sensor", "f8", 4),  # its stated rays, but for a depth the left camera's
+        ("inverse_depth", "f8"),  # in its camera, roughly: a rolling shutter's skew depends on it
     ]
 )
 DATA_SIZE = 6
@@ -53,6 +57,8 @@ class LinearizationPoint(NamedTuple):
 
     cameras: Array  # (2 * keyframes, 4, 4) world_T_camera
     planes: Array  # (p, 4, 4)
+    twists: Array  # (2 * keyframes, 6) each camera's angular and linear velocity, in its own axes
+    intrinsics: Array
     inverse_depth: float  # the mean of a point's prior
     inverse_depth_sigma: float
     significance: float = 0.0  # a point within this many sigmas of infinity says nothing of translation

@@ -28,6 +28,7 @@ _ENDS = slice(ENDS, ENDS + 2)
 
 class Lines(LandmarkTable):
     damping = 1.0
+    rays = 2
 
     @staticmethod
     def data_of(features: Features) -> Array:

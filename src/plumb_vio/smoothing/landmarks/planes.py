@@ -11,6 +11,7 @@ from plumb_vio.smoothing.landmarks.table import LandmarkTable
 from plumb_vio.smoothing.variables import Key, Kind, Values
 
 MOST_PLANES = 10  # each enlarges the prior; the one unseen for longest makes room
+UNSEEN_KEYFRAMES = 5  # before a plane may have to
 FEWEST_MEMBERS = 10  # for a plane to enter, a line counting as two points
 
 
@@ -32,7 +33,7 @@ class PlaneTable:
         line_rows, line_planes = _triangulated(self._lines, found.line_members)
         votes = np.concatenate((point_planes, line_planes, line_planes))
         for plane_id, equation, centre in zip(found.ids.tolist(), found.planes, found.centres, strict=True):
-            has_room = len(self.ids) <= MOST_PLANES
+            has_room = len(self.ids) < MOST_PLANES
             if plane_id not in self.ids and has_room and (votes == plane_id).sum() >= FEWEST_MEMBERS:
                 self._admitted += 1
                 key = Key(Kind.PLANE, self._admitted)
@@ -46,11 +47,14 @@ class PlaneTable:
             if plane_id in votes:
                 self._last_seen[index] = keyframe
 
-    def dismiss(self, found: Planes) -> list[Key]:
+    def dismiss(self, found: Planes, keyframe: int) -> list[Key]:
         """Take out the planes that the detector has merged or given up, and make room. Returns their keys."""
         leaving = {index for index, plane_id in enumerate(self.ids) if plane_id not in found.ids}
-        if len(self.ids) - len(leaving) > MOST_PLANES:
-            leaving.add(int(np.argmin(self._last_seen)))
+        if len(self.ids) - len(leaving) >= MOST_PLANES and keyframe - min(self._last_seen) > UNSEEN_KEYFRAMES:
+            members = np.concatenate((found.point_members, found.line_members, found.line_members))
+            plane_ids, votes = np.unique(members[:, 1], return_counts=True)
+            if set(plane_ids[votes >= FEWEST_MEMBERS].tolist()) - set(self.ids):
+                leaving.add(int(np.argmin(self._last_seen)))
         return [self._remove(index) for index in sorted(leaving, reverse=True)]
 
     def _remove(self, index: int) -> Key:

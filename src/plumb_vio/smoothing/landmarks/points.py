@@ -26,6 +26,7 @@ WELL_TRIANGULATED = 0.2  # a sigma below this share of the typical inverse depth
 
 class Points(LandmarkTable):
     damping = 1e-4
+    rays = 1
 
     @staticmethod
     def data_of(features: Features) -> Array:
@@ -36,7 +37,9 @@ class Points(LandmarkTable):
         return self.landmarks["params"][:, INVERSE_DEPTH]
 
     def rows(self, point: LinearizationPoint) -> Rows:
-        return Rows(*point_rows(self.landmarks, self.observations, self.starts, *point))
+        tables = self.landmarks, self.observations, self.starts
+        prior = point.inverse_depth, point.inverse_depth_sigma
+        return Rows(*point_rows(*tables, point.cameras, point.planes, *prior, point.significance))
 
     def triangulate(self, point: LinearizationPoint) -> None:
         tables = self.landmarks, self.observations, self.starts

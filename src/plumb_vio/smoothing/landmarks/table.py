@@ -9,7 +9,8 @@ import numpy as np
 
 from plumb_vio.records import Array
 from plumb_vio.smoothing.factors.plane import lie_on_their_planes
-from plumb_vio.smoothing.landmarks.layout import LANDMARK, OBSERVATION, LinearizationPoint
+from plumb_vio.smoothing.landmarks.correction import Lenses, by_intrinsics, correct
+from plumb_vio.smoothing.landmarks.layout import END_RAYS, LANDMARK, OBSERVATION, LinearizationPoint
 from plumb_vio.smoothing.solver import schur
 
 OUTLIER = 4.0**2  # squared standard deviations
@@ -22,9 +23,12 @@ class LandmarkTable(ABC):
     """`landmarks` are sorted by id; `observations` by id, keyframe and camera. Every landmark has an observation."""
 
     damping: float  # information that keeps a landmark's unobserved directions still
+    rays: int  # in one observation
 
-    def __init__(self, coplanar: bool) -> None:
+    def __init__(self, coplanar: bool, lenses: Lenses) -> None:
+        self._lenses = lenses
         self.coplanar = coplanar
+        self._rejections: dict[int, int] = {}  # by id, for as long as the track lasts, also out of the table
         self.counts: Counter[str] = Counter()  # observations "added", and of those "marginalized" and "dropped"
         self._set(np.zeros(0, LANDMARK), np.zeros(0, OBSERVATION))
 
@@ -68,24 +72,34 @@ class LandmarkTable(ABC):
         """The rows of `observations` that are this keyframe's left camera's."""
         return np.flatnonzero((self.observations["keyframe"] == keyframe) & (self.observations["camera"] == 0))
 
-    def observe(self, keyframe: int, ids: Array, data: Array) -> None:
+    def observe(self, keyframe: int, ids: Array, data: Array, inverse_depth: float) -> None:
         """Add the newest keyframe's (n, camera, DATA_SIZE) observations, of which those with NaN are missing."""
         is_seen = np.isfinite(data.sum(axis=2))
-        is_seen &= is_seen[:, :1]
+        self._rejections = {id_: self._rejections[id_] for id_ in self._rejections.keys() & ids.tolist()}
+        rejections = np.array([self._rejections.get(id_, 0) for id_ in ids.tolist()], np.int64)
+        is_seen &= is_seen[:, :1] & (rejections < MOST_REJECTIONS)[:, None]
         tracks, cameras = np.nonzero(is_seen)
         observations = np.zeros(len(tracks), OBSERVATION)
         observations["id"] = ids[tracks]
         observations["keyframe"] = keyframe
         observations["camera"] = cameras
         observations["data"] = data[is_seen]
-        new_ids = ids[is_seen[:, 0] & (self.find(ids) < 0)]
-        landmarks = np.zeros(len(new_ids), LANDMARK)
-        landmarks["id"] = new_ids
+        observations["stated"] = observations["data"]
+        observations["on_sensor"] = data[tracks, cameras * self._lenses.is_stereo, END_RAYS]
+        observations["inverse_depth"] = inverse_depth
+        is_new = is_seen[:, 0] & (self.find(ids) < 0)
+        landmarks = np.zeros(is_new.sum(), LANDMARK)
+        landmarks["id"] = ids[is_new]
+        landmarks["rejections"] = rejections[is_new]
         landmarks["host"] = keyframe
         landmarks["plane"] = -1
         landmarks["sigma"] = np.inf
         self._set(_merged(self.landmarks, landmarks), _merged(self.observations, observations))
         self.counts["added"] += len(observations)
+
+    def correct(self, point: LinearizationPoint) -> None:
+        """Bring the observed rays up to date with the intrinsics."""
+        correct(self.observations, self.rays, point.twists, *self._lenses, point.intrinsics)
 
     def refine(self, point: LinearizationPoint) -> None:
         """One Gauss-Newton step of every landmark, with the cameras held. One that misfits its plane leaves it."""
@@ -106,15 +120,22 @@ class LandmarkTable(ABC):
         """Add what these landmarks say about cameras and planes to the system, and return their cost."""
         rows = self.rows(point)
         tables = self.landmarks, self.observations, self.starts
-        schur.reduce(rows.pairs, *tables, len(point.left_cameras), self.damping, self.coplanar, system)
+        intrinsics = by_intrinsics(self.observations, self.rays, point.twists, *self._lenses, rows.pairs, self.owners)
+        schur.reduce(rows.pairs, intrinsics, *tables, len(point.left_cameras), self.damping, self.coplanar, system)
         leading = rows.pairs[self.starts[:-1] + np.arange(len(self)), :, schur.RESIDUAL]
         return schur.loss(rows.errors) + 0.5 * float(np.vdot(leading, leading))
 
-    def reject_outliers(self) -> None:
+    def reject_outliers(self, newest: int) -> None:
         """Drop the observations that did not fit when last refined, and the landmarks of which too many did not."""
         is_outlier = self.observations["error"] > OUTLIER
+        is_confirmed = (self.last_keyframes == newest) & (self.first_keyframes < newest)
+        self.landmarks["confirmations"] += is_confirmed & (self.landmarks["is_triangulated"] > 0)
         if is_outlier.any():
-            self.landmarks["rejections"][self.owners[is_outlier]] += 1
+            misfits = self.owners[is_outlier]
+            self.landmarks["confirmations"][misfits] = 0
+            self.landmarks["rejections"][misfits] += 1
+            records = self.landmarks[["id", "rejections"]][misfits].tolist()
+            self._rejections.update(records)
             is_rejected = self.landmarks["rejections"] >= MOST_REJECTIONS
             self.drop(is_outlier | is_rejected[self.owners])
 

@@ -29,6 +29,7 @@ LIMITS = {
 SHORTEST_INTERVAL = 4  # eliminations between the starts of two rebuilds
 SMOOTHING_INTERVAL = 15  # eliminations between estimates of the variables that have left the window
 STEPS_A_FRAME = 6  # a rebuild is spread over frames; by count, not by the clock, so that a run repeats exactly
+LEAST_STEP_M = 0.005
 SMALLEST_SPREAD_M = 0.1  # added to the size of the window, whose scale means nothing at rest
 
 _log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class Marginalizer:
         self._back_substitutions: list[BackSubstitution] = []  # one for each waiting elimination
         self._rebuild: _Rebuild | None = None
         self._reference: Values = {}  # the window when the live prior was last made
+        self._smoothed_from: Values = {}  # the window when the past was last estimated
         self._since_rebuild = 0
 
     @property
@@ -69,7 +71,7 @@ class Marginalizer:
         self.past.update({key: values[key] for key in elimination.keys})
         self._reference = self._reference or dict(values)
         self._since_rebuild += 1
-        if self._since_rebuild % SMOOTHING_INTERVAL == 0:
+        if self._since_rebuild % SMOOTHING_INTERVAL == 0 or self._has_left_the_past(values):
             self._smooth(values)
         while self._rebuild is None and len(self._waiting) > self._delay:
             self._advance_delayed_graph(values)
@@ -124,10 +126,21 @@ class Marginalizer:
 
     def _smooth(self, values: Values) -> None:
         """Back-substitution from the window: one Gauss-Newton step for everything within the delay."""
+        self._smoothed_from = dict(values)
         known = values | self.past
         for back_substitution in reversed(self._back_substitutions):
             known.update(back_substitution.estimate(known))
         self.past = {key: known[key] for key in self.past}
+
+    def _has_left_the_past(self, values: Values) -> bool:
+        """Whether the window has moved so far since the past was estimated that the path would show a step."""
+        self._smoothed_from = self._smoothed_from or dict(values)
+        keys = [key for key in self._smoothed_from if key.kind == Kind.POSE and key in values]
+        if not keys:
+            return True
+        now = np.array([values[key] for key in keys])
+        moved_m = np.linalg.norm((now[0] - self._smoothed_from[keys[0]])[:3, 3])
+        return bool(moved_m > LIMITS["scale"] * _spread(now) + LEAST_STEP_M)
 
     def _changes(self, values: Values) -> dict[str, float]:
         """How far each quantity of `LIMITS` has moved since the live prior was made."""

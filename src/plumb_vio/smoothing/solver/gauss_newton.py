@@ -1,6 +1,5 @@
 """One Gauss-Newton step of the window, and the marginal covariance of the variables that are ordered last."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,21 +22,23 @@ class Solution:
         return self.covariance[part, part]
 
 
-def solve(system: Quadratic, count: int, prior: Callable[[Quadratic], Quadratic], held: Array | None) -> Solution:
-    """Eliminate all but the last `count` keys, solve for those, and substitute back.
+class ReducedSystem:
+    """A system with all but its last keys eliminated. It can be solved under several priors on those."""
 
-    `prior` gives a last term from their marginal. `held` is a row on their step that must come out as zero.
-    """
-    conditional, marginal = eliminate(system, len(system.keys) - count)
-    try:
-        marginal = total([marginal, prior(marginal)], marginal.keys)
-        covariance = np.linalg.inv(marginal.hessian)
-    except np.linalg.LinAlgError as error:
-        raise SolveError("the newest state is not determined") from error
-    last_step = -covariance @ marginal.gradient
-    if held is not None:
-        last_step -= covariance @ held * (held @ last_step) / (held @ covariance @ held)
-    step = np.concatenate((conditional.solve(last_step), last_step))
-    if not (np.isfinite(step).all() and (covariance.diagonal() > 0).all()):
-        raise SolveError("the step is not finite")
-    return Solution(step, marginal.keys, covariance)
+    def __init__(self, system: Quadratic, count: int) -> None:
+        self._conditional, self.marginal = eliminate(system, len(system.keys) - count)
+
+    def solve(self, prior: Quadratic, held: Array | None) -> Solution:
+        """`held` is a row on the step of the last keys that must come out as zero."""
+        marginal = total([self.marginal, prior], self.marginal.keys)
+        try:
+            covariance = np.linalg.inv(marginal.hessian)
+        except np.linalg.LinAlgError as error:
+            raise SolveError("the newest state is not determined") from error
+        last_step = -covariance @ marginal.gradient
+        if held is not None:
+            last_step -= covariance @ held * (held @ last_step) / (held @ covariance @ held)
+        step = np.concatenate((self._conditional.solve(last_step), last_step))
+        if not (np.isfinite(step).all() and (covariance.diagonal() > 0).all()):
+            raise SolveError("the step is not finite")
+        return Solution(step, marginal.keys, covariance)

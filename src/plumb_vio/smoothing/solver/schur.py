@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plumb_vio.calibration.intrinsics import SIZE as INTRINSICS_SIZE
 from plumb_vio.compiled import kernel
 from plumb_vio.geometry.matrices import invert_definite
 from plumb_vio.geometry.vectors import Vector
@@ -19,8 +20,9 @@ BY_LANDMARK = 0
 LANDMARK_SIZE = 4  # a point uses three
 BY_CAMERA = BY_ROTATION = BY_PLANE = 4
 BY_POSITION = 7
-RESIDUAL = 10
-WIDTH = 11
+BY_RAY = 10  # the observed one
+RESIDUAL = 12
+WIDTH = 13
 POSE_SIZE = 6
 PLANE_SIZE = 3
 _GRADIENT = LANDMARK_SIZE  # the last column of a landmark's own normal equations
@@ -63,6 +65,7 @@ def put(pairs: Array, pair: int, row: int, column: int, vector: Vector) -> None:
 @kernel
 def reduce(
     pairs: Array,
+    by_intrinsics: Array,
     landmarks: Array,
     observations: Array,
     starts: Array,
@@ -71,12 +74,12 @@ def reduce(
     coplanar: bool,
     system: Array,
 ) -> None:
-    """Add the Schur complement to the upper triangle of `system`: cameras, planes, and the gradient as last column.
+    """Add the Schur complement to the upper triangle of `system`: cameras, planes, intrinsics, and the gradient.
 
     A free landmark follows the cameras to where its residuals are least. With `coplanar`, one on a plane has no
     parameters: it follows to where its first observation meets the plane.
     """
-    gradient_column = len(system) - 1
+    first_intrinsic = len(system) - 1 - INTRINSICS_SIZE
     normal = np.empty((LANDMARK_SIZE, LANDMARK_SIZE + 1))
     inverse = np.empty((LANDMARK_SIZE, LANDMARK_SIZE))
     mixed = np.empty((LANDMARK_SIZE, len(system)))  # the Hessian between the landmark and what it touches
@@ -90,13 +93,15 @@ def reduce(
         span = POSE_SIZE * (observations[end - 1].keyframe + 1) - low
         if not landmarks[n].is_triangulated or (span == POSE_SIZE and plane < 0):
             continue
-        count = span + (PLANE_SIZE if plane >= 0 else 0) + 1
+        place = span + (PLANE_SIZE if plane >= 0 else 0)  # of the intrinsics in `mixed`
+        count = place + INTRINSICS_SIZE + 1
         is_bound = coplanar and plane >= 0
         for j in range(count):
             columns[j] = low + j if j < span else POSE_SIZE * keyframes + PLANE_SIZE * plane + j - span
             for i in range(LANDMARK_SIZE):
                 mixed[i, j] = 0.0
-        columns[count - 1] = gradient_column
+        for j in range(place, count):
+            columns[j] = first_intrinsic + j - place
         _clear(normal, damping)
         for s in range(first - 1, end):
             pair = s + n + 1
@@ -104,6 +109,7 @@ def reduce(
             if s >= first:
                 column = POSE_SIZE * observations[s].keyframe
                 _add_block(pairs, pair, POSE_SIZE, np.uint64(column - low), np.uint64(column), mixed, system)
+                _add_intrinsics(pairs, pair, by_intrinsics[s], np.uint64(place), np.uint64(column), mixed, system)
             elif plane >= 0:
                 _add_block(pairs, pair, PLANE_SIZE, np.uint64(span), columns[span], mixed, system)
             for i in range(LANDMARK_SIZE):
@@ -188,6 +194,29 @@ def _add_block(
 
 
 @kernel
+def _add_intrinsics(
+    pairs: Array, pair: int, rows: Array, place: np.uint64, camera: np.uint64, mixed: Array, system: Array
+) -> None:
+    """Add an observation's terms in the intrinsics, which begin at `place` in `mixed`. `rows` are its derivatives."""
+    first = np.uint64(len(system) - 1 - INTRINSICS_SIZE)
+    for i in range(LANDMARK_SIZE):
+        for j in range(INTRINSICS_SIZE):
+            mixed[i, place + np.uint64(j)] += pairs[pair, 0, i] * rows[0, j] + pairs[pair, 1, i] * rows[1, j]
+    for i in range(POSE_SIZE):
+        a = pairs[pair, 0, BY_CAMERA + i]
+        b = pairs[pair, 1, BY_CAMERA + i]
+        for j in range(INTRINSICS_SIZE):
+            system[camera + np.uint64(i), first + np.uint64(j)] += a * rows[0, j] + b * rows[1, j]
+    for i in range(INTRINSICS_SIZE):
+        a = rows[0, i]
+        b = rows[1, i]
+        row = first + np.uint64(i)
+        for j in range(i, INTRINSICS_SIZE):
+            system[row, first + np.uint64(j)] += a * rows[0, j] + b * rows[1, j]
+        system[row, system.shape[1] - 1] += a * pairs[pair, 0, RESIDUAL] + b * pairs[pair, 1, RESIDUAL]
+
+
+@kernel
 def _solve(normal: Array, inverse: Array, right: Array, first: int, count: int, out: Array) -> None:
     """out = -normal^-1 right, for `count` columns of `right` from `first` on. It also fills `inverse`."""
     for i in range(LANDMARK_SIZE):
@@ -209,5 +238,5 @@ def _add_product(left: Array, right: Array, columns: Array, span: int, count: in
         row = system[columns[i]]
         for j in range(np.uint64(i), np.uint64(span)):
             row[columns[0] + j] += a * right[0, j] + b * right[1, j] + c * right[2, j] + d * right[3, j]
-        for k in range(max(i, span), count):
+        for k in range(np.uint64(max(i, span)), np.uint64(count)):
             row[columns[k]] += a * right[0, k] + b * right[1, k] + c * right[2, k] + d * right[3, k]

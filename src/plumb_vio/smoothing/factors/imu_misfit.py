@@ -1,0 +1,55 @@
+"""How much more noise the IMU has than is stated, as its factors' residuals show.
+
+A lasting misfit, such as from noise values that are too small, raises the noise of all factors (covariance
+matching: Mehra, "Approaches to adaptive filtering", 1972). A sudden one, such as in a lift, is met by a robust loss.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from plumb_vio.errors import FaultLog
+from plumb_vio.records import Array
+
+# Pairs are for the gyro and the accelerometer. A misfit is a factor's mean squared residual, in standard deviations.
+EXPECTED = np.array([0.7, 0.5])  # after a fit, which takes up a part of the noise
+OUTLIER = np.array([4.0, 4.0])
+ADAPTATION = 0.15  # the weight of one keyframe
+MOST_INFLATION = 1e3
+# The user is told when the accelerometer's misfit is this large in several keyframes.
+DISAGREEMENT = 30.0
+DISAGREEMENTS = 7  # one factor stays in the window for four
+DISAGREEMENTS_WITHIN_NS = 5_000_000_000
+
+_DISAGREES = (
+    "the accelerometer and the images disagree, so the pose follows the images; that is right in a lift or a vehicle, "
+    "and otherwise check the IMU's noise values, and that it is fixed firmly to the camera"
+)
+
+
+class ImuMisfit:
+    def __init__(self, faults: FaultLog) -> None:
+        self.inflation = np.ones(2)  # of the variances
+        self._faults = faults
+        self._disagreements_ns: deque[int] = deque(maxlen=DISAGREEMENTS)
+
+    def add(self, stamp_ns: int, misfits: Array, was_jolted: bool) -> None:
+        """Take the window's (n, 2) misfits, under the stated noise, and whether one had a jolt."""
+        _, accelerometer = misfits.max(axis=0)
+        if was_jolted or accelerometer > DISAGREEMENT:
+            self._disagreements_ns.append(stamp_ns)
+            is_lasting = 0 < stamp_ns - self._disagreements_ns[0] < DISAGREEMENTS_WITHIN_NS
+            if is_lasting and len(self._disagreements_ns) == DISAGREEMENTS:
+                self._faults.report(stamp_ns, "imu_disagrees", _DISAGREES)
+        ratios = np.minimum(misfits / self.inflation, OUTLIER).mean(axis=0) / EXPECTED
+        self.inflation = (self.inflation * (1.0 + ADAPTATION * (ratios - 1.0))).clip(1.0, MOST_INFLATION)
+
+
+def robust_inflation(misfit: Array, inflation: Array) -> Array:
+    """The factor on one factor's variances. An outlier is weighted as if it were just at the limit."""
+    return np.maximum(inflation, misfit / OUTLIER)
+
+
+def robust_cost(misfit: Array, inflation: Array, dimensions: Array) -> float:
+    """What that loss costs beyond the weighted residual's own squares."""
+    return 0.5 * float(dimensions * OUTLIER @ np.log(robust_inflation(misfit, inflation) / inflation))
