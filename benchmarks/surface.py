@@ -25,7 +25,7 @@ from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rays import rays_of
 from plumb_vio.geometry.transforms import moved
 from plumb_vio.mapping.dense.mapper import DenseMapper
-from plumb_vio.mapping.dense.pictures import draw, surface_picture
+from plumb_vio.mapping.dense.pictures import draw, view_picture
 from plumb_vio.mapping.dense.stereo import StereoDepth
 from plumb_vio.mapping.dense.surface import ColouredMesh
 from plumb_vio.mapping.dense.warm_up import show, warm_up
@@ -148,7 +148,8 @@ def real_rows(data: Path, pictures: Path | None) -> Iterator[list]:
         recording = open_recording(data / name)
         frames, planes = estimated_frames(recording)
         if pictures:
-            cv2.imwrite(str(pictures / f"{name}.jpg"), surface_picture(fused(recording.rig, frames, planes)[0]))
+            mesh = fused(recording.rig, frames, planes)[0]
+            cv2.imwrite(str(pictures / f"{name}.jpg"), view_picture(mesh, np.array([pose for _, pose in frames])))
         yield [name, *against_held_out(recording.rig, frames, planes)]
 
 

@@ -1,5 +1,6 @@
 """The loop closer, on the keyframes of one rendered walk through twin rooms, spoilt in various ways."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from plumb_vio.errors import InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.geometry.transforms import split_scale
-from plumb_vio.mapping import culling, map_file
+from plumb_vio.mapping import corrections, culling, map_file
 from plumb_vio.mapping.localization import InitialPose
 from plumb_vio.mapping.localization import LocalizationStatus as Status
 from plumb_vio.mapping.loop_closer import LoopCloser
@@ -100,6 +101,17 @@ def test_a_true_return_takes_out_the_drift_and_leaves_gravity_alone(walk):
     assert errors_m(drifting, online, walk)[-1] < 0.04
     assert np.abs(online.map_T_world[:, 2, :2]).max() < 1e-3
     assert errors_m(drifting, closer.finish(), walk).mean() < 0.2 * before.mean()
+
+
+def test_a_loop_bends_the_stretch_on_which_tracking_was_weak(walk):
+    slipped = spoilt(walk, lambda s: moved(0.0, np.array([0.3, -0.4, 0.0]) * np.clip((s - 28.0) / 1.5, 0.0, 1.0)))
+    unwarned_m = errors_m(slipped, fed(slipped, RIG.without_imu()).correction(), walk).mean()
+    for row, (frame, features, keyframe) in enumerate(slipped):
+        if 28.0 < seconds(keyframe) < 29.8:
+            rays = keyframe.point_rays.copy()
+            rays[np.flatnonzero(np.isfinite(rays[:, 0]))[8:]] = np.nan
+            slipped[row] = frame, features, replace(keyframe, point_rays=rays, line_rays=np.nan * keyframe.line_rays)
+    assert errors_m(slipped, fed(slipped, RIG.without_imu()).correction(), walk).mean() < 0.6 * unwarned_m
 
 
 def test_one_camera_without_an_imu_has_its_scale_put_right(walk):
@@ -340,14 +352,17 @@ def test_what_is_seen_while_only_localizing_is_not_saved(walk, saved, tmp_path):
     assert len(map_file.read(saved).tables[b"VIEW"]) == counts[0] < counts[1] == counts[2]
 
 
-def test_circling_one_room_levels_off(walk, monkeypatch):
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_circling_one_room_levels_off(walk, saved, monkeypatch, is_loaded):
     monkeypatch.setattr(culling, "MAX_REDUNDANT_VIEWS", 40)
-    lap, closer, sizes, laps = part(walk, (0.0, 8.0)), fed([]), [], []
+    monkeypatch.setattr(corrections, "MAX_MOVED_ROWS", 60)
+    lap, closer, sizes, laps = part(walk, (0.0, 8.0)), fed([], load=str(saved) if is_loaded else ""), [], []
     for number in range(12):
         laps += spoilt(lap, lambda s, number=number: moved(0.0, [0.002 * (8 * number + s), 0.0, 0.0]), 8 * number)
         for taken in laps[-len(lap) :]:
             closer.add(*taken)
-        sizes.append((len(closer.map_bytes()), len(closer.atlas.observations), len(closer.atlas.landmarks)))
+        sizes.append((len(closer.map_bytes()), len(closer.atlas.observations), len(pickle.dumps(closer))))
     assert (np.max(sizes[8:], axis=0) < 1.1 * np.max(sizes[3:8], axis=0)).all()
     assert len(closer.atlas.views) < 0.5 * len(laps)
+    assert len(closer.correction().stamps_ns) < 0.7 * len(laps)
     assert errors_m(laps, closer.finish(), 12 * lap).max() < 0.03 < 0.15 < errors_m(laps, None, 12 * lap).max()

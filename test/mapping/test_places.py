@@ -1,14 +1,20 @@
 """The parts of place recognition, and all of it in a real room."""
 
+from pathlib import Path
+
+import cv2
 import numpy as np
 import pytest
 from benchmarks import places
 
+from plumb_vio.calibration.presets import EUROC
 from plumb_vio.geometry.rotations import differences, steps
 from plumb_vio.mapping.graph import schur
-from plumb_vio.mapping.places import pnpl
+from plumb_vio.mapping.places import pnpl, query
+from plumb_vio.mapping.places.descriptors import of_corners
 from plumb_vio.mapping.places.index import DescriptorTree
 from plumb_vio.recordings import open_recording
+from plumb_vio.tracking.points import corners
 
 
 @pytest.mark.parametrize(("points", "lines"), [(60, 0), (0, 60), (4, 26)])
@@ -80,3 +86,19 @@ def test_real_views_are_located_from_those_between_them(real):
     pairs = list(places.pairs_of(recording))
     errors_m = places.errors_m(recording.rig, places.map_of(recording.rig, pairs[::2]), pairs[1::2])
     assert len(errors_m) == 50 and (errors_m < 0.1).sum() >= 47 and not (errors_m > 0.3).any()
+
+
+@pytest.mark.parametrize(("zoom", "stretch"), [(0.5, 1.0), (2.0, 1.0), (1.0, 0.7)])
+def test_corners_are_described_alike_from_another_distance_or_side(zoom, stretch):
+    image = cv2.imread(str(Path(__file__).parents[1] / "data" / "version_1.jpg"), cv2.IMREAD_GRAYSCALE)
+    camera, levels = EUROC.rig().cameras[0], query.pyramid(image)
+    pixels = corners.candidates(levels[1])[:200]
+    other = query.pyramid(cv2.resize(image, None, fx=zoom * stretch, fy=zoom, interpolation=cv2.INTER_AREA))
+    mapped, there = of_corners(levels, camera, pixels), (pixels + 0.5) * (zoom * stretch, zoom) - 0.5
+    bits = [
+        np.median(
+            np.unpackbits((of_corners(other, camera, there, *viewpoint) ^ mapped).view(np.uint8), axis=1).sum(axis=1)
+        )
+        for viewpoint in ((1.0, 1.0), *query.VIEWPOINTS)
+    ]
+    assert min(bits[1:]) < min(0.7 * bits[0], 45)

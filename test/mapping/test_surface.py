@@ -10,7 +10,7 @@ from test_dense import CRATE, ROOM, Mapping, looking, shifted
 from plumb_vio.geometry.rays import directions_of
 from plumb_vio.mapping.dense import surface
 from plumb_vio.mapping.dense.mapper import DenseMapper
-from plumb_vio.mapping.dense.pictures import grid_picture, surface_picture
+from plumb_vio.mapping.dense.pictures import grid_picture, surface_picture, view_picture
 from plumb_vio.mapping.dense.stereo import StereoDepth
 from plumb_vio.mapping.dense.surface import surface_of, surface_ply
 from plumb_vio.mapping.dense.surfels import Surfels
@@ -96,6 +96,7 @@ def test_a_viewer_gets_only_the_tiles_that_changed_and_a_bounded_number_of_trian
 def test_the_pictures_show_the_surface_and_the_grid():
     mapper = Mapping().see(looking(), CRATE)
     assert (surface_picture(mapper.surface()) == 90).all(axis=2).mean() > 0.2
+    assert (view_picture(mapper.surface(), np.array([looking(3.0), looking()])) == 90).all(axis=2).mean() > 0.4
     assert {0, 205, 254} <= set(np.unique(grid_picture(mapper.occupancy().grid())))
     assert len(Mapping().surface().triangles) == 0 and grid_picture(Mapping().occupancy().grid()).any()
 

@@ -88,7 +88,8 @@ class MapBuilder:
             motion = invert(last.world_T_camera) @ keyframe.world_T_camera
             seconds = (keyframe.stamp_ns - last.stamp_ns) * 1e-9
             shared = int(are_among(seen, last_seen).sum())
-            bound = drift_bound_of_step(self._rig, motion, seconds, shared, self.depth)
+            landmarks = len(points) + 0.5 * np.isfinite(keyframe.line_rays[:, 0, 0]).sum()
+            bound = drift_bound_of_step(self._rig, motion, seconds, shared, landmarks, self.depth)
             self.step = OdometryStep(seconds, bound, shared < BLIND_TRACKS)
             self.drift_bound += bound
         self._last = keyframe, seen

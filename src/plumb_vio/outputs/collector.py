@@ -13,7 +13,7 @@ from plumb_vio.diagnosis.monitor import VOIDING
 from plumb_vio.errors import Fault, InputError, NoPoseError
 from plumb_vio.evaluation.accuracy import Accuracy, score_trajectory
 from plumb_vio.mapping.dense.occupancy import Grid
-from plumb_vio.mapping.dense.pictures import grid_picture, surface_picture
+from plumb_vio.mapping.dense.pictures import grid_picture, surface_picture, view_picture
 from plumb_vio.mapping.dense.surface import ColouredMesh, surface_ply
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.outputs.folder import MAP
@@ -134,7 +134,10 @@ class Collector:
         if surface is not None:
             self.add_file("surface.ply", surface_ply(surface))
         if surface is not None and len(surface.triangles):
-            self._map_pictures["The fused surface"] = surface_picture(surface)
+            self._map_pictures["The fused surface, from above"] = surface_picture(surface)
+            if self.has_poses:
+                cameras = self._poses.trajectory().world_T_body @ self._refined_rig().body_T_cameras[0]
+                self._map_pictures["The fused surface, from the camera's path"] = view_picture(surface, cameras)
         if grid is not None:
             for name, content in grid_files(grid).items():
                 self.add_file(name, content)

@@ -29,8 +29,8 @@ class DenseSettings(Group):
     voxel_m: float = Field(0.05, ge=0.02, le=1.0)
     """Size of the OctoMap's voxels and of the grid's cells. Halving it makes occupancy eight times as costly."""
 
-    surface_m: float = Field(0.02, ge=0.005, le=0.5)
-    """Spacing of the fused surface's vertices. Halving it makes four times as many triangles."""
+    surface_m: float = Field(0.01, ge=0.005, le=0.5)
+    """The finest spacing of the fused surface's vertices. A large or distant scene gets a wider one."""
 
     min_height_m: float = Field(0.1, gt=0.0, le=10.0)
     """What is closer to the floor than this is no obstacle in the grid."""

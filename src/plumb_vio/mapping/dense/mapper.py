@@ -14,7 +14,7 @@ from plumb_vio.mapping.dense.samples import Sampler, Samples
 from plumb_vio.mapping.dense.saved import SavedDense
 from plumb_vio.mapping.dense.stereo import StereoDepth
 from plumb_vio.mapping.dense.superpixels import superpixels
-from plumb_vio.mapping.dense.surface import ColouredMesh, SurfaceTiles, surface_of
+from plumb_vio.mapping.dense.surface import MIN_VIEWER_VOXEL_M, ColouredMesh, SurfaceTiles, surface_of
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array, Correction, Frame, Keyframe, Planes, State, Status
 from plumb_vio.settings import Settings
@@ -48,7 +48,7 @@ class DenseMapper:
         self._was_loaded = tables is not None
         self._is_joined = False
         self._planes: Planes | None = None
-        self._tiles = SurfaceTiles(settings.dense.surface_m)
+        self._tiles = SurfaceTiles(max(settings.dense.surface_m, MIN_VIEWER_VOXEL_M))
         self._keyframe: Keyframe | None = None  # the latest
         self._host = 0, np.eye(4)  # the stamp and pose of the keyframe that gets what is seen now
         self._restart_ns: int | None = None  # while the older map is protected

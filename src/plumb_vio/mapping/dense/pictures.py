@@ -1,15 +1,18 @@
-"""Pictures of the fused surface and of the grid, for the report. Both are BGR and have a scale bar."""
+"""Pictures of the fused surface and of the grid, for the report. All are BGR."""
 
 import cv2
 import numpy as np
 
 from plumb_vio.compiled import kernel
+from plumb_vio.geometry.rays import rays_of
 from plumb_vio.mapping.dense.occupancy import GRID_UNKNOWN, Grid
 from plumb_vio.mapping.dense.surface import ColouredMesh
 from plumb_vio.records import Array
 
 WIDTH = 1000
 HEIGHT = 700
+_FOCAL_PX = 620.0
+_STEP_BACK_M = 0.2
 _BACKGROUND = 0x22, 0x1B, 0x16
 
 
@@ -29,6 +32,23 @@ def surface_picture(mesh: ColouredMesh) -> Array:
     pixels = (points[:, :2] - 0.5 * (low + high)) * pixels_a_metre + (0.5 * WIDTH, 0.5 * HEIGHT)
     image = draw(mesh, 2.0 * pixels, points[:, 2], (2 * HEIGHT, 2 * WIDTH))[0]
     return _with_scale_bar(cv2.resize(image, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA), pixels_a_metre, 255)
+
+
+def view_picture(mesh: ColouredMesh, map_T_cameras: Array) -> Array:
+    """In perspective, from a little behind the one of these (n, 4, 4) camera poses that has the most of it in view."""
+
+    def project(pose: Array, vertices: Array) -> tuple[Array, Array]:
+        points = (vertices - pose[:3, 3]) @ pose[:3, :3] + (0.0, 0.0, _STEP_BACK_M)
+        return _FOCAL_PX * rays_of(np.where(points[:, 2:] > 0.1, points, np.nan)), points[:, 2]
+
+    def in_view(pose: Array) -> int:
+        offsets = project(pose, mesh.vertices[:: 1 + len(mesh.vertices) // 5000])[0]
+        cells = np.floor(offsets[(np.abs(offsets) < (0.5 * WIDTH, 0.5 * HEIGHT)).all(axis=1)] / 40.0)
+        return len(np.unique(cells, axis=0))
+
+    offsets, depths = project(max(map_T_cameras[:: 1 + len(map_T_cameras) // 30], key=in_view), mesh.vertices)
+    image = draw(mesh, 2.0 * offsets + (WIDTH, HEIGHT), depths, (2 * HEIGHT, 2 * WIDTH))[0]
+    return cv2.resize(image, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)
 
 
 def grid_picture(grid: Grid) -> Array:

@@ -15,8 +15,9 @@ from plumb_vio.mapping.dense.surface_nets import MAX_REACH, SIDE, mesh_cube
 from plumb_vio.mapping.dense.surfels import Surfels
 from plumb_vio.records import Array, Planes
 
-MAX_FILE_TRIANGLES = 6_000_000  # before thinning. A larger surface gets larger voxels
+MAX_FILE_TRIANGLES = 3_000_000  # before thinning. A larger surface gets larger voxels
 MAX_VIEWER_TRIANGLES = 250_000
+MIN_VIEWER_VOXEL_M = 0.02
 _AREA_OVER_RADIUS_SQUARED = 1.8  # of the surface that a surfel stands for
 
 _NEAR_PLANE_M = 0.04  # the plane is fitted anew to the surfels within this
@@ -46,7 +47,7 @@ EMPTY = ColouredMesh(np.zeros((0, 3), np.float32), np.zeros((0, 3), np.int64), n
 def surface_of(surfels: Surfels, planes: Planes | None, voxel_m: float) -> ColouredMesh:
     """The whole surface, with the tiles joined."""
     if len(surfels):  # what was seen only from afar has no finer detail
-        voxel_m = max(voxel_m, 0.7 * float(np.median(surfels.radii_m)))
+        voxel_m = max(voxel_m, 0.7 * float(np.percentile(surfels.radii_m, 35)))
     voxel_m = _affordable_voxel_m(surfels, voxel_m, MAX_FILE_TRIANGLES)
     surfels = _flattened(surfels, planes)
     tiles = [_tile(surfels[rows], key, voxel_m) for key, rows in _by_tile(surfels, voxel_m)]

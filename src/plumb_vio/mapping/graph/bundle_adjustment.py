@@ -17,8 +17,8 @@ from plumb_vio.records import Array
 
 # Wide at first, to draw the visits together; then narrow, since two visits often take a corner at different spots.
 LOSS_SCALES = (6.0, 2.0, 1.0, 0.7, 0.5, 0.5, 0.5)  # of the Cauchy loss in each step
-MAX_ITERATIONS = 40  # of the conjugate gradients
-TOLERANCE = 1e-2
+MAX_ITERATIONS = 100  # of the conjugate gradients
+TOLERANCE = 1e-3
 TILT_SIGMA_RAD = 0.01
 
 

@@ -3,7 +3,8 @@
 The smoother has already fitted every track together with the IMU, which the adjustment does not have. Real tracks have
 correlated errors, so fitting them again without the IMU would bend the path. Half of each observation's residual at the
 smoother's poses is therefore removed first, and an observation with a large residual is weighted down. What remains is
-mostly the disagreement between visits to one place.
+mostly the disagreement between visits to one place. Without an IMU the smoother knew no more than the adjustment does,
+so nothing is removed.
 """
 
 from typing import NamedTuple
@@ -45,6 +46,7 @@ def _bias_reduced(atlas: Atlas) -> Array:
     hosts = poses[atlas.landmarks["host"]]
     positions = atlas.landmarks["ends"] @ hosts[:, :3, :3].transpose(0, 2, 1) + hosts[:, None, :3, 3]
     pairs, points, landmarks, ends = _problem(atlas, observations, poses, positions)
+    removed_share = REMOVED_SHARE if atlas.views["up"].any() else 0.0
     for loss_scale in LOSS_SCALES:
         linear = schur.linearize(pairs, poses, points, loss_scale)
         points += schur.reduced_product(pairs, linear, np.zeros((len(poses), 6)), True)[1]
@@ -59,11 +61,11 @@ def _bias_reduced(atlas: Atlas) -> Array:
         across * ((observations["rays"][is_line] * normals[..., :2]).sum(axis=2) + normals[..., 2])[..., None]
     )
     squared = 0.5 * ((residuals @ observations["weight"].transpose(0, 2, 1)) ** 2).sum(axis=(1, 2))
-    observations["rays"] -= REMOVED_SHARE * residuals
+    observations["rays"] -= removed_share * residuals
     observations["weight"] /= np.sqrt(1.0 + squared / LOSS_SCALES[-1] ** 2)[:, None, None]
     inverse_depth, weights = observations["inverse_depth"].T
     residual = inverse_depth - 1.0 / np.maximum(local[:, 0, 2], 1e-3)
-    inverse_depth -= REMOVED_SHARE * residual
+    inverse_depth -= removed_share * residual
     weights /= np.hypot(1.0, residual * weights / LOSS_SCALES[-1])
     return observations
 

@@ -31,14 +31,17 @@ _SHARES = np.maximum(1.0 - np.abs(np.arange(8) - np.linspace(0.7, 6.3, 4)[:, Non
 _POOL = np.einsum("ay,bx->abyx", _SHARES, _SHARES).reshape(16, 64).astype(np.float32)
 
 
-def of_corners(pyramid: list[Array], camera: Camera, pixels: Array, zoom: float = 1.0) -> Array:
+def of_corners(pyramid: list[Array], camera: Camera, pixels: Array, zoom: float = 1.0, stretch: float = 1.0) -> Array:
     """Histograms of the gradient in 4x4 cells and 8 directions, in a patch that is turned to its brighter side.
 
     Each of the 128 sums gives two bits: whether it is in the upper half, and in the upper quarter, of them all.
+    The patch is `zoom` times the usual size, and `stretch` times as wide as it is high.
     """
     pitch_px = PITCH_RAD * zoom * camera.focal_px
     level = int(np.clip(np.log2(pitch_px) + 0.25, 0, len(pyramid) - 1))
-    fine = _histograms(pyramid[level], np.ascontiguousarray(pixels, np.float64) / 2**level, pitch_px / 2**level)
+    fine = _histograms(
+        pyramid[level], np.ascontiguousarray(pixels, np.float64) / 2**level, pitch_px / 2**level, stretch
+    )
     sums = (_POOL @ fine).reshape(-1, 128)
     levels = np.sort(sums, axis=1)[:, [63, 95], None]
     return np.packbits((sums[:, None] > levels).reshape(-1, BITS), axis=1).view("<u8")
@@ -52,7 +55,7 @@ def of_lines(pyramid: list[Array], camera: Camera, rays: Array) -> Array:
 
 
 @kernel
-def _histograms(image: Array, pixels: Array, pitch: float) -> Array:
+def _histograms(image: Array, pixels: Array, pitch: float, stretch: float) -> Array:
     """(n, 64, 8): for each square of 2x2 samples, its gradients split between the two nearest directions."""
     out = np.zeros((len(pixels), 64, 8), np.float32)
     patch = np.empty(AREA, np.float32)
@@ -60,7 +63,7 @@ def _histograms(image: Array, pixels: Array, pitch: float) -> Array:
     for n in range(len(pixels)):
         warp[0] = pixels[n, 0]
         warp[1] = pixels[n, 1]
-        warp[2] = pitch
+        warp[2] = pitch * stretch
         warp[3] = 0.0
         warp[4] = 0.0
         warp[5] = pitch
@@ -74,6 +77,8 @@ def _histograms(image: Array, pixels: Array, pitch: float) -> Array:
         warp[4] = pitch * np.sin(angle)
         warp[3] = -warp[4]
         warp[5] = warp[2]
+        warp[2] *= stretch
+        warp[3] *= stretch
         sample(image, warp, 0.0, 0.0, patch)
         for y in range(1, SIDE - 1):
             for x in range(1, SIDE - 1):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.transforms import split_scale
-from plumb_vio.mapping.places.query import Query, of_other_corners, of_tracks, pyramid
+from plumb_vio.mapping.places.query import Query, from_other_viewpoints, of_other_corners, of_tracks, pyramid
 from plumb_vio.mapping.places.recognition import Location, PlaceRecognizer
 from plumb_vio.mapping.places.verification import LoopCandidate, Prediction
 from plumb_vio.records import Array, Features
@@ -44,8 +44,10 @@ class KeyframeSearch:
             if again := recognizer.track(full, expected, unconfirmed.submap):
                 yield again
         if prediction.search_bound is not None:
-            yield from recognizer.recognize(
-                full, among=recognizer.views_within(prediction.pose, prediction.search_bound)
-            )
+            among = recognizer.views_within(prediction.pose, prediction.search_bound)
+            yield from recognizer.recognize(full, among=among)
         if is_due:
             yield from recognizer.recognize(full, near)
+        if is_due and is_lost and recognizer.has_loaded_map:
+            for query in from_other_viewpoints(self._camera, self._levels, self.tracked, self._skew):
+                yield from recognizer.recognize(query, near)

@@ -1,6 +1,7 @@
 """A keyframe's corners and lines with their descriptors, in one list: the query with which the map is searched."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from plumb_vio.tracking.points import corners
 
 UNTRACKED = -1
 MORE_CORNERS = 400
+VIEWPOINTS = (0.58, 1.0), (1.7, 1.0), (1.0, 0.7), (1.0, 1.4)  # zoom and stretch of the patches
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,21 @@ def of_tracks(rig: Rig, levels: list[Array], features: Features) -> Query:
     )
 
 
-def of_other_corners(camera: Camera, levels: list[Array], tracked: Query, skew: Array | None) -> Query:
+def of_other_corners(
+    camera: Camera, levels: list[Array], tracked: Query, skew: Array | None, zoom: float = 1.0, stretch: float = 1.0
+) -> Query:
     """The strongest corners beside the tracked ones: the tracker may have chosen any of them on another visit."""
     taken = np.zeros(levels[1].shape, np.uint8)
     columns, rows = (
         (camera.pixels(_skewed(camera, tracked.rays[~tracked.is_line, 0], skew)) / 2).round().astype(np.intp).T
     )
     taken.put(rows * levels[1].shape[1] + columns, 1, mode="clip")
-    pixels = corners.candidates(levels[1])
+    level = 0 if zoom < 0.75 else 1  # what is further away than it was has finer corners
+    pixels = corners.candidates(levels[level]) * 2.0 ** (level - 1)
     columns, rows = (pixels / 2).astype(np.intp).T
-    pixels = pixels[cv2.dilate(taken, np.ones((3, 3), np.uint8))[rows, columns] == 0][:MORE_CORNERS].astype(np.float32)
+    pixels = pixels[cv2.dilate(taken, np.ones((3, 3), np.uint8))[rows, columns] == 0][
+        : MORE_CORNERS * (2 - level)
+    ].astype(np.float32)
     if len(pixels):
         cv2.cornerSubPix(levels[0], pixels, (3, 3), (-1, -1), (cv2.TERM_CRITERIA_COUNT, 2, 0.0))
     rays = _skewed(camera, camera.rays(pixels), None if skew is None else -skew)
@@ -88,8 +95,18 @@ def of_other_corners(camera: Camera, levels: list[Array], tracked: Query, skew: 
         np.stack((rays, rays), axis=1),
         camera.pixel_jacobians(rays),
         np.zeros((len(rays), 2)),
-        descriptors.of_corners(levels, camera, pixels),
+        descriptors.of_corners(levels, camera, pixels, zoom, stretch),
     )
+
+
+def from_other_viewpoints(camera: Camera, levels: list[Array], tracked: Query, skew: Array | None) -> Iterator[Query]:
+    """Queries with corners found and described as from other distances and sides, like ASIFT (Morel and Yu 2009)."""
+    is_corner = ~tracked.is_line
+    pixels = camera.pixels(_skewed(camera, tracked.rays[is_corner, 0], skew))
+    for zoom, stretch in VIEWPOINTS:
+        described = tracked.descriptors.copy()
+        described[is_corner] = descriptors.of_corners(levels, camera, pixels, zoom, stretch)
+        yield replace(tracked, descriptors=described) + of_other_corners(camera, levels, tracked, skew, zoom, stretch)
 
 
 def _skewed(camera: Camera, rays: Array, skew: Array | None) -> Array:

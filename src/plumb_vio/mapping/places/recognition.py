@@ -56,6 +56,10 @@ class PlaceRecognizer:
         self._first_recent = first_recent
         self._tracked = tracked
 
+    @property
+    def has_loaded_map(self) -> bool:
+        return self._atlas.loaded > 0
+
     def track(self, query: Query, expected: Array, submap: int) -> Location | None:
         views = self._around(expected, submap)
         if not len(views):
@@ -150,7 +154,9 @@ class PlaceRecognizer:
             return None
         hosts, counts = np.unique(self._atlas.landmarks["host"][local_map.landmarks[rows]], return_counts=True)
         view = int(hosts[np.argmax(2 * counts >= counts.max())])
-        if not 0.0 < np.trace(covariance[3:, 3:]) < (MAX_SIGMA * self._atlas.views["depth"][view]) ** 2:
+        distances = np.linalg.norm(local_map.ends[rows, 0] - pose[:3, 3], axis=1)
+        depth = max(self._atlas.views["depth"][view], np.median(distances))
+        if not 0.0 < np.trace(covariance[3:, 3:]) < (MAX_SIGMA * depth) ** 2:
             return None
         is_verified = len(rows) >= MIN_RECOGNIZED and _coverage(query, local_map, pose, rows) >= MIN_COVERAGE
         return Location(pose, covariance, view, features, local_map.landmarks[rows], is_verified)
