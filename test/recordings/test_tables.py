@@ -1,12 +1,13 @@
 """Tables: the unit and order of their stamps, and long ones, which are read in blocks."""
 
+import sys
 import tracemalloc
 
 import numpy as np
 import pytest
 
 from plumb_vio.errors import InputError
-from plumb_vio.recordings import open_recording, plain_rows
+from plumb_vio.recordings import open_recording, plain_rows, tables
 from plumb_vio.recordings.asl import read_imu
 from plumb_vio.recordings.imu_tables import read_imu_halves
 from plumb_vio.recordings.stamps import CAMERA_RATE, sorting_order
@@ -15,6 +16,11 @@ from saved_forms import ANY_TEXT, TABLES
 from tiny_recordings import RIG, START_NS, contents, tiny_stream, write
 
 HEADING = "#timestamp,gyro_x,gyro_y,gyro_z,accel_x,accel_y,accel_z\n"
+
+
+@pytest.fixture(autouse=True)
+def every_table_is_long(monkeypatch):
+    monkeypatch.setattr(tables, "_LONG_TABLE_BYTES", 0)
 
 
 def long_table(rows, stamp=str):
@@ -34,6 +40,13 @@ def assert_reads_as(path, stamps_ns, numbers):
 def test_a_table_of_several_blocks_is_read_exactly_however_it_was_saved(tmp_path, way):
     stamps_ns, numbers, lines = long_table(2500, lambda t: f"{t // 10**9}.{t % 10**9:09d}")
     (tmp_path / "imu.csv").write_bytes((ANY_TEXT | TABLES)[way](HEADING + "\n".join(lines) + "\n"))
+    assert_reads_as(tmp_path / "imu.csv", stamps_ns, numbers)
+
+
+def test_a_long_table_is_read_without_arrow_too(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, plain_rows.__name__, None)
+    stamps_ns, numbers, lines = long_table(2500)
+    (tmp_path / "imu.csv").write_text(HEADING + "\n".join(lines))
     assert_reads_as(tmp_path / "imu.csv", stamps_ns, numbers)
 
 

@@ -1,7 +1,7 @@
 """Stamped rows of text, as datasets, editors and spreadsheets save them.
 
 A table is read in blocks, so only its numbers are ever held whole. The first block shows how the table is laid out.
-Later blocks go through Arrow's reader, and only one that it refuses is read row by row, which also names a bad row.
+In a long table the later blocks go through Arrow's reader. One that it refuses is read row by row, to name the bad row.
 """
 
 import csv
@@ -22,6 +22,7 @@ MAX_TABLE_BYTES = 2**32
 MAX_TABLE_ROWS = 30_000_000
 IMAGE_NAME = re.compile(r"\.(png|jpe?g|pgm|ppm|bmp|tiff?|webp)\b", re.IGNORECASE)
 
+_LONG_TABLE_BYTES = 2**22  # a shorter one does not repay the time and memory of loading Arrow
 _COMMENT = re.compile(r"""[\s"]*#(?!N/A|[A-Z/0]+[!?])""")  # but not a spreadsheet's error value
 _NUMBER = re.compile(r"[-+]?\d[\d.eE+-]*")
 _LONG_STAMP = re.compile(r"\d{15}|\d{9}\.\d")
@@ -100,6 +101,7 @@ class _Reader:
         self._headings = headings if len(headings) == len(self._first_rows[0]) else []
         self._picked = [self._margin]  # the stamp's column, then the others
         self._by_name = False
+        self._uses_arrow = size_of(source) > _LONG_TABLE_BYTES
 
     def pick_columns(self, columns: int, names: Sequence[str]) -> None:
         matches = [self._columns_named(name) for name in (_STAMP_HEADING, *names)]
@@ -153,9 +155,14 @@ class _Reader:
         return stamps_ns[:count], numbers[:count]
 
     def _block(self, text: str, unit_ns: int) -> tuple[Array, Array]:
-        from plumb_vio.recordings.plain_rows import read_plain_rows  # here, so that a short table needs no Arrow
-
-        plain = None if self._cut_off else read_plain_rows(text, self._delimiter, self._width, self._picked, unit_ns)
+        plain = None
+        if self._uses_arrow and not self._cut_off:
+            try:
+                from plumb_vio.recordings.plain_rows import read_plain_rows
+            except ImportError:  # an Arrow that does not suit the installed NumPy only costs time
+                self._uses_arrow = False
+            else:
+                plain = read_plain_rows(text, self._delimiter, self._width, self._picked, unit_ns)
         if plain is not None:
             self._next_line += len(plain[0])
             return plain
