@@ -73,7 +73,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	@if $(BIN)/python -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then $(BIN)/lint-imports; \
+	else echo "Not checking the import rules, which needs Python 3.11."; fi
 
 install: $(VENV)/.runtime
 	$(BIN)/plumb-vio compile

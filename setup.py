@@ -96,7 +96,7 @@ setup(
         "view": ["rerun-sdk>=0.47"],
         "dev": [
             "evo",
-            "import-linter>=2.18",
+            "import-linter>=2.18; python_version >= '3.11'",
             "matplotlib>=3.7",
             "mypy~=2.5.0",
             "plyfile",
