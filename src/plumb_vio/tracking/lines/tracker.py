@@ -24,6 +24,7 @@ _MEMORY_FRAMES = 40  # for which a lost line can get its id back
 _KEYFRAME_POINTS = 48  # edge points a line, at most
 _MAX_SIGMA_PX = 1.0
 _PLENTY_OF_POINTS = 80
+_PLENTY_WITHOUT_IMU = 100
 _SATURATED = 235.0  # grey levels
 _SATURATED_SIGMA_PX = 0.4  # a highlight moves with the viewer, and the rim of anything overexposed with the exposure
 
@@ -75,6 +76,7 @@ class LineTracker:
     def __init__(self, rig: Rig, settings: Settings, mask: Array | None = None) -> None:
         self._cameras = rig.cameras
         self._max_lines = settings.lines.max_lines
+        self._plenty_of_points = _PLENTY_OF_POINTS if rig.has_imu else _PLENTY_WITHOUT_IMU
         self._masks: list[Array] = [np.ones((camera.height, camera.width), np.uint8) for camera in rig.cameras]
         if mask is not None:  # the mask's own rim is often an edge
             self._masks[0] = cv2.erode(mask, np.ones((9, 9), np.uint8))
@@ -109,7 +111,7 @@ class LineTracker:
         remembered = (self._lines["missed"] <= _MEMORY_FRAMES) & np.isfinite(self._lines["ends"]).all(axis=(1, 2))
         self._lines = self._lines.compress(remembered & association.merge(self._lines))
         is_keyframe = timing.is_keyframe
-        has_many_corners = len(flow) >= self.effort * _PLENTY_OF_POINTS
+        has_many_corners = len(flow) >= self.effort * self._plenty_of_points
         self._since_detection_s += timing.elapsed_s
         if is_keyframe or (timing.precedes_keyframe and has_many_corners):
             self._replenish(images, _MANY_CORNERS if has_many_corners else _FEW_CORNERS)

@@ -15,6 +15,9 @@ from plumb_vio.tracking.points.table import Tracks
 from plumb_vio.tracking.pyramid import Pyramid
 
 _MAX_ALIGNMENT_STEP_PX = 2.0  # from where KLT ended
+_AS_PREDICTED_PX = 3.0
+_USUAL_RESIDUAL = 0.04
+_USUAL_RESIDUAL_GROWTH = 1.3  # from one frame to the next
 _MAX_SEARCHED_RESIDUAL = 0.3  # of a match that has had no forward-backward check
 _MAX_TRAVEL = 0.35  # in a frame, as a share of a point's depth
 _DEPTH_ERROR = 0.25  # relative, of a depth that narrows the search
@@ -26,36 +29,51 @@ def track_points(
 ) -> Array:
     """Move these slots into the new frame, and say which were found. Those that were not stay as they were.
 
-    The search starts where the camera's rotation and the track's last parallax put it.
+    The search starts where the camera's rotation and the track's last parallax put it. A patch that is about there,
+    and fits its template about as well as it did, needs neither the coarse levels nor the backward check.
     """
     found = np.zeros(len(slots), np.bool_)
+    rotated = np.empty(WARP_SIZE)
     warp = np.empty(WARP_SIZE)
     patches = klt.new_patches()
     memory = affine.new_memory()
     for n in range(len(slots)):
         slot = slots[n]
-        if not affine.transfer(lens, lens, new_T_old, 0.0, tracks.warps[slot], warp):
+        if not affine.transfer(lens, lens, new_T_old, 0.0, tracks.warps[slot], rotated):
             continue
         x, y = tracks.warps[slot, U], tracks.warps[slot, V]
-        rotated_u, rotated_v = warp[U], warp[V]
-        guess_u, guess_v = rotated_u + tracks.parallax_px[slot, 0], rotated_v + tracks.parallax_px[slot, 1]
-        u, v = klt.track(old, new, x, y, guess_u, guess_v, top_level, patches)
-        back_x, back_y = klt.track(new, old, u, v, x + 0.5 * (u - guess_u), y + 0.5 * (v - guess_v), top_level, patches)
-        if (back_x - x) ** 2 + (back_y - y) ** 2 > klt.ROUND_TRIP_PX**2:
-            continue
-        warp[U], warp[V] = u, v
-        for k in range(UX, WARP_SIZE):
-            warp[k] *= tracks.zooms[slot]
-        if not affine.align(
-            new[0], tracks.templates[slot], tracks.inverse_hessians[slot], warp, tracks.fits[slot], memory
-        ):
-            continue
-        if (warp[U] - u) ** 2 + (warp[V] - v) ** 2 < _MAX_ALIGNMENT_STEP_PX**2:
-            found[n] = True
-            tracks.parallax_px[slot, 0], tracks.parallax_px[slot, 1] = warp[U] - rotated_u, warp[V] - rotated_v
-            for k in range(WARP_SIZE):
-                tracks.warps[slot, k] = warp[k]
+        guess_u, guess_v = rotated[U] + tracks.parallax_px[slot, 0], rotated[V] + tracks.parallax_px[slot, 1]
+        fit = tracks.fits[slot]
+        usual_residual = _USUAL_RESIDUAL_GROWTH * fit[RESIDUAL] + _USUAL_RESIDUAL
+        for is_thorough in (False, True):
+            u, v = klt.track(old, new, x, y, guess_u, guess_v, top_level if is_thorough else 1, patches)
+            du, dv = u - guess_u, v - guess_v
+            if is_thorough:
+                back_x, back_y = klt.track(new, old, u, v, x + 0.5 * du, y + 0.5 * dv, top_level, patches)
+                if (back_x - x) ** 2 + (back_y - y) ** 2 > klt.ROUND_TRIP_PX**2:
+                    break
+            elif du * du + dv * dv > _AS_PREDICTED_PX**2:
+                continue
+            warp[U], warp[V] = u, v
+            for k in range(UX, WARP_SIZE):
+                warp[k] = rotated[k] * tracks.zooms[slot]
+            if (
+                affine.align(new[0], tracks.templates[slot], tracks.inverse_hessians[slot], warp, fit, memory)
+                and (warp[U] - u) ** 2 + (warp[V] - v) ** 2 < _MAX_ALIGNMENT_STEP_PX**2
+                and (is_thorough or fit[RESIDUAL] < usual_residual)
+            ):
+                found[n] = True
+                _move(tracks, slot, rotated, warp)
+                break
     return found
+
+
+@kernel
+def _move(tracks: Tracks, slot: int, rotated: Array, warp: Array) -> None:
+    """Give a track its new warp. `rotated` is where the camera's rotation alone would have put it."""
+    tracks.parallax_px[slot, 0], tracks.parallax_px[slot, 1] = warp[U] - rotated[U], warp[V] - rotated[V]
+    for k in range(WARP_SIZE):
+        tracks.warps[slot, k] = warp[k]
 
 
 @kernel
@@ -91,9 +109,7 @@ def search_points(
             and affine.transfer(lens, lens, new_T_old, 0.0, tracks.warps[slot], rotated)
         ):
             found[n] = True
-            tracks.parallax_px[slot, 0], tracks.parallax_px[slot, 1] = warp[U] - rotated[U], warp[V] - rotated[V]
-            for k in range(WARP_SIZE):
-                tracks.warps[slot, k] = warp[k]
+            _move(tracks, slot, rotated, warp)
     return found
 
 

@@ -34,7 +34,8 @@ TEMPLATE_MAX_LOG_STRETCH = 0.45  # beyond this or the next, a track takes a new 
 TEMPLATE_MAX_RESIDUAL = 0.2
 FAILING_SHARE = 0.5  # KLT has failed when it finds less than this share of the tracks
 _USUAL_TOP_LEVEL, _COARSEST_LEVEL = 2, 3
-LARGE_PARALLAX_PX = 6.0  # a frame
+SEARCHING_SHARE = 0.9  # with fewer found and a large parallax, the rest are searched for along epipolar curves
+LARGE_PARALLAX_PX = 3.0  # a frame, in a quarter of the tracks that were found, which are the farther ones
 _NEAR_EPIPOLE = 0.03  # rad, within which the flow says little of a depth
 _STEREO_ROUNDS = 4  # the search is repeated while the matches move the epipolar curves
 
@@ -90,14 +91,17 @@ class PointTracker:
 
         found = klt(new_R_old, _USUAL_TOP_LEVEL, slots)
         if not found.all():  # look further for the rest, from where their neighbours went
+            tracks.fits[slots[~found], RESIDUAL] = 0.0  # that of the failed attempt would excuse a wrong match
             temporal.copy_neighbours(slots[~found], before[~found], slots[found], before[found], tracks)
             found[~found] = klt(new_R_old, _COARSEST_LEVEL, slots[~found])
         if find_rotation and found.sum() < FAILING_SHARE * len(slots) and (better := find_rotation()) is not None:
-            tracks.parallax_px[slots[~found]] = 0.0
+            tracks.parallax_px[slots[~found]] = tracks.fits[slots[~found], RESIDUAL] = 0.0
             found[~found] = klt(better, _USUAL_TOP_LEVEL, slots[~found])
             new_R_old = better
         tracks.zooms[slots] = 1.0
-        if _are_large(np.abs(tracks.parallax_px[slots[found]]).max(axis=1)):
+        if found.sum() < SEARCHING_SHARE * len(slots) and _are_large(
+            np.abs(tracks.parallax_px[slots[found]]).max(axis=1)
+        ):
             self._search_along_epipolar_curves(old, new, new_R_old, before, found)
         after = self.pixels
         found &= self._are_unmasked(after)
@@ -157,6 +161,7 @@ class PointTracker:
         temporal.copy_neighbours(new, tracks.warps[new, CENTRE], kept, self.pixels, tracks)
         tracks.inverse_depths[new] = np.nan
         renewed = np.concatenate((kept[self._need_new_templates(kept)], new))
+        tracks.fits[renewed, RESIDUAL] = 0.0
         affine.take_templates(pyramid[0], renewed, tracks.warps, tracks.templates, tracks.inverse_hessians)
         for part, row, column in ((COVARIANCE_UU, U, U), (COVARIANCE_UV, U, V), (COVARIANCE_VV, V, V)):
             tracks.fits[new, part] = 2.0 * tracks.inverse_hessians[new, row, column]
