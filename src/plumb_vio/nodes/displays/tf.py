@@ -24,7 +24,7 @@ LISTEN_S = 1.5
 LISTEN_EVERY_S = 30.0
 POSTDATED_NS = 100_000_000  # map to odom beside another node's odometry, whose stamps may be newer than ours
 FURTHEST_PAIRED_NS = 60_000_000  # between that node's stamp and ours
-UNPAIRED_S = 3.0
+UNPAIRED_NS = 3_000_000_000
 _OVERHEARING = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
@@ -53,14 +53,16 @@ class ForeignOdometry:
         self._ours: deque[tuple[int, Array]] = deque(maxlen=400)
         self._theirs: deque[TransformStamped] = deque(maxlen=100)
         self._pair: tuple[Array, Array] | None = None
-        self._paired_s = time.monotonic()
+        self._paired_ns: int | None = None  # or, until then, our first stamp
         node.create_subscription(TFMessage, "/tf", self._on_tf, _OVERHEARING)
 
     def pair(self, stamp_ns: int, odom_T_base: Array) -> tuple[Array, Array] | None:
         """Takes our latest pose. Returns our pose and theirs at the latest instant for which both are known."""
         self._ours.append((stamp_ns, odom_T_base))
+        if self._paired_ns is None:
+            self._paired_ns = stamp_ns
         theirs = None
-        while self._theirs and stamp_of(self._theirs[0]) <= stamp_ns:
+        while self._theirs and not 0 < stamp_of(self._theirs[0]) - stamp_ns < UNPAIRED_NS:
             theirs = self._theirs.popleft()
         if theirs is not None:
             their_ns = stamp_of(theirs)
@@ -68,11 +70,11 @@ class ForeignOdometry:
             matrix = transform_matrix(theirs.transform.translation, theirs.transform.rotation)
             if abs(our_ns - their_ns) < FURTHEST_PAIRED_NS and matrix is not None:
                 self._pair = ours, matrix
-                self._paired_s = time.monotonic()
+                self._paired_ns = stamp_ns
         return self._pair
 
     def review(self) -> list[Fault]:
-        if not self._ours or time.monotonic() - self._paired_s < UNPAIRED_S:
+        if self._paired_ns is None or abs(self._ours[-1][0] - self._paired_ns) < UNPAIRED_NS:
             return []
         frames = self._frames
         message = (
