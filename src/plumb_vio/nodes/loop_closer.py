@@ -172,7 +172,7 @@ class LoopNode(MappingNode):
     def _map_bytes(self) -> bytes:
         parts, missing = self._parts.collect()
         if missing:
-            message = f"the saved map has nothing new from {' and '.join(missing)}; run that on loop_closer's host"
+            message = f"the saved map has nothing new from {' and '.join(missing)}, which is busy or on another host"
             self.health.add_faults([Fault("map_incomplete", message)])
         return self._closer.map_bytes(parts)
 

@@ -23,6 +23,7 @@ from plumb_vio.recordings.topics import ALIGNING, COMPRESSED_IMAGE, IMAGE, Topic
 
 SETTLING_S = 0.3  # a driver's topics appear one by one
 TF_WAIT_S = 1.5
+OPENING_S = 20.0  # for a player to open its recording
 
 
 class Discovery:
@@ -41,6 +42,7 @@ class Discovery:
         self._samples: dict[str, Any] = {}
         self._played: dict[str, Played | None] = {}
         self._is_played = False
+        self._expects_bag = bool(node.get_parameter("use_sim_time").value)
         self._frames = StaticFrames(node)
 
     def poll(self) -> Setup | None:
@@ -50,7 +52,7 @@ class Discovery:
             carried = self._carried() if self._find_topics() else None
             setup = None if carried is None else self._setup(carried)
         except InputError as error:
-            if time.monotonic() - self._began_s > SILENT_S:
+            if time.monotonic() - self._began_s > (OPENING_S if self._expects_bag else SILENT_S):
                 self.troubles = [fault_of(error, "calibration")]
             return None
         if setup is not None:
@@ -62,7 +64,8 @@ class Discovery:
         types = self._types
         asked = self._parameters
         if not any(kind in (IMAGE, COMPRESSED_IMAGE) and "tracks_image" not in name for name, kind in types.items()):
-            raise InputError(f"[silent] The ROS graph has no camera images. Start the driver. {realsense.advice()}")
+            fix = "Play the recording." if self._expects_bag else f"Start the driver. {realsense.advice()}"
+            raise InputError(f"[silent] The ROS graph has no camera images. {fix}")
         try:
             topics = find_topics(
                 types, asked.settings.topics, self._named, "The ROS graph", asked.cameras, asked.use_imu
