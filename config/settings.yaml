@@ -7,6 +7,7 @@ topics:
   right: ""
   depth: ""
   imu: ""
+  wheel: ""  # never found by itself: a nav_msgs/Odometry topic of the wheels
 
 frames:
   base: base_link  # /tf_static must link it to the camera

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 from types import SimpleNamespace
 
@@ -21,6 +22,8 @@ from plumb_vio.nodes.launch.graph import NODES
 from plumb_vio.recordings import open_recording
 from plumb_vio.recordings.trajectory import read_trajectory
 from plumb_vio.recordings.writers import write_bag
+from plumb_vio.simulation.scenario import Scenario
+from plumb_vio.simulation.storage import cached_recording
 
 WITHOUT_DEPTH = NODES.keys() - {"dense_mapper"}
 TOPICS = {
@@ -94,6 +97,20 @@ def test_a_viewer_ends_with_all_that_the_files_hold(replayed):
     assert replayed.points[-1].width == summary["points"]
     assert replayed.path[-1].header.frame_id == "map" and replayed.path[-1].poses
     assert (replayed.tracks_image[-1].encoding, replayed.tracks_image[-1].width) == ("bgr8", 752)
+
+
+def test_composed_nodes_get_a_recording_s_wheels_and_name_their_wrong_sign(tmp_path):
+    folder = shutil.copytree(cached_recording(Scenario("drive", duration_s=5.0, wheels=True)), tmp_path / "drive")
+    table = folder / "mav0/wheel0/data.csv"
+    header, *rows = table.read_text().splitlines()
+    reversed_rows = [f"{stamp},{-float(speed)},{rate}" for stamp, speed, rate in (row.split(",") for row in rows)]
+    table.write_text("\n".join([header, *reversed_rows]))
+    command = [*PLUMB, "replay", folder, "--composed", "--out", tmp_path / "out"]
+    with outsider(), Process(command, tmp_path / "log") as replay:
+        assert replay.popen.wait(DEADLINE_S) == 0
+    summary = summary_of(tmp_path / "out")
+    assert [warning["code"] for warning in summary["warnings"]] == ["wheels"] and summary["triangles"] > 0
+    assert summary["accuracy"]["odometry"]["ate_m"] < 0.05
 
 
 def test_real_images_from_a_ros_1_bag(real, tmp_path):

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
 from plumb_vio.calibration.intrinsics import refined_rig
+from plumb_vio.errors import Fault
 from plumb_vio.geometry.rotations import invert
 from plumb_vio.inertial.buffer import IncrementBuffer
 from plumb_vio.inertial.clock import is_jump_back
@@ -16,9 +18,10 @@ from plumb_vio.inertial.order import FrameOrder
 from plumb_vio.nodes.base import Description, StageNode
 from plumb_vio.nodes.displays.odometry import OdometryWriter
 from plumb_vio.nodes.inputs.queues import Backlog, Waiting
+from plumb_vio.nodes.inputs.wheels import Wheels
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import BaseState, Estimate, Refinement, Setup, Tracked
-from plumb_vio.records import Features, Increments, Planes, State, Status
+from plumb_vio.records import Features, Increments, Planes, State, Status, WheelSamples
 from plumb_vio.smoothing.smoother import Smoother
 
 PATIENCE_S = 0.2  # for the IMU
@@ -34,6 +37,8 @@ class SmootherNode(StageNode):
         self._backlog = Backlog()
         self._imu_patience = self.patience(PATIENCE_S)
         self._writer: OdometryWriter | None = None
+        self._wheels: Wheels | None = None
+        self._body_frame = ""
         self._status = Status.STARTING
         self._preview: Tracked | None = None
         self._published_ns: int | None = None  # the last frame whose pose went out
@@ -57,6 +62,8 @@ class SmootherNode(StageNode):
         channels.FEATURES.listen(self.node, self._on_features)
         channels.PLANES.listen(self.node, self._on_planes)
         self.node.create_service(Trigger, "reset", self._on_reset)
+        if topic := setup.wheel_topic or self.settings.topics.wheel:
+            self._wheels = Wheels(self.node, setup, topic, self.settings.frames.base, self._add_wheels)
 
     def is_connected(self) -> bool:
         return self._writer is not None
@@ -65,6 +72,8 @@ class SmootherNode(StageNode):
         if self._writer is None:
             self._backlog.shed(None)
             return
+        if self._wheels is not None:
+            self._wheels.pass_on(self._clock_ns, self._body_frame)
         self._skip_history()
         self.counts.add_shed(self._backlog.shed(None if self.terms.is_lossless else MOST_LAG_NS))
         self._show_preview()
@@ -89,12 +98,19 @@ class SmootherNode(StageNode):
         self.counts.given += 1
         self._wake_if_due()
 
+    def review(self) -> Iterable[Fault]:
+        return self._wheels.review() if self._wheels else ()
+
     def describe(self) -> Description:
         values: dict[str, object] = {"resets": self._resets}
         if self._latencies_ms:
             median, slow = np.percentile(self._latencies_ms, (50, 95))
             values |= {"latency_ms": f"{median:.1f}", "latency_p95_ms": f"{slow:.1f}"}
         return Description(self._status.name.lower(), self._status == Status.TRACKING, values)
+
+    def _add_wheels(self, samples: WheelSamples) -> None:
+        with self.in_stage(self._smoother.faults):
+            self._smoother.add_wheels(samples)
 
     def _watch_clock(self, stamp_ns: int) -> None:
         """Without an IMU, a jump shows in those images that the smoother accepts."""
@@ -154,6 +170,7 @@ class SmootherNode(StageNode):
             self._status = Status.LOST
             self._earlier_resets = base.resets + 1  # which tells the maps to look again
             self._resume_ns = base.state.stamp_ns - self._shift_ns
+        self._body_frame = base.body_frame
         if base.is_base and self.settings.frames.origin == "base":
             self._smoother.set_origin(invert(base.body_T_child.copy()))
         self._writer = OdometryWriter(self.settings.frames.odom, base.child_frame, base.body_T_child, self._rig)

@@ -30,6 +30,7 @@ class Wheels:
             raise InputError(f"topics.wheel is {self._topic}, our own output. Name the topic of the wheels' driver.")
         self._node = node
         self._add = add
+        self._is_live = not setup.is_played  # a replay's streams run ahead of each other
         self._frame = base
         self._body_frame = setup.body_frame
         self._played_mount = setup.body_T_wheels
@@ -57,7 +58,9 @@ class Wheels:
                 f"/tf_static does not link {self._frame}, the child frame of {self._topic}, to "
                 f"{self._body_frame or 'the camera'}. Publish that transform.",
             )
-        elif clock_ns is not None and abs(ahead_ns := int(stamps_ns[-1]) - clock_ns) > CLOCKS_APART_NS:
+        elif (
+            self._is_live and clock_ns is not None and abs(ahead_ns := int(stamps_ns[-1]) - clock_ns) > CLOCKS_APART_NS
+        ):
             self._refuse(
                 "wheel_clock",
                 f"{self._topic} is stamped {ahead_ns / 1e9:+.1f} s from the camera. Stamp both from one clock.",

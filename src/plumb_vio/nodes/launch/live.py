@@ -98,7 +98,7 @@ def _record(node: Node, graph: _Graph, asked: Parameters, out: Path, played: Pat
     ) as collector:
         if recording is None:
             collector.add_calibration_origins(setup.origins)
-        recorder = Recorder(node, graph.run, collector, is_replay=False)
+        recorder = Recorder(node, graph.run, collector, is_replay=False, is_played=played is not None)
         channels.REPORTS.sender(node)(Report(RECORDER, True, 0, 0, 0.0, ()))  # for a player that waits
         try:
             while not graph.interrupted.is_set():

@@ -18,13 +18,16 @@ LAST_WORDS_S = 0.05
 class Recorder:
     """`node` must be in the nodes' namespace."""
 
-    def __init__(self, node: Node, run: RunFolder, collector: Collector, is_replay: bool) -> None:
+    def __init__(
+        self, node: Node, run: RunFolder, collector: Collector, is_replay: bool, is_played: bool = False
+    ) -> None:
         self.reports = {name: Report(name, False, 0, 0, 0.0, ()) for name in NODES}
         self.estimates = 0
         self._node = node
         self._handover = Handover(run.path)
         self._collector = collector
         self._is_replay = is_replay
+        self._is_played = is_replay or is_played
         self._correction = Correction()
         channels.REPORTS.listen(node, self._on_report)
         channels.ESTIMATES.listen(node, self._on_estimate)
@@ -51,8 +54,8 @@ class Recorder:
         self.reports[report.node] = report
         if report.cpu_s:
             self._collector.add_cpu({NODES[report.node].stage: report.cpu_s})
-        # A replay's topics are silent while the nodes load and after its end. Live nodes print their own faults.
-        faults = [fault for fault in report.faults if not (self._is_replay and fault.code == "silent")]
+        # A recording's topics are silent while the nodes load and after its end. Live nodes print their own faults.
+        faults = [fault for fault in report.faults if not (self._is_played and fault.code.endswith("silent"))]
         self._collector.add_faults(faults, echo=self._is_replay)
 
     def _on_estimate(self, estimate: Estimate) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
@@ -15,7 +16,6 @@ from sensor_msgs.msg import Image, Imu
 from tqdm import tqdm
 
 from plumb_vio.calibration.partial import Calibration
-from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import InputError
 from plumb_vio.inertial.clock import LONGEST_PAUSE_NS, is_jump
 from plumb_vio.nodes.inputs.images import image_message
@@ -29,6 +29,7 @@ from plumb_vio.recordings.messages import LAYOUTS, Layout
 from plumb_vio.recordings.topics import Topics, raw_topic
 from plumb_vio.records import Frame, ImuSamples, WheelSamples
 
+WHEEL_TOPIC = "/wheel0"
 AUDIENCE_WAIT_S = 8.0
 CLOCK_PERIOD_NS = 20_000_000
 MOST_HELD = 40  # frames that wait for the IMU to pass them
@@ -155,14 +156,18 @@ class Player:
 
     def __init__(self, node: Node, recording: Recording) -> None:
         layout = layout_of(recording)
-        channels.played_calibration(layout.topics.images[0]).sender(node)(_played(recording.rig))  # to be found first
+        channels.played_calibration(layout.topics.images[0]).sender(node)(_played(recording))  # to be found first
         self.sensors = SensorPublishers(node, layout)
+        if recording.wheel is not None:
+            self.sensors.add_wheels(node, WHEEL_TOPIC)
         self._recording = recording
         self._clock = node.create_publisher(Clock, "/clock", 10)
         self._clock_ns = 0
 
     def timeline(self, image_delay_ns: int = 0) -> Iterator[tuple[int, Message]]:
-        return timeline(self._recording.stream(), round(self._recording.rig.time_shift_s * 1e9) + image_delay_ns)
+        return timeline(
+            self._recording.stream_with_wheel(), round(self._recording.rig.time_shift_s * 1e9) + image_delay_ns
+        )
 
     def send(self, due_ns: int, item: Message) -> None:
         if not -10 * CLOCK_PERIOD_NS < due_ns - self._clock_ns < CLOCK_PERIOD_NS:
@@ -171,10 +176,14 @@ class Player:
         self.sensors.send(item)
 
 
-def _played(rig: Rig) -> Played:
+def _played(recording: Recording) -> Played:
+    rig = recording.rig
     right_T_left = rig.right_T_left if rig.is_stereo else None
     calibration = Calibration(rig.cameras, rig.body_T_cameras[0], right_T_left, rig.imu, rig.time_shift_s)
-    return Played(calibration, rig.has_imu, rig.has_depth)
+    if recording.wheel is None:
+        return Played(calibration, rig.has_imu, rig.has_depth)
+    left_T_wheels = np.linalg.inv(rig.body_T_cameras[0]) @ recording.wheel.body_T_base
+    return Played(calibration, rig.has_imu, rig.has_depth, WHEEL_TOPIC, left_T_wheels)
 
 
 def play(recording: Recording, rate: float = 1.0, loop: bool = False) -> None:
