@@ -47,10 +47,10 @@ def pair_of(simulation: Simulation, index: int) -> Pair:
     return frame, features, simulation.world_T_camera(frame.stamp_ns) @ np.linalg.inv(simulation.rig.body_T_cameras[0])
 
 
-def first_day(simulation: Simulation) -> bytes:
+def first_day(simulation: Simulation, frames: int) -> bytes:
     rig, pairs = simulation.rig, []
     mapper = DenseMapper(rig, Settings())
-    for index in range(0, len(simulation.frame_stamps_ns), FRAMES_A_KEYFRAME):
+    for index in range(0, frames, FRAMES_A_KEYFRAME):
         frame, features, world_T_body = pair_of(simulation, index)
         show(mapper, frame, frame.stamp_ns, world_T_body @ rig.body_T_cameras[0], is_keyframe=True)
         pairs.append((replace(frame, right=None, depth=None), features, world_T_body))
@@ -89,12 +89,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=40, help="on the second day (default: %(default)s)")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the map here, or use the one kept")
+    parser.add_argument("--share", type=float, default=1.0, help="of the lap that is mapped (default: all)")
     args = parser.parse_args()
     monday, tuesday = Simulation(FLAT), Simulation(replace(FLAT, day=1, depth=False))
+    frames = round(args.share * len(monday.frame_stamps_ns))
     with tempfile.TemporaryDirectory() as folder:
         path = (args.keep or Path(folder)) / "flat.plumb"
         if not path.exists():
-            path.write_bytes(first_day(monday))
+            path.write_bytes(first_day(monday, frames))
         settings = Settings(map=MapSettings(load=str(path)))
         DenseMapper(monday.rig, settings).occupancy()  # loads the kernels
         LoopCloser(monday.rig, settings)
@@ -111,7 +113,7 @@ def main() -> None:
                 *collisions(monday, grid)
             )
         )
-        last = len(tuesday.frame_stamps_ns) - KEYFRAMES_IN_2_S * FRAMES_A_KEYFRAME
+        last = round(0.85 * frames)  # the two days do not reach each room at the same time
         starts = np.random.default_rng(0).integers(last, size=args.starts).tolist()
         errors_m = np.array([start_error_m(tuesday, settings, first) for first in starts])
     print(

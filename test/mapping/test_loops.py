@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from plumb_vio.calibration import intrinsics
 from plumb_vio.errors import InputError
 from plumb_vio.geometry.rotations import pose
 from plumb_vio.geometry.transforms import split_scale
@@ -125,6 +126,31 @@ def test_one_camera_without_an_imu_has_its_scale_put_right(walk):
     correction = fed(drifting, RIG.mono().without_imu()).finish()
     assert split_scale(correction.map_T_world[-1])[1] * scales[-1] == pytest.approx(1.0, abs=0.05)
     assert errors_m(drifting, correction, walk)[-1] < 0.05 < 0.5 < errors_m(drifting, None, walk).max()
+
+
+def test_the_map_uses_the_calibration_that_the_smoother_has_refined(walk):
+    """The stated focal length is 4% long, and the right camera turned by 0.3 degrees."""
+    cameras = tuple(replace(c, intrinsics=tuple(np.multiply(c.intrinsics, (1.04, 1.04, 1, 1)))) for c in RIG.cameras)
+    turn = pose(Rotation.from_rotvec([0.0, -0.005, 0.0]).as_matrix(), np.zeros(3))
+    stated = replace(RIG, cameras=cameras, body_T_cameras=(RIG.body_T_cameras[0], RIG.body_T_cameras[1] @ turn))
+    found = np.zeros(intrinsics.SIZE)
+    found[[intrinsics.FOCAL, intrinsics.RIGHT_ROTATION + 1]] = 0.04, 0.005
+
+    def as_stated(rays):
+        pairs = enumerate(zip(cameras, RIG.cameras, strict=True))
+        both = [
+            wrong.rays(true.pixels(rays[:, n].reshape(-1, 2))).reshape(rays[:, n].shape) for n, (wrong, true) in pairs
+        ]
+        return np.stack(both, axis=1)
+
+    lap, errors = part(walk, (0.0, 10.0)), []
+    for correction in (found, 0.0 * found):
+        given = [
+            (frame, replace(seen, point_rays=as_stated(seen.point_rays), line_rays=as_stated(seen.line_rays)), keyframe)
+            for frame, seen, keyframe in spoilt(lap, lambda _: np.eye(4), intrinsics=correction)
+        ]
+        errors.append(errors_m(given, fed(given, stated).finish(), lap).max())
+    assert errors[0] < min(0.01, 0.3 * errors[1])
 
 
 def test_a_wrong_loop_is_dropped_with_the_landmarks_that_it_merged(walk):

@@ -1,20 +1,23 @@
 """The fused surface, and depth from a stereo pair."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from plyfile import PlyData
 from test_dense import CRATE, ROOM, Mapping, looking, shifted
 
+from plumb_vio.calibration import intrinsics
 from plumb_vio.geometry.rays import directions_of
+from plumb_vio.geometry.rotations import steps
 from plumb_vio.mapping.dense import surface
 from plumb_vio.mapping.dense.mapper import DenseMapper
 from plumb_vio.mapping.dense.pictures import grid_picture, surface_picture, view_picture
 from plumb_vio.mapping.dense.stereo import StereoDepth
 from plumb_vio.mapping.dense.surface import surface_of, surface_ply
 from plumb_vio.mapping.dense.surfels import Surfels
-from plumb_vio.mapping.dense.warm_up import show
+from plumb_vio.mapping.dense.warm_up import estimates, show
 from plumb_vio.records import Correction, Frame, Planes
 from plumb_vio.settings import Settings
 from plumb_vio.simulation.scenario import Scenario
@@ -118,12 +121,16 @@ def test_a_stereo_pair_gives_depths_that_are_as_good_as_their_variances_say(rig)
     assert (stereo.depth(frame.right, frame.left)[0] > 0).mean() < 0.1, "nor has a pair that does not match"
 
 
-def test_a_stereo_pair_gives_a_dense_map_and_one_camera_says_that_it_cannot():
+def test_a_stereo_pair_gives_a_dense_map_with_its_refined_calibration_and_one_camera_cannot():
     simulation, settings = Simulation(Scenario("walk", duration_s=1.0)), Settings(dense={"stereo": True})
-    mapper = DenseMapper(simulation.rig, settings)
-    for index in (0, 4, 8):
-        frame = simulation.frame(index)
-        show(mapper, frame, frame.stamp_ns, simulation.world_T_camera(frame.stamp_ns), is_keyframe=True)
+    left, right = simulation.rig.body_T_cameras
+    found = np.zeros(intrinsics.SIZE)
+    found[intrinsics.RIGHT_ROTATION + 1] = 0.005  # by which the stated calibration is wrong: two pixels of disparity
+    stated = replace(simulation.rig, body_T_cameras=(left, right @ steps(np.array([[0, -0.005, 0, 0, 0, 0]]))[0]))
+    mapper = DenseMapper(stated, settings)
+    for frame in map(simulation.frame, (0, 4, 8)):
+        state, keyframe = estimates(frame.stamp_ns, simulation.world_T_camera(frame.stamp_ns))
+        mapper.add(frame, state, replace(keyframe, intrinsics=found))
     mesh = mapper.surface()
     near = mesh.vertices[np.linalg.norm(mesh.vertices - simulation.world_T_camera(frame.stamp_ns)[:3, 3], axis=1) < 5]
     assert (

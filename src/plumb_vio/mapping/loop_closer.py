@@ -82,7 +82,8 @@ class LoopCloser:
         is_new = keyframe.is_new_view or not self._builder.has_views
         if not (is_new or self._is_lost or self._verifier.unconfirmed or self._localizer.kidnap.is_suspicious):
             return None
-        self._search_and_insert(KeyframeSearch(self._rig, frame.left, features), keyframe, map_T_world, is_new)
+        search = KeyframeSearch(self._rig, frame.left, features, keyframe, self._builder.depth)
+        self._search_and_insert(search, keyframe, map_T_world, is_new)
         if self._waiting_pose is not None:
             return self.set_initial_pose(self._waiting_pose)
         if self._culler.is_due():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from plumb_vio.calibration.intrinsics import SIZE
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rays import directions_of
 from plumb_vio.mapping.loop_closer import LoopCloser
@@ -28,6 +29,7 @@ def warm_up(rig: Rig, settings: Settings) -> None:
     keyframe = Keyframe(
         0, here, True, ids, points, np.full(count, 0.01), rays, np.zeros(1, np.int64), here[None], here, 0.0
     )
+    keyframe = replace(keyframe, intrinsics=np.full(SIZE, 1e-9))
     closer = LoopCloser(rig, settings.model_copy(update={"map": Settings().map}))
     for tick in range(4):  # the smoother starts again after the first, and is found to be where it was
         stamp_ns = tick * _TICK_NS

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from plumb_vio.calibration.intrinsics import READOUT, RIGHT_FOCAL, SIZE, refined_rig
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
 from plumb_vio.map_format import DENSE, read_part
@@ -22,6 +23,9 @@ from plumb_vio.settings import Settings
 _TIMING_ERROR_S = 0.01  # between a depth image and its pose
 _VIEW_INTERVAL_NS = 190_000_000  # between updates of the free space
 _STEREO_INTERVAL_NS = 140_000_000  # the least between two pairs that are matched
+_CALIBRATION_INTERVAL_NS = 2_000_000_000  # the least between two uses of a refined calibration, which take a while
+_NOTICEABLE_IN_LENS = 2e-3
+_NOTICEABLE_IN_PAIR = 2e-4  # about a tenth of a pixel of disparity
 _PROTECTED_NS = 5_000_000_000  # after a restart, the time that a loop has to say where the older map is
 _EMPTY_WARNING_NS = 3_000_000_000
 
@@ -36,6 +40,9 @@ class DenseMapper:
         self.faults = FaultLog()
         self._settings = settings.dense
         self._has_gravity = rig.has_imu
+        self._rig = rig
+        self._intrinsics = np.zeros(SIZE)  # the correction that the images are read with
+        self._calibrated_ns = 0
         self._has_source = rig.has_depth or rig.is_stereo
         self._stereo = StereoDepth(rig) if settings.dense.stereo and rig.is_stereo else None
         self._sampler = Sampler(self._stereo.camera if self._stereo else rig.cameras[0])
@@ -79,6 +86,7 @@ class DenseMapper:
         """Every keyframe must come, here or through `add`, even if its frame was shed."""
         last = self._keyframe
         self._keyframe = keyframe
+        self._follow_calibration(keyframe)
         has_gone_back = last is not None and keyframe.stamp_ns < last.stamp_ns
         for hosts in self._hosts:
             if has_gone_back:
@@ -178,6 +186,20 @@ class DenseMapper:
         self._has_gravity = saved.has_gravity
         self._saved = None
         self._is_joined = True
+
+    def _follow_calibration(self, keyframe: Keyframe) -> None:
+        if not len(keyframe.intrinsics) or abs(keyframe.stamp_ns - self._calibrated_ns) < _CALIBRATION_INTERVAL_NS:
+            return
+        changes = np.abs(keyframe.intrinsics - self._intrinsics)
+        has_pair_changed = self._stereo is not None and changes[RIGHT_FOCAL:].max() > _NOTICEABLE_IN_PAIR
+        if has_pair_changed or changes[:READOUT].max() > _NOTICEABLE_IN_LENS:
+            self._intrinsics = keyframe.intrinsics
+            self._calibrated_ns = keyframe.stamp_ns
+            rig = refined_rig(self._rig, keyframe)
+            if self._stereo:
+                self._stereo.calibrate(rig)
+            else:
+                self._sampler.calibrate(rig.cameras[0])
 
     def _add_pair(self, stereo: StereoDepth, frame: Frame, state: State, keyframe: Keyframe) -> None:
         if frame.right is None or abs(state.stamp_ns - self._matched_ns) < _STEREO_INTERVAL_NS:

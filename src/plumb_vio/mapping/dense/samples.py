@@ -37,9 +37,15 @@ class Sampler:
         width, height = CELL * np.ceil((high - low) * FOCAL / CELL).astype(int)
         rays = low + np.mgrid[:width, :height].T.reshape(-1, 2) / FOCAL
         self.rays = rays[[0, -1]]
+        self._grid = rays.reshape(height, width, 2)
+        self.calibrate(camera)
+
+    def calibrate(self, camera: Camera) -> None:
+        """Take a refined lens. The samples' rays stay as they are."""
+        rays = self._grid.reshape(-1, 2)
         pixels = camera.pixels(rays)
         pixels[~np.isclose(camera.rays(pixels), rays, atol=1e-3).all(axis=1)] = -1.0  # where the lens model folds back
-        self._pixels = pixels.reshape(height, width, 2).astype(np.float32)
+        self._pixels = pixels.reshape(self._grid.shape).astype(np.float32)
         self._maps = cv2.convertMaps(self._pixels, np.zeros(0), cv2.CV_16SC2)
 
     def sample(self, depth: Array, image: Array, inverse_sigmas: Array | float) -> Samples:

@@ -50,12 +50,19 @@ class StereoDepth:
         self.camera = Camera(
             full.width // 2, full.height // 2, (focal_px / 2, focal_px / 2, cx / 2 - 0.25, cy / 2 - 0.25)
         )
-        sources = _sources(full, rig.cameras[0], turn), _sources(full, rig.cameras[1], rig.right_T_left[:3, :3] @ turn)
-        self._maps = [cv2.convertMaps(each, np.zeros(0), cv2.CV_16SC2) for each in sources]
-        self._is_covered = [cv2.erode((each[::2, ::2, 0] >= 0.0).astype(np.uint8), np.ones((5, 5))) for each in sources]
+        self._full = full
+        self.calibrate(rig)
         self._rows, self._columns = np.indices((full.height, full.width), np.float32)
         self._disparity_at_1_m = focal_px * baseline_m
         self.max_depth_m = min(self._disparity_at_1_m / MIN_DISPARITY_PX, MAX_DEPTH_M)
+
+    def calibrate(self, rig: Rig) -> None:
+        """Take refined lenses and a refined rotation of the right camera. The rectified camera stays as it is."""
+        turn = self.left_T_rectified[:3, :3]
+        turns = turn, rig.right_T_left[:3, :3] @ turn
+        sources = [_sources(self._full, camera, each) for camera, each in zip(rig.cameras, turns, strict=False)]
+        self._maps = [cv2.convertMaps(each, np.zeros(0), cv2.CV_16SC2) for each in sources]
+        self._is_covered = [cv2.erode((each[::2, ::2, 0] >= 0.0).astype(np.uint8), np.ones((5, 5))) for each in sources]
 
     def image(self, left: Array) -> Array:
         """The left image as `camera` sees it."""

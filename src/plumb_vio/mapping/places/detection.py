@@ -1,13 +1,14 @@
 """Loop detection: which searches of the map a keyframe gets. Only some get a search of the whole map."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.transforms import split_scale
-from plumb_vio.mapping.places.query import Query, from_other_viewpoints, of_other_corners, of_tracks, pyramid
+from plumb_vio.mapping.places.query import Query, corrected, from_other_viewpoints, of_other_corners, of_tracks, pyramid
 from plumb_vio.mapping.places.recognition import Location, PlaceRecognizer
 from plumb_vio.mapping.places.verification import LoopCandidate, Prediction
-from plumb_vio.records import Array, Features
+from plumb_vio.records import Array, Features, Keyframe
 
 # Keyframes from one search of the whole map to the next.
 EVERY_WHEN_LOST = 2
@@ -16,11 +17,14 @@ EVERY_IN_KNOWN_PLACES = 12
 
 
 class KeyframeSearch:
-    def __init__(self, rig: Rig, image: Array, features: Features) -> None:
+    def __init__(self, rig: Rig, image: Array, features: Features, keyframe: Keyframe, depth: float) -> None:
+        """`depth` is the scene's."""
+        self._corrected = partial(corrected, rig=rig, keyframe=keyframe, depth=depth)
         self._camera = rig.cameras[0]
         self._skew = features.skew
         self._levels = pyramid(image)
-        self.tracked: Query = of_tracks(rig, self._levels, features)
+        self._stated = of_tracks(rig, self._levels, features, keyframe)  # its rays lead back to the pixels
+        self.tracked: Query = self._corrected(self._stated)
 
     def locations(
         self,
@@ -38,7 +42,7 @@ class KeyframeSearch:
         is_due = unconfirmed is not None or keyframes % every == 1
         if not is_due and prediction.search_bound is None:
             return
-        full = self.tracked + of_other_corners(self._camera, self._levels, self.tracked, self._skew)
+        full = self._corrected(self._stated + of_other_corners(self._camera, self._levels, self._stated, self._skew))
         if unconfirmed is not None:
             expected = split_scale(unconfirmed.map_T_world @ prediction.keyframe.world_T_camera)[0]
             if again := recognizer.track(full, expected, unconfirmed.submap):
@@ -49,5 +53,5 @@ class KeyframeSearch:
         if is_due:
             yield from recognizer.recognize(full, near)
         if is_due and is_lost and recognizer.has_loaded_map:
-            for query in from_other_viewpoints(self._camera, self._levels, self.tracked, self._skew):
-                yield from recognizer.recognize(query, near)
+            for query in from_other_viewpoints(self._camera, self._levels, self._stated, self._skew):
+                yield from recognizer.recognize(self._corrected(query), near)

@@ -7,10 +7,11 @@ import cv2
 import numpy as np
 
 from plumb_vio.calibration.camera import Camera
+from plumb_vio.calibration.intrinsics import FOCAL, RIGHT_FOCAL, corrected_rays, refined_rig
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rays import directions_of, rays_of
 from plumb_vio.mapping.places import descriptors
-from plumb_vio.records import Array, Features
+from plumb_vio.records import Array, Features, Keyframe
 from plumb_vio.tracking.points import corners
 
 UNTRACKED = -1
@@ -45,7 +46,8 @@ def pyramid(image: Array) -> list[Array]:
     return levels
 
 
-def of_tracks(rig: Rig, levels: list[Array], features: Features) -> Query:
+def of_tracks(rig: Rig, levels: list[Array], features: Features, keyframe: Keyframe | None = None) -> Query:
+    """Its rays are those of the stated calibration. With a keyframe, a pair's depths are those of the refined one."""
     camera = rig.cameras[0]
     points = np.flatnonzero(np.isfinite(features.point_weights[:, 0]).all(axis=(1, 2)))
     lines = np.flatnonzero(np.isfinite(features.line_weights[:, 0]))
@@ -56,7 +58,10 @@ def of_tracks(rig: Rig, levels: list[Array], features: Features) -> Query:
     seen_segments = _skewed(camera, segments.reshape(-1, 2), features.skew).reshape(-1, 2, 2)
     if (second_T_left := rig.second_T_left) is not None:
         second_weights = features.point_weights[points, 1]
-        inverse_depth[: len(points)] = _inverse_depth(second_T_left, features.point_rays[points], second_weights)
+        both = features.point_rays[points]
+        if rig.is_stereo and keyframe is not None and keyframe.intrinsics.any():
+            second_T_left, both = _refined_pair(rig, keyframe, both)
+        inverse_depth[: len(points)] = _inverse_depth(second_T_left, both, second_weights)
     return Query(
         track_numbers(features.point_ids[points], features.line_ids[lines]),
         np.arange(len(inverse_depth)) >= len(points),
@@ -107,6 +112,30 @@ def from_other_viewpoints(camera: Camera, levels: list[Array], tracked: Query, s
         described = tracked.descriptors.copy()
         described[is_corner] = descriptors.of_corners(levels, camera, pixels, zoom, stretch)
         yield replace(tracked, descriptors=described) + of_other_corners(camera, levels, tracked, skew, zoom, stretch)
+
+
+def corrected(query: Query, rig: Rig, keyframe: Keyframe, depth: float) -> Query:
+    """With the rays that the smoother's refined lens and rolling shutter give. `depth` stands in for unknown ones."""
+    if not keyframe.intrinsics.any():
+        return query
+    turn = keyframe.body_T_camera[:3, :3]
+    angular, linear = keyframe.twist.reshape(2, 3)
+    twist = np.append(angular @ turn, (linear + np.cross(angular, keyframe.body_T_camera[:3, 3])) @ turn)
+    measured, weights = query.inverse_depth.T
+    inverse_depths = np.repeat(np.where(weights > 0.0, measured, 1.0 / depth), 2)
+    rays = corrected_rays(rig.cameras[0], query.rays.reshape(-1, 2), keyframe.intrinsics, twist, inverse_depths)
+    return replace(query, rays=rays.reshape(-1, 2, 2))
+
+
+def _refined_pair(rig: Rig, keyframe: Keyframe, rays: Array) -> tuple[Array, Array]:
+    """right_T_left and (n, camera, 2) rays, as refined. A rolling shutter moves both rays alike, so it is left out."""
+    corrections = np.array([keyframe.intrinsics] * 2)
+    corrections[1, FOCAL] += keyframe.intrinsics[RIGHT_FOCAL]
+    both = [
+        corrected_rays(camera, rays[:, index], corrections[index], np.zeros(6), np.zeros(len(rays)))
+        for index, camera in enumerate(rig.cameras[:2])
+    ]
+    return refined_rig(rig, keyframe, fit_distortion=False).right_T_left, np.stack(both, axis=1)
 
 
 def _skewed(camera: Camera, rays: Array, skew: Array | None) -> Array:
