@@ -10,4 +10,5 @@ def set_up_libraries() -> None:
     """Call before NumPy and OpenCV are imported."""
     os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
     os.environ["OPENCV_LOG_LEVEL"] = "SILENT"  # a damaged image gets our own message
+    os.environ["OPENCV_FFMPEG_LOGLEVEL"] = "-8"  # and so does a damaged video
     os.environ["OPENCV_IO_MAX_IMAGE_PIXELS"] = str(2**26)

@@ -141,7 +141,8 @@ def test_a_kitti_sequence(tmp_path, first, baseline_m, left_m):
     assert contents(recording.stream()) == contents(expected)
     assert recording.rig.body_T_cameras[1][:3, 3] == pytest.approx((baseline_m, 0, 0))
     true_positions = tiny_truth(4).world_T_body @ (left_m, 0, 0, 1)
-    np.testing.assert_allclose(read_truth(root).positions, true_positions[:, :3], atol=1e-9)
+    for truth in (root, tmp_path / "poses" / "06.txt"):
+        np.testing.assert_allclose(read_truth(truth).positions, true_positions[:, :3], atol=1e-9)
     (root / "calib.txt").unlink()
     with pytest.raises(InputError, match=r"needs KITTI's calib\.txt"):
         open_recording(root)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -64,6 +65,14 @@ def read_kitti_truth(root: Source) -> Trajectory | None:
         return _oxts_poses(_oxts(root))
     left, _, facts = _cameras(root)
     return _odometry_truth(root, left, facts)
+
+
+def sequence_of_poses(path: Path) -> Path | None:
+    """A file of KITTI's poses has no stamps, so it is read with its sequence."""
+    path = path.absolute()
+    sequence = path.parent.parent / "sequences" / path.stem if path.parent.name == "poses" else path.parent
+    is_named_as_poses = path.suffix == ".txt" and path.stem in ("poses", sequence.name)
+    return sequence if is_named_as_poses and is_kitti_folder(sequence) else None
 
 
 def _is_raw(root: Source) -> bool:

@@ -72,6 +72,8 @@ def read_truth(path: Path | str) -> Trajectory:
         place, _unpacked_until_the_end = _unpacked(_existing(path))
         if bag := _find_bag(place):
             truth = read_bag_truth(BagFile(bag))
+        elif place.is_file() and (sequence := kitti.sequence_of_poses(place)):
+            truth = kitti.read_kitti_truth(sequence)
         elif place.is_file() and not (is_zip(place) or is_video(place)):
             truth = read_trajectory(place)
         elif files := [place / name for name in ("groundtruth.txt", "data.csv") if (place / name).is_file()]:
