@@ -18,7 +18,7 @@ def sensors(folder):
     root = Path(folder) / "mav0"
 
     def rows(sensor):
-        return np.loadtxt(root / sensor / "data.csv", dtype=str, delimiter=",")
+        return np.loadtxt(root / sensor / "data.csv", dtype=str, delimiter=",", skiprows=1)
 
     def pair(name):
         return [cv2.imread(str(root / camera / "data" / name), cv2.IMREAD_GRAYSCALE) for camera in ("cam0", "cam1")]
