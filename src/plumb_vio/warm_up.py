@@ -68,7 +68,9 @@ def _tracker(rig: Rig, settings: Settings, increments: Increments) -> None:
 def _smoother(rig: Rig, settings: Settings, increments: Increments) -> None:
     from plumb_vio.smoothing.smoother import Smoother
 
-    smoother = Smoother(rig, settings)
+    # A stated readout time makes it correct its rays from the start, as it does once it finds the lens to be off.
+    tracker_settings = settings.tracker.model_copy(update={"readout_s": 1e-3})
+    smoother = Smoother(rig, settings.model_copy(update={"tracker": tracker_settings}))
     smoother.add_increments(increments)
     left = np.random.default_rng(0).uniform((-1, -1, 2), (1, 1, 4), (24, 3))
     second_T_left = np.eye(4) if rig.second_T_left is None else rig.second_T_left

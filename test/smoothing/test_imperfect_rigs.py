@@ -182,25 +182,24 @@ def test_a_rejected_landmark_stays_rejected_while_its_track_lasts(flight):
     assert last_seen.get("keyframe", 0) <= MOST_REJECTIONS + 1
 
 
-def test_a_step_that_raises_the_cost_is_taken_back(flight, clean, monkeypatch):
+def test_a_step_that_raises_the_cost_is_taken_back(flight, monkeypatch):
     solve = ReducedSystem.solve
-    calls = []
 
     def overshooting(self, prior, held):
         solution = solve(self, prior, held)
-        calls.append(None)
-        return replace(solution, step=6 * solution.step) if len(calls) > 20 else solution
+        return replace(solution, step=6 * solution.step)
 
-    monkeypatch.setattr(ReducedSystem, "solve", overshooting)
+    def once_started(_, result):
+        monkeypatch.setattr(ReducedSystem, "solve", overshooting if result.states else solve)
+
     monkeypatch.setattr(window_module, "CONVERGED", 0.0)
     monkeypatch.setattr(window_module, "NEARLY_CONVERGED", 0.0)
     short = flight[0], flight[1][:60]
-    result = run(short)
+    result = run(short, after=once_started)
     assert result.codes == set()
     assert result.accuracy.ate_m < 0.02
-    calls.clear()
     monkeypatch.setattr(window_module, "HARMLESS_RISE", np.inf)
-    unchecked = run(short)
+    unchecked = run(short, after=once_started)
     assert "solver" in unchecked.codes or unchecked.accuracy.ate_m > 0.1
 
 
@@ -238,3 +237,27 @@ def test_the_final_path_has_no_steps_where_keyframes_were_revised():
     )
     assert online > 0.02
     assert final < 0.2 * online
+
+
+def test_without_an_imu_a_stretch_with_few_and_blurred_tracks_is_said_to_be_weak(flight):
+    def blurred(time_s, samples, features):
+        if not 2 < time_s < 3.5:
+            return samples, features
+        points = features.point_ids[-12:], features.point_rays[-12:], features.point_weights[-12:] / 30
+        return samples, Features(features.stamp_ns, features.is_keyframe, *points)
+
+    short = flight[0], flight[1][:80]
+    rig = flight[0].rig.without_imu()
+    assert run(short, rig=rig).codes == set()
+    assert "weak_tracking" in run(short, rig=rig, spoil=blurred).codes
+
+
+def test_the_covariance_allows_for_a_baseline_that_is_a_little_off(flight):
+    """No part of the calibration mends that, and without an IMU nothing shows it."""
+    rig = flight[0].rig.without_imu()
+    stretched = rig.body_T_cameras[1].copy()
+    stretched[:3, 3] *= 1.02
+    for drift, is_covered in (0.005, True), (0.0, False):
+        result = run(flight, f"smoother.drift={drift}", rig=replace(rig, body_T_cameras=(np.eye(4), stretched)))
+        distances = np.linalg.norm(result.positions, axis=1)
+        assert (0.02 * distances <= 3 * result.sigmas().max(axis=1))[20:].all() == is_covered

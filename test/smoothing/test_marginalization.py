@@ -287,10 +287,11 @@ def test_rebuilds_end_also_when_every_frame_is_a_keyframe():
     assert len(graph._waiting) <= 25
 
 
-def test_the_pose_covariance_is_honest_across_rebuilds():
+def test_the_pose_covariance_is_honest_across_rebuilds(monkeypatch):
     """The window's own covariance. These tracks have none of the drift that the published one allows for."""
+    monkeypatch.setitem(delayed.LIMITS, "tilt", 1e-4)  # so that every run has rebuilds
     runs = [run(simulate(duration_s=6, seed=seed, stereo=seed % 2 == 0), "smoother.drift=0") for seed in range(20)]
     assert all(result.keyframes[-1].prior_rebuilds > 0 for result in runs)
     mean = np.mean([pose_nees(result.states, result.simulation.truth).mean() for result in runs])
     low, high = chi2.ppf([0.005, 0.995], 6 * len(runs)) / len(runs)
-    assert low < mean < high
+    assert low < mean < high, mean

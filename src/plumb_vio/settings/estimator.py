@@ -15,7 +15,7 @@ class ImuSettings(Group):
 
 
 class SmootherSettings(Group):
-    keyframes: int = Field(default=16, ge=6, le=100)
+    keyframes: int = Field(default=12, ge=6, le=100)
     """Keyframes in the window."""
     delay: int = Field(default=50, ge=0, le=1000)
     """Keyframes for which marginalization can be redone. 0 is plain marginalization."""

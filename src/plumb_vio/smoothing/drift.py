@@ -7,11 +7,14 @@ rotation that grows with the distance from the origin, and a random walk that gr
 
 import numpy as np
 
+from plumb_vio.calibration.rig import Rig
 from plumb_vio.geometry.rotations import log, skew
 from plumb_vio.records import POSE, POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, State
 
-# All are in units of `smoother.drift`. Without an IMU they are larger by this factor.
+# All are in units of `smoother.drift`, which is larger by these factors for a lesser rig.
 WITHOUT_IMU = 2.0
+WITH_ONE_CAMERA = 1.5
+WINDOW_GAIN = 500.0  # without an IMU, the window's own sigmas are added once more, this many times
 POSITION_WALK = 0.3  # m for each square root of a metre travelled
 ROTATION_WALK = 0.3  # rad for each square root of a radian turned
 TURN_BY_DISTANCE = 0.1  # the radians that a metre counts for
@@ -20,8 +23,10 @@ MOST_MONO_SCALE = 0.1
 
 
 class Drift:
-    def __init__(self, size: float, has_imu: bool) -> None:
-        self._size = size if has_imu else WITHOUT_IMU * size
+    def __init__(self, size: float, rig: Rig) -> None:
+        has_imu = rig.has_imu
+        self._size = size * (WITHOUT_IMU if not has_imu else WITH_ONE_CAMERA if rig.mode == "mono" else 1.0)
+        self._window_gain = 0.0 if has_imu else WINDOW_GAIN * size
         self._free_axes = np.diag([0.0, 0.0, 1.0]) if has_imu else np.eye(3)  # gravity holds the tilt
         self._walk = np.zeros((6, 6))
         self._origin: Array | None = None
@@ -54,5 +59,5 @@ class Drift:
         by_errors[POSITION, 3] = self._scale_sigma * offset
         by_errors[VELOCITY, 3] = self._scale_sigma * state.velocity
         covariance = by_errors @ by_errors.T
-        covariance[POSE, POSE] += self._walk
+        covariance[POSE, POSE] += self._walk + self._window_gain**2 * state.covariance[POSE, POSE]
         return covariance

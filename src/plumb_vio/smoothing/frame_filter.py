@@ -19,6 +19,7 @@ from plumb_vio.smoothing.factors.reprojection import LEAST_DEPTH
 from plumb_vio.smoothing.landmarks.layout import END_RAYS, RAY
 from plumb_vio.smoothing.landmarks.lines import NEAREST_M
 from plumb_vio.smoothing.landmarks.points import WELL_TRIANGULATED
+from plumb_vio.smoothing.landmarks.table import NO_CORRECTION
 from plumb_vio.smoothing.scene import Scene
 from plumb_vio.smoothing.solver.motion_only import (
     DIRECTION,
@@ -56,6 +57,7 @@ class FramePoseFilter:
         self._motion = window.sensors.motion
         self._extrinsic = window.values[EXTRINSIC]
         self._intrinsics = window.values[INTRINSICS]
+        self._is_corrected = np.abs(self._intrinsics).max() > NO_CORRECTION
         self._cameras = window.scene.cameras
         self._time_offset_s = window.values[TIME_OFFSET][0]
         self._unaided = keyframe  # carried by the IMU alone: its covariance bounds the frame's in the world
@@ -103,9 +105,10 @@ class FramePoseFilter:
         twists = twist_of(predicted)[None]
         body_T_camera = steps(twists * late_s)[0] @ self._extrinsic
         points, data = self._correspondences(features)
-        twist = self._cameras.twists(twists, self._extrinsic)[0]
-        rho = points[:, INVERSE_DEPTH]
-        data[:, RAY] = corrected_rays(self._cameras.left, data[:, RAY], self._intrinsics, twist, rho)
+        if self._is_corrected:
+            twist = self._cameras.twists(twists, self._extrinsic)[0]
+            rho = points[:, INVERSE_DEPTH]
+            data[:, RAY] = corrected_rays(self._cameras.left, data[:, RAY], self._intrinsics, twist, rho)
         measurements = body_T_camera, self._world_T_keyframe, points, data
         fit = fit_pose(predicted.world_T_body, predicted.covariance[POSE, POSE] + jitter_covariance, *measurements)
         if fit.typical_error > MOST_TYPICAL_ERROR or fit.innovation > MOST_INNOVATION:

@@ -5,7 +5,7 @@ import numpy as np
 from plumb_vio.calibration import intrinsics
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
-from plumb_vio.records import Array, State, Status
+from plumb_vio.records import ROTATION, Array, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.scale import KNOWN
 from plumb_vio.smoothing.scene import Scene
@@ -16,6 +16,8 @@ FEWEST_LANDMARKS = 3
 PLENTY_OF_LANDMARKS = 20
 WEAK_DISPARITY = 0.0025  # rad, about a pixel
 WEAK_DEPTH = 0.3  # relative standard deviation
+WEAK_ROTATION = 0.012  # rad, the standard deviation that one keyframe adds
+WEAK_AGAIN_NS = 1_000_000_000
 # How long things may last before they are worth a warning.
 STARTING_S = 4.0
 WEAK_IN_MOTION_S = 3.0
@@ -41,6 +43,10 @@ _LOST_WITHOUT_IMU = (
     "nothing could be followed from the last image, and no IMU bridges that; check the light, "
     "the exposure and the lens, and turn more slowly"
 )
+_WEAK_TRACKING = (
+    "tracking is weak and the pose may slip, because few corners and lines can be followed; check the light, the "
+    "exposure and the lens, move more slowly, or add an IMU"
+)
 _WEAK_MONO = (
     "distances are poorly known: one camera learns depth and scale only while it changes its speed or "
     "course; move it to and fro, or use stereo"
@@ -56,6 +62,8 @@ class Health:
         self._rig = rig
         self._lost_after_s = settings.smoother.lost_after_s
         self._faults = faults
+        self._rotation_variance = np.inf  # at the last keyframe
+        self._weak_ns = -WEAK_AGAIN_NS
         self._said: set[str] = set()
         self._since_ns: dict[str, int] = {}
 
@@ -65,6 +73,7 @@ class Health:
         elif not self._rig.is_metric:
             self._faults.report(stamp_ns, "up_to_scale", _UP_TO_SCALE)
         self._since_ns = {}
+        self._rotation_variance = np.inf
 
     def waiting(self, stamp_ns: int, status: Status, landmarks: int) -> None:
         """A frame has passed without a window."""
@@ -89,6 +98,7 @@ class Health:
             return Event.LOST_TRACK
         if is_blind:
             return Event.SAW_NOTHING
+        self._review_precision(state)
         if not self._rig.is_metric or self._review_scale(scene, state.stamp_ns, scale_sigma):
             return Event.SAW_NO_SCALE
         return Event.SAW_LANDMARKS
@@ -112,6 +122,15 @@ class Health:
             f"too little can be followed from image to image ({landmarks} corners and lines in view); point the "
             "camera at a lit, textured scene, and give it at least 10 images a second"
         )
+
+    def _review_precision(self, state: State) -> None:
+        """Tracking is weak while each keyframe adds much to the uncertainty of the rotation."""
+        variance = float(np.trace(state.covariance[ROTATION, ROTATION]))
+        if variance - self._rotation_variance > WEAK_ROTATION**2:
+            if state.stamp_ns - self._weak_ns < WEAK_AGAIN_NS:
+                self._faults.report(state.stamp_ns, "weak_tracking", _WEAK_TRACKING)
+            self._weak_ns = state.stamp_ns
+        self._rotation_variance = variance
 
     def _review_scale(self, scene: Scene, stamp_ns: int, scale_sigma: float) -> bool:
         """Whether the scale is weak. The user is told if that lasts."""

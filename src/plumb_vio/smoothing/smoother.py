@@ -60,7 +60,7 @@ class Smoother:
         self._machine = StateMachine()
         self._health = Health(rig, settings, self.faults)
         self._summarizer = Summarizer()
-        self._drift = Drift(settings.smoother.drift, rig.has_imu)
+        self._drift = Drift(settings.smoother.drift, rig)
         self._unfitted: Array | None = None  # the newest keyframe's pose by the frame pose filter
         self._user_factors = UserFactors(self.faults)
         self._track: _Track | None = None

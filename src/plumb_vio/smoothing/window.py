@@ -195,7 +195,7 @@ class Window:
     def review(self) -> None:
         """After a solve, reject outliers and decide whether the newest keyframe is a new view."""
         self.scene.review(self.scene.linearization_point(self.values))
-        self.sensors.motion.review(self.factors, self.scene)
+        self.sensors.motion.review(self.factors, self.scene, self.has_gauge)
         jitters_s = [self.values[keyframe.jitter] for keyframe in self.scene.keyframes[-RECENT:] if keyframe.jitter]
         if jitters_s and self.sensors.jitter:
             self.sensors.jitter.add_fit(np.concatenate(jitters_s))

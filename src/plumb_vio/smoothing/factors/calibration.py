@@ -54,7 +54,7 @@ PARTS = {
 }
 # The tracks' own errors mimic a small correction of the intrinsics. So their narrow sigmas are what the evidence must
 # exceed, and while they count as right they are held this much more firmly.
-FIRMER = 0.02
+FIRMER = 1e-4
 HELD = 1e-4  # of the narrow standard deviation
 # What the IMU tells of the calibration, it tells by turning. Before the rig has, the evidence is mostly noise.
 LEAST_RATE = 0.08  # rad/s

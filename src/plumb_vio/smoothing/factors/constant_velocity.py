@@ -81,7 +81,7 @@ class ConstantVelocityModel:
     def update_twists(self, scene: Scene, values: Values) -> None:
         """They stay as the frame pose filter estimated them."""
 
-    def review(self, factors: list[Factor], scene: Scene) -> None:
+    def review(self, factors: list[Factor], scene: Scene, has_gauge: bool) -> None:
         self._metre = scene.metre
 
     def _propagated(self, covariance: Array, rotation: Array, dt: float, span_s: float, decay: float) -> Array:

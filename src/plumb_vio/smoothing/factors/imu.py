@@ -107,10 +107,12 @@ class ImuModel:
             velocity = motion[Motion.VELOCITY] @ values[keyframe.pose][:3, :3]
             keyframe.twist = np.concatenate((gyro - motion[Motion.GYRO_BIAS], velocity))
 
-    def review(self, factors: list[Factor], scene: Scene) -> None:
+    def review(self, factors: list[Factor], scene: Scene, has_gauge: bool) -> None:
         own = [factor for factor in factors if isinstance(factor, ImuFactor)]
         misfits = np.array([factor.misfit for factor in own])
-        self.misfit.add(scene.keyframes[-1].stamp_ns, misfits, any(factor.was_jolted for factor in own))
+        self.misfit.adapt(misfits)
+        if has_gauge:  # the initializer's hypotheses may well disagree with the IMU
+            self.misfit.watch(scene.keyframes[-1].stamp_ns, misfits, any(factor.was_jolted for factor in own))
         for factor in own:
             factor.inflation = self.misfit.inflation
 

@@ -33,14 +33,17 @@ class ImuMisfit:
         self._faults = faults
         self._disagreements_ns: deque[int] = deque(maxlen=DISAGREEMENTS)
 
-    def add(self, stamp_ns: int, misfits: Array, was_jolted: bool) -> None:
-        """Take the window's (n, 2) misfits, under the stated noise, and whether one had a jolt."""
+    def watch(self, stamp_ns: int, misfits: Array, was_jolted: bool) -> None:
+        """Tell the user of a lasting disagreement. A jolt counts as one, although its factor allows for it."""
         _, accelerometer = misfits.max(axis=0)
         if was_jolted or accelerometer > DISAGREEMENT:
             self._disagreements_ns.append(stamp_ns)
             is_lasting = 0 < stamp_ns - self._disagreements_ns[0] < DISAGREEMENTS_WITHIN_NS
             if is_lasting and len(self._disagreements_ns) == DISAGREEMENTS:
                 self._faults.report(stamp_ns, "imu_disagrees", _DISAGREES)
+
+    def adapt(self, misfits: Array) -> None:
+        """Take the (n, 2) misfits of the window's factors, under the stated noise."""
         ratios = np.minimum(misfits / self.inflation, OUTLIER).mean(axis=0) / EXPECTED
         self.inflation = (self.inflation * (1.0 + ADAPTATION * (ratios - 1.0))).clip(1.0, MOST_INFLATION)
 

@@ -60,5 +60,5 @@ class MotionModel(FactorSource, Protocol):
     def update_twists(self, scene: Scene, values: Values) -> None:
         """Tell each recent keyframe how fast it moved at its exposure."""
 
-    def review(self, factors: list[Factor], scene: Scene) -> None:
+    def review(self, factors: list[Factor], scene: Scene, has_gauge: bool) -> None:
         """Learn from the window's factors and scene after a solve."""

@@ -15,6 +15,7 @@ from plumb_vio.smoothing.solver import schur
 
 OUTLIER = 4.0**2  # squared standard deviations
 MOST_REJECTIONS = 3
+NO_CORRECTION = 1e-7  # of the intrinsics, while they are all held
 
 _Self = TypeVar("_Self", bound="LandmarkTable")
 
@@ -27,6 +28,7 @@ class LandmarkTable(ABC):
 
     def __init__(self, coplanar: bool, lenses: Lenses) -> None:
         self._lenses = lenses
+        self._was_corrected = False
         self.coplanar = coplanar
         self._rejections: dict[int, int] = {}  # by id, for as long as the track lasts, also out of the table
         self.counts: Counter[str] = Counter()  # observations "added", and of those "marginalized" and "dropped"
@@ -99,7 +101,9 @@ class LandmarkTable(ABC):
 
     def correct(self, point: LinearizationPoint) -> None:
         """Bring the observed rays up to date with the intrinsics."""
-        correct(self.observations, self.rays, point.twists, *self._lenses, point.intrinsics)
+        if self._was_corrected or np.abs(point.intrinsics).max() > NO_CORRECTION:
+            self._was_corrected = True
+            correct(self.observations, self.rays, point.twists, *self._lenses, point.intrinsics)
 
     def refine(self, point: LinearizationPoint) -> None:
         """One Gauss-Newton step of every landmark, with the cameras held. One that misfits its plane leaves it."""

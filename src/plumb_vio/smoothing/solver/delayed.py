@@ -1,13 +1,15 @@
 """Delayed marginalization: a prior that can be made again (von Stumberg and Cremers, "DM-VIO", 2022).
 
-The live prior eliminates at once. A second graph carries out the same eliminations in the same order, `delay`
-keyframes later. When the estimate has moved away from where the live prior was linearized, a copy of the delayed
-graph is *re-advanced* through the waiting eliminations at today's estimates, and replaces it. We call that a rebuild.
+The live prior eliminates at once. The delayed graph is that prior as it was `delay` keyframes ago, with the
+eliminations since then still waiting. When the estimate has moved away from where the live prior was linearized, the
+delayed graph is *re-advanced* through those eliminations at today's estimates, and replaces it. We call that a
+rebuild. Until one is needed, the delay costs only memory.
 """
 
 import logging
 import time
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +28,8 @@ LIMITS = {
     "camera position": 0.01,  # m
     "time offset": 0.002,  # s
 }
-SHORTEST_INTERVAL = 4  # eliminations between the starts of two rebuilds
+SHORTEST_INTERVAL = 4  # eliminations between the starts of two rebuilds; a long rebuild waits longer
+KEPT_PRIORS = 8  # within the delay
 SMOOTHING_INTERVAL = 15  # eliminations between estimates of the variables that have left the window
 STEPS_A_FRAME = 6  # a rebuild is spread over frames; by count, not by the clock, so that a run repeats exactly
 LEAST_STEP_M = 0.005
@@ -35,12 +38,19 @@ SMALLEST_SPREAD_M = 0.1  # added to the size of the window, whose scale means no
 _log = logging.getLogger(__name__)
 
 
+class _Outcome(NamedTuple):
+    """Of one waiting elimination."""
+
+    back_substitution: BackSubstitution
+    prior: Prior | None  # after it; only every few are kept
+
+
 @dataclass
 class _Rebuild:
     cause: str
     prior: Prior
     values: Values
-    back_substitutions: list[BackSubstitution] = field(default_factory=list)
+    outcomes: list[_Outcome] = field(default_factory=list)
     cpu_s: float = 0.0
 
 
@@ -52,7 +62,7 @@ class Marginalizer:
         self._delay = delay
         self._delayed_prior = Prior()
         self._waiting: list[Elimination] = []
-        self._back_substitutions: list[BackSubstitution] = []  # one for each waiting elimination
+        self._outcomes: list[_Outcome] = []  # one for each waiting elimination
         self._rebuild: _Rebuild | None = None
         self._reference: Values = {}  # the window when the live prior was last made
         self._smoothed_from: Values = {}  # the window when the past was last estimated
@@ -67,14 +77,14 @@ class Marginalizer:
         if self._delay == 0:
             return
         self._waiting.append(elimination)
-        self._back_substitutions.append(back_substitution)
+        self._record(self._outcomes, back_substitution, self.prior)
         self.past.update({key: values[key] for key in elimination.keys})
         self._reference = self._reference or dict(values)
         self._since_rebuild += 1
         if self._since_rebuild % SMOOTHING_INTERVAL == 0 or self._has_left_the_past(values):
             self._smooth(values)
-        while self._rebuild is None and len(self._waiting) > self._delay:
-            self._advance_delayed_graph(values)
+        if self._rebuild is None:
+            self._advance_delayed_graph()
 
     def add_late(self, factor: Factor, values: Values) -> None:
         """Add a factor on variables of which some have left the window, and rebuild the prior with it."""
@@ -86,7 +96,7 @@ class Marginalizer:
         self.begin_rebuild("a late factor", values)
 
     def rebuild_if_stale(self, values: Values) -> None:
-        if self._rebuild is None and self._since_rebuild >= SHORTEST_INTERVAL:
+        if self._rebuild is None and self._since_rebuild >= max(SHORTEST_INTERVAL, len(self._waiting) // 2):
             changes = self._changes(values)
             cause = max(changes, key=lambda name: changes[name] / LIMITS[name])
             if changes[cause] > LIMITS[cause]:
@@ -104,32 +114,40 @@ class Marginalizer:
         if rebuild is None:
             return
         started = time.process_time()
-        done = len(rebuild.back_substitutions)
+        done = len(rebuild.outcomes)
         known = values | self.past | rebuild.values
         for elimination in self._waiting[done : done + STEPS_A_FRAME]:
             rebuild.prior, back_substitution = rebuild.prior.after(elimination, known)
-            rebuild.back_substitutions.append(back_substitution)
+            self._record(rebuild.outcomes, back_substitution, rebuild.prior)
         rebuild.cpu_s += time.process_time() - started
-        if len(rebuild.back_substitutions) == len(self._waiting):
+        if len(rebuild.outcomes) == len(self._waiting):
             self.prior = rebuild.prior
-            self._back_substitutions = rebuild.back_substitutions
+            self._outcomes = rebuild.outcomes
             self._rebuild = None
             self.rebuilds += 1
             _log.info("rebuilt the prior in %.0f ms because of %s", 1e3 * rebuild.cpu_s, rebuild.cause)
 
-    def _advance_delayed_graph(self, values: Values) -> None:
-        oldest = self._waiting.pop(0)
-        del self._back_substitutions[0]
-        self._delayed_prior, _ = self._delayed_prior.after(oldest, values | self.past)
-        for key in oldest.keys:
-            del self.past[key]
+    def _record(self, outcomes: list[_Outcome], back_substitution: BackSubstitution, prior: Prior) -> None:
+        is_kept = (len(outcomes) + 1) % max(self._delay // KEPT_PRIORS, 1) == 0
+        outcomes.append(_Outcome(back_substitution, prior if is_kept else None))
+
+    def _advance_delayed_graph(self) -> None:
+        """Move it on to the latest kept prior that is older than the delay."""
+        for count in range(len(self._waiting) - self._delay, 0, -1):
+            if (prior := self._outcomes[count - 1].prior) is not None:
+                self._delayed_prior = prior
+                for key in (key for elimination in self._waiting[:count] for key in elimination.keys):
+                    del self.past[key]
+                del self._waiting[:count]
+                del self._outcomes[:count]
+                return
 
     def _smooth(self, values: Values) -> None:
         """Back-substitution from the window: one Gauss-Newton step for everything within the delay."""
         self._smoothed_from = dict(values)
         known = values | self.past
-        for back_substitution in reversed(self._back_substitutions):
-            known.update(back_substitution.estimate(known))
+        for outcome in reversed(self._outcomes):
+            known.update(outcome.back_substitution.estimate(known))
         self.past = {key: known[key] for key in self.past}
 
     def _has_left_the_past(self, values: Values) -> bool:
