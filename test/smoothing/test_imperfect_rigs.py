@@ -15,7 +15,7 @@ from plumb_vio.smoothing import frame_filter, jitter
 from plumb_vio.smoothing import window as window_module
 from plumb_vio.smoothing.factors import imu_misfit
 from plumb_vio.smoothing.landmarks import planes
-from plumb_vio.smoothing.landmarks.table import MOST_REJECTIONS
+from plumb_vio.smoothing.landmarks.table import FORGIVING_KEYFRAMES, MOST_REJECTIONS
 from plumb_vio.smoothing.solver.gauss_newton import ReducedSystem
 
 HELD = "smoother.calibrate=false"
@@ -163,7 +163,7 @@ def test_a_majority_of_points_on_a_moving_thing_does_not_take_the_pose_along(fli
     assert run(flight, spoil=spoil).accuracy.ate_m > 2 * result.accuracy.ate_m
 
 
-def test_a_rejected_landmark_stays_rejected_while_its_track_lasts(flight):
+def test_a_rejected_landmark_stays_rejected_for_a_long_time(flight):
     last_seen = {}
 
     def with_a_wanderer(time_s, samples, features):
@@ -180,6 +180,9 @@ def test_a_rejected_landmark_stays_rejected_while_its_track_lasts(flight):
     counted = result.window.scene.points._rejections[10**6]
     assert counted == MOST_REJECTIONS
     assert last_seen.get("keyframe", 0) <= MOST_REJECTIONS + 1
+    for _ in range(FORGIVING_KEYFRAMES):  # a track may last for as long as the rig rests
+        result.window.scene.points.observe(0, np.array([10**6]), np.full((1, 2, 6), np.nan), 0.3)
+    assert result.window.scene.points._rejections[10**6] == MOST_REJECTIONS - 1
 
 
 def test_a_step_that_raises_the_cost_is_taken_back(flight, monkeypatch):
@@ -200,7 +203,7 @@ def test_a_step_that_raises_the_cost_is_taken_back(flight, monkeypatch):
     assert result.accuracy.ate_m < 0.02
     monkeypatch.setattr(window_module, "HARMLESS_RISE", np.inf)
     unchecked = run(short, after=once_started)
-    assert "solver" in unchecked.codes or unchecked.accuracy.ate_m > 0.1
+    assert unchecked.accuracy.ate_m > 3 * result.accuracy.ate_m
 
 
 def test_a_full_table_of_planes_stays_as_it_is(clean, monkeypatch):

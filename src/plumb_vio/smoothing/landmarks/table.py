@@ -15,6 +15,7 @@ from plumb_vio.smoothing.solver import schur
 
 OUTLIER = 4.0**2  # squared standard deviations
 MOST_REJECTIONS = 3
+FORGIVING_KEYFRAMES = 25  # after so many, one rejection is forgotten, or a long rest would use up every track
 NO_CORRECTION = 1e-7  # of the intrinsics, while they are all held
 
 _Self = TypeVar("_Self", bound="LandmarkTable")
@@ -29,6 +30,7 @@ class LandmarkTable(ABC):
     def __init__(self, coplanar: bool, lenses: Lenses) -> None:
         self._lenses = lenses
         self._was_corrected = False
+        self._keyframes = 0
         self.coplanar = coplanar
         self._rejections: dict[int, int] = {}  # by id, for as long as the track lasts, also out of the table
         self.counts: Counter[str] = Counter()  # observations "added", and of those "marginalized" and "dropped"
@@ -77,8 +79,7 @@ class LandmarkTable(ABC):
     def observe(self, keyframe: int, ids: Array, data: Array, inverse_depth: float) -> None:
         """Add the newest keyframe's (n, camera, DATA_SIZE) observations, of which those with NaN are missing."""
         is_seen = np.isfinite(data.sum(axis=2))
-        self._rejections = {id_: self._rejections[id_] for id_ in self._rejections.keys() & ids.tolist()}
-        rejections = np.array([self._rejections.get(id_, 0) for id_ in ids.tolist()], np.int64)
+        rejections = self._rejections_of(ids)
         is_seen &= is_seen[:, :1] & (rejections < MOST_REJECTIONS)[:, None]
         tracks, cameras = np.nonzero(is_seen)
         observations = np.zeros(len(tracks), OBSERVATION)
@@ -164,6 +165,15 @@ class LandmarkTable(ABC):
         self.landmarks["host"][hosted] = hosts
         self.landmarks["host"] -= self.landmarks["host"] > keyframe
         self.observations["keyframe"] -= self.observations["keyframe"] > keyframe
+
+    def _rejections_of(self, ids: Array) -> Array:
+        """The records of a new keyframe's tracks. Those of ended tracks are forgotten, and old ones fade."""
+        self._keyframes += 1
+        forgiven = int(self._keyframes % FORGIVING_KEYFRAMES == 0)
+        self.landmarks["rejections"] = np.maximum(self.landmarks["rejections"] - forgiven, 0)
+        lasting = self._rejections.keys() & ids.tolist()
+        self._rejections = {id_: max(self._rejections[id_] - forgiven, 0) for id_ in lasting}
+        return np.array([self._rejections.get(id_, 0) for id_ in ids.tolist()], np.int64)
 
     def _keep(self, kept: Array) -> None:
         is_observed = np.bincount(self.owners[kept], minlength=len(self)) > 0
