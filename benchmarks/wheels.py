@@ -1,4 +1,4 @@
-"""A wheeled robot in the simulated flat, with a D435i's flaws and a rough floor: a long drive, darkness, and one camera.
+"""A wheeled robot in the simulated flat, on a rough floor: a long drive, darkness, and one camera.
 
 The input is simulated feature tracks, not images, and no loops are closed. Errors are measured from the first pose,
 with no alignment but its position and heading.
