@@ -46,6 +46,7 @@ def test_a_killed_loop_closer_goes_on_from_its_last_save_and_two_interrupts_lose
         os.kill(live.pid_of("loop_closer"), signal.SIGKILL)
         user.wait(lambda: "[node_restarted]" in user.values("loop_closer"))
         rig.feed_until(lambda: float(user.values("loop_closer").get("output_hz", 0)) > 0.0)
+        rig.feed(20)
         children = live.children()
         live.popen.send_signal(signal.SIGINT)
         user.wait(lambda: not all(map(is_alive, children)))
@@ -54,7 +55,7 @@ def test_a_killed_loop_closer_goes_on_from_its_last_save_and_two_interrupts_lose
     assert view_count(path) > saved
     assert "Traceback" not in live.output and "earlier" not in live.output
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["poses"] > 30 and summary["points"] > 0
+    assert summary["poses"] > 30 and summary["points"] > 0 and summary["triangles"] > 50
     assert "node_restarted" in [warning["code"] for warning in summary["warnings"]]
     assert all((out / name).stat().st_size > 1000 for name in ("dense.ply", "occupancy.bt"))
     assert not [each.name for each in out.iterdir() if each.name.startswith((".", "earlier"))]

@@ -90,7 +90,8 @@ class DenseNode(MappingNode):
             return
         mapper = self._mapper
         self._correct(self._map.final())
-        mapper.finish()
+        if not self._map.is_resumed:
+            mapper.finish()
         spin_until(self.node, lambda: not self.terms.run.is_running(MESH.name), MESH.ending_s)
         if (scene := self.terms.handover.take(Scene)) is not None:
             mapper.set_planes(scene.planes)

@@ -58,7 +58,8 @@ class LoopNode(MappingNode):
         self._send_offset = channels.MAP_OFFSET.sender(self.node)
         self._rig: Rig | None = None  # until the start
         self._load_id = time.time_ns() if is_resumed else 0  # the other mapping nodes go back to that state too
-        self._is_resuming = is_resumed
+        self._is_resumed = is_resumed
+        self._is_resuming = is_resumed  # until the first keyframe
         self._earlier_map_T_world: Array | None = None
         self._body_T_base: Array | None = None
         self._state: State | None = None
@@ -149,10 +150,14 @@ class LoopNode(MappingNode):
 
     def _publish(self, correction: Correction) -> None:
         self._loops = correction.loops
-        if not self.settings.map.load:  # then what a restarted mapping node loads is our own map, in our frame
+        # In both cases a map that the other mapping nodes have loaded is this run's own, and in our frame.
+        has_resumed_pose = self._is_resumed and self._closer.localization().status == LocalizationStatus.ASSUMED
+        if has_resumed_pose or not self.settings.map.load:
             correction = replace(correction, is_located=True)
         folder = str(self._parts.folder or "")
-        self._send_state(MapState(correction, self.settings.map.load, self._load_id, self._is_paused, folder))
+        self._send_state(
+            MapState(correction, self.settings.map.load, self._load_id, self._is_paused, folder, self._is_resumed)
+        )
         self._publish_offset()
 
     def _publish_offset(self) -> None:
@@ -204,7 +209,7 @@ class LoopNode(MappingNode):
         self.settings = settings
         self._parts.forget()
         self._load_id = time.time_ns()
-        self._has_seen = self._is_resuming = False
+        self._has_seen = self._is_resuming = self._is_resumed = False
         if self._rig is not None:
             self._publish(self._closer.correction())
 

@@ -56,6 +56,11 @@ class MapFollower:
     def is_paused(self) -> bool:
         return self._state.is_paused
 
+    @property
+    def is_resumed(self) -> bool:
+        """What the stage has loaded is then part of this run's results, even if it was not located in it again."""
+        return self._state.is_resumed
+
     def follow(self) -> None:
         if not self._is_news:
             return

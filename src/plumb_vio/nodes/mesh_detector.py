@@ -95,7 +95,8 @@ class MeshNode(StageNode):
         if not self.terms.is_recorded:
             return
         self._correct(self._map.final())
-        self._detector.finish()
+        if not self._map.is_resumed:
+            self._detector.finish()
         self.terms.handover.put(Scene(self._detector.mesh(), self._detector.planes(), self._detector.landmarks()))
         if self.terms.is_replayed:
             self.review()

@@ -97,6 +97,7 @@ class MapState:
     load_id: int = 0  # changes when the loop closer has loaded a map other than that of its settings
     is_paused: bool = False
     parts_folder: str = ""  # into which each is asked to write its part of the map
+    is_resumed: bool = False  # `loaded` is this run's own map, as saved before the loop closer died
 
 
 @dataclass(frozen=True)
