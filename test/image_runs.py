@@ -32,10 +32,10 @@ def ate(steps, truth, is_metric=True):
     return score_trajectory(estimate, truth, is_metric).ate_m
 
 
-def track(clip, *overrides, refined=None, effort=1.0):
+def track(clip, *overrides, refined=None, effort=1.0, tracker=None):
     """The features of a `provoked.Clip`, from the tracker alone. `refined` is what it is told of rig and gyro bias."""
     settings = load_settings(None, list(overrides))
-    tracker, preintegrator = Tracker(clip.rig, settings), Preintegrator(clip.rig, settings)
+    tracker, preintegrator = tracker or Tracker(clip.rig, settings), Preintegrator(clip.rig, settings)
     waiting, features = FrameQueue(), []
     tracker.set_effort(effort)
     if refined:

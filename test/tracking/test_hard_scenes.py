@@ -50,7 +50,7 @@ def test_the_relative_pose_is_found_among_outliers(seed):
 
 
 @pytest.mark.parametrize(
-    ("static", "moving", "keeps_moving"), [(40, 110, True), (25, 125, True), (110, 25, False)], ids=str
+    ("static", "moving", "keeps_moving"), [(40, 110, True), (25, 125, True), (130, 14, False)], ids=str
 )
 def test_established_tracks_are_not_voted_out_by_a_moving_majority(static, moving, keeps_moving):
     random, new_R_old = np.random.default_rng(0), exp(np.array([0.02, 0.05, 0.0]))
@@ -60,6 +60,12 @@ def test_established_tracks_are_not_voted_out_by_a_moving_majority(static, movin
     assert kept[:static].mean() > 0.9
     assert kept[static:-6].mean() == pytest.approx(float(keeps_moving), abs=0.1)
     assert kept[-6:].sum() <= 1
+
+
+def test_the_world_that_a_board_uncovers_is_not_voted_out_by_the_boards_older_tracks():
+    random, new_R_old = np.random.default_rng(0), exp(np.array([0.02, 0.05, 0.0]))
+    groups = seen_twice(random, 25, new_R_old, [0, 0.2, 0.1]), seen_twice(random, 110, new_R_old, [0.6, 0, 0])
+    assert outliers.inliers(np.concatenate(groups, axis=1), new_R_old, PIXEL, np.arange(135) >= 25).mean() > 0.97
 
 
 def test_a_board_over_most_of_the_view_leaves_tracks_and_new_corners_on_the_rest(short_flight):

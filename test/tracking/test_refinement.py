@@ -10,6 +10,7 @@ from image_runs import track
 from plumb_vio.geometry.rotations import exp, pose
 from plumb_vio.pipeline import Pipeline
 from plumb_vio.settings.loading import load_settings
+from plumb_vio.tracking.tracker import Tracker
 from provoked import Clip
 
 
@@ -103,11 +104,7 @@ def test_the_pipeline_gives_the_tracker_what_the_smoother_has_learnt(clip, monke
 
 
 @pytest.mark.parametrize("seconds", [0.06, -0.1, 0.15, -0.15])
-def test_an_offset_of_up_to_150_ms_is_measured_for_the_smoother_and_voids_nothing(clip, seconds):
-    features = track(provoked.shifted(clip, seconds), "lines.enabled=false")
-    assert all(each.is_trusted for each in features)
-    assert features[-1].time_shift_s == pytest.approx(-seconds, abs=0.008)
-
-
-def test_clocks_that_agree_leave_the_time_shift_to_the_smoother(clip):
-    assert all(each.time_shift_s is None for each in track(provoked.shifted(clip, 0.02), "lines.enabled=false"))
+def test_an_offset_of_up_to_150_ms_is_measured_and_voids_nothing(clip, seconds):
+    tracker = Tracker(clip.rig, load_settings(None, ["lines.enabled=false"]))
+    assert all(each.is_trusted for each in track(provoked.shifted(clip, seconds), tracker=tracker))
+    assert tracker.monitor.time_shift_s == pytest.approx(-seconds, abs=0.008)

@@ -12,7 +12,7 @@ from plumb_vio.inertial.buffer import DURATION, RATE
 from plumb_vio.records import Array
 
 SEARCH_S = 10.0  # the largest offset of the clocks that is searched for
-SMALL_OFFSET_S = 0.052  # the smoother finds offsets up to about this by itself
+SMALL_OFFSET_S = 0.052  # offsets up to about this hardly harm the prediction of tracks
 MAX_ROTATION_DEG = 15.0
 LARGEST_BIAS = 0.15  # rad/s
 NOISE = 0.012  # rad/s; residuals below this cannot be told apart

@@ -72,7 +72,7 @@ class Monitor:
 
     @property
     def time_shift_s(self) -> float | None:
-        """The time shift as measured, where it is too far from the stated one for the smoother to find."""
+        """The time shift as measured, where it is far from the stated one. It serves until the smoother finds it."""
         return self._gyro.time_shift_s
 
     @property

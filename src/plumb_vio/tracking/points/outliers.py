@@ -12,7 +12,7 @@ from plumb_vio.records import Array
 
 MIN_TRACKS = 20  # fewer can be fitted by a wrong model as well as by the right one
 MIN_SECOND_GROUP = 12
-LARGE_SHARE = 0.3  # of all tracks: a second group of this size stays although it is new
+LARGE_SHARE = 0.11  # of all tracks. A second group this large stays although it is new, as the world is behind a board
 MAX_WIDENING = 3.0  # of the tolerance, where a rolling shutter or a poor lens model makes all tracks fit badly
 _MEDIANS = 5.0  # the tolerance is at least this many median errors
 _BEHIND = 3.0  # tolerances of parallax against the translation
@@ -31,7 +31,7 @@ def inliers(pairs: Array, new_R_old: Array, tolerance: float, is_established: Ar
         second = rest[_largest_group(pairs.take(rest, axis=1), new_R_old, tolerance, 1.0)]
         is_rigid = len(second) >= max(MIN_SECOND_GROUP, 0.7 * len(rest))
         is_as_old = is_rigid and is_established[second].mean() >= 0.5 * is_established[keep].mean()
-        keep[second] = is_as_old or len(second) >= LARGE_SHARE * len(keep)
+        keep[second] = is_as_old or len(second) >= max(MIN_SECOND_GROUP, LARGE_SHARE * len(keep))
     return keep
 
 

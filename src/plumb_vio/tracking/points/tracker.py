@@ -36,6 +36,7 @@ FAILING_SHARE = 0.5  # KLT has failed when it finds less than this share of the 
 _USUAL_TOP_LEVEL, _COARSEST_LEVEL = 2, 3
 SEARCHING_SHARE = 0.9  # with fewer found and a large parallax, the rest are searched for along epipolar curves
 LARGE_PARALLAX_PX = 3.0  # a frame, in a quarter of the tracks that were found, which are the farther ones
+_FAST_PX = 12.0  # a frame
 _NEAR_EPIPOLE = 0.03  # rad, within which the flow says little of a depth
 _STEREO_ROUNDS = 4  # the search is repeated while the matches move the epipolar curves
 
@@ -103,6 +104,15 @@ class PointTracker:
             np.abs(tracks.parallax_px[slots[found]]).max(axis=1)
         ):
             self._search_along_epipolar_curves(old, new, new_R_old, before, found)
+        # A new corner beside something fast has been expected to move with it, but may belong to the background.
+        may_be_still = (
+            ~found & ~tracks.is_established[slots] & (np.abs(tracks.parallax_px[slots]).max(axis=1) > _FAST_PX)
+        )
+        if may_be_still.any():
+            still = slots[may_be_still]
+            tracks.parallax_px[still] = tracks.fits[still, RESIDUAL] = 0.0
+            tracks.zooms[still] = 1.0
+            found[may_be_still] = klt(new_R_old, _COARSEST_LEVEL, still)
         after = self.pixels
         found &= self._are_unmasked(after)
         self._slots = slots[found]
