@@ -15,7 +15,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from benchreport_indices.cases import (
+
+from benchmarks.cases import (
     DEFAULT_DATA,
     FLIGHTS,
     Case,
@@ -24,10 +25,9 @@ from benchreport_indices.cases import (
     chosen_flaws,
     recording_named,
 )
-from benchreport_indices.entry import run_main
-from benchreport_indices.runs import memory_mb
-from benchreport_indices.tables import markdown
-
+from benchmarks.entry import run_main
+from benchmarks.runs import memory_mb
+from benchmarks.tables import markdown
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.evaluation.accuracy import score_trajectory
 from plumb_vio.mapping import map_file

@@ -1,7 +1,11 @@
 import json
+import pkgutil
 import shlex
+import sys
+from importlib import import_module
 from pathlib import Path
 
+import benchmarks
 import numpy as np
 import pytest
 from benchmarks import compare, runs, tables
@@ -81,3 +85,14 @@ def test_the_summary_is_a_geometric_mean_and_counts_failures():
 def test_a_bad_peer_is_refused(text):
     with pytest.raises(InputError):
         runs.peer(text)
+
+
+@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(benchmarks.__path__)])
+def test_every_benchmark_imports_and_describes_its_options(name, monkeypatch, capsys):
+    module = import_module(f"benchmarks.{name}")
+    assert module.__doc__
+    if hasattr(module, "main"):
+        monkeypatch.setattr(sys, "argv", [name, "--help"])
+        with pytest.raises(SystemExit, match="0"):
+            module.main()
+        assert "usage" in capsys.readouterr().out
