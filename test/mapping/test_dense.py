@@ -255,6 +255,11 @@ def test_the_floor_stays_free_where_its_height_drifts():
     assert 100 in mapper.cells((12.0, 1.18), (12.0, 1.22))
 
 
+def test_space_over_furniture_that_a_low_camera_cannot_look_down_on_is_not_free():
+    mapper = Mapping().see(looking(pitch=0.0, position=(0.0, 0.0, -0.6)), CRATE)
+    assert mapper.cells((0.9, 0.0), (1.22, 0.0), (1.45, 0.0), (2.3, 0.0)) == [0, 100, -1, -1]
+
+
 def test_a_step_down_is_an_obstacle():
     platform, hall = np.array([[-3.0, -3.0, -2.0], [3.0, 0.9, FLOOR_M]]), ROOM - [[0.0, 0.0, 0.2], [0.0, 0.0, 0.0]]
     hall[1, 1] = 1.5

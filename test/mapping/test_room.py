@@ -124,7 +124,7 @@ def test_a_map_of_version_2_opens_whole():
     heights_m = room.surfels.positions @ wall[:3] - wall[3]
     assert (np.abs(heights_m) < 0.03).mean() > 0.15, "the dense map and the planes are in one frame"
     cells = room.occupancy.grid().cells
-    assert ((cells == 0).sum(), (cells == 100).sum()) == pytest.approx((5667, 1480), rel=0.05)
+    assert ((cells == 0).sum(), (cells == 100).sum()) == pytest.approx((2853, 1480), rel=0.05)
 
 
 def test_parts_that_a_run_does_not_give_are_carried_over():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from plumb_vio.compiled import kernel
@@ -17,6 +18,7 @@ GRID_UNKNOWN = -1
 GRID_FREE = 0
 GRID_OCCUPIED = 100
 _FLOOR_SURFELS = 30_000
+_NEAR_FLOOR_M = 0.1  # above the least height of an obstacle
 _GRID_REACH = 256  # blocks from the camera: a grid has at most about 4096 cells a side
 _FILLED_RADIUS = 0.7  # of its radius: so far does a surfel fill voxels
 
@@ -68,21 +70,27 @@ class Occupancy:
         return tree(self.blocks, self.free, self.occupied)[0]
 
     def grid(self) -> Grid:
-        """A cell is occupied by anything in the band of heights or by a drop, and else free by floor or free space."""
+        """A cell is occupied by anything in the band of heights or by a drop, and else free by floor or free space.
+
+        A low camera sees over furniture without seeing its top. So a region whose floor is unseen stays unknown if it
+        borders on an obstacle.
+        """
         here = np.floor(self.floor_point[:2] / (SIDE * self.voxel_m)).astype(np.int64)
         near = np.flatnonzero((abs(self.blocks[:, :2] - here) <= _GRID_REACH).all(axis=1))
         covered = np.vstack([self.blocks[near, :2], here])
         low, high = covered.min(axis=0) - 1, covered.max(axis=0) + 2
         low_m = max(self.min_height_m, self.voxel_m)  # the floor's own voxels are no obstacle
-        under_top, under_band, under_floor = self._below(near, self.max_height_m, low_m, -low_m)
+        heights_m = self.max_height_m, low_m + max(_NEAR_FLOOR_M, self.voxel_m), low_m, -low_m
+        under_top, near_floor, under_band, under_floor = self._below(near, *heights_m)
         known = (self.free[near] | self.occupied[near]) & under_top
         blocked = self.occupied[near] & (under_top & ~under_band | under_floor)
-        tiles = np.zeros((2, *(high - low)[::-1], 1), np.uint64)
+        tiles = np.zeros((3, *(high - low)[::-1], 1), np.uint64)
         (x, y) = (self.blocks[near, :2] - low).T
-        for tile, layers in zip(tiles, (known, blocked), strict=True):
+        for tile, layers in zip(tiles, (known, known & near_floor, blocked), strict=True):
             np.bitwise_or.at(tile, (y, x, 0), np.bitwise_or.reduce(layers, axis=1))
         by_tile = unpacked(tiles).reshape(*tiles.shape[:3], SIDE, SIDE)
-        is_known, is_blocked = by_tile.swapaxes(2, 3).reshape(2, *SIDE * (high - low)[::-1]).view(np.int8)
+        is_known, has_floor, is_blocked = by_tile.swapaxes(2, 3).reshape(3, *SIDE * (high - low)[::-1]).view(np.int8)
+        is_known = is_known * ~_bordering(is_known > (has_floor | is_blocked), is_blocked)
         cells = GRID_OCCUPIED * is_blocked + GRID_UNKNOWN * (1 - is_known)
         return Grid(self.voxel_m, np.append(low * SIDE * self.voxel_m, self.floor_point[2]), cells)
 
@@ -95,6 +103,15 @@ class Occupancy:
         firsts = (SIDE * self.blocks[rows] + 0.5) @ self.up - self.floor_levels[rows] / self.voxel_m
         layers = firsts[:, None] + self.up[2] * np.arange(SIDE)
         return [lowest[np.searchsorted(steps, height_m / self.voxel_m - layers)] for height_m in heights_m]
+
+
+def _bordering(is_in: Array, is_blocked: Array) -> Array:
+    """The connected regions of one mask that touch another."""
+    count, labels = cv2.connectedComponents(is_in.astype(np.uint8))
+    regions = labels.astype(np.intp)
+    touches = np.zeros(count, bool)
+    touches[regions[cv2.dilate(is_blocked.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0]] = True
+    return touches[regions] & is_in
 
 
 def occupancy_of(
