@@ -33,6 +33,7 @@ from provoked import DEGRADING, HARMLESS, VOIDING, Clip
 
 ROOT = Path(__file__).parents[2]
 LIGHT = ["lines.enabled=false", "planes.enabled=false", "tracker.max_points=100"]
+SYMPTOMS = ("solver", "restarted", "imu_disagrees")  # which the smoother may notice before the cause is certain
 QUICK = load_settings(None, LIGHT)
 
 
@@ -82,7 +83,7 @@ def error_m(steps, truth):
 def test_a_fault_that_voids_the_estimate_is_named_and_poses_are_withheld(clip, name):
     code, words, make = VOIDING[name]
     steps, said = estimate(make(clip), after_a_fault=12)
-    ((when, cause),) = [(when, fault) for when, fault in said if fault.code not in ("solver", "restarted")]
+    ((when, cause),) = [(when, fault) for when, fault in said if fault.code not in SYMPTOMS]
     assert (cause.code, code in monitor.VOIDING) == (code, True) and words in cause.message
     assert said[-1][1] is cause
     assert not any(step.features.is_trusted for step in steps[when:]) and len(steps) > when + 5
@@ -265,7 +266,10 @@ def test_check_says_when_there_is_nothing_to_see(flight):
 
 
 def test_troubleshooting_has_a_row_for_every_code_and_no_other():
-    patterns = (r'(?:Fault\(|\.report\([^,]+,|_drop\([^,]+,|fault_of\(.+?,)\s*"(\w+)"[,)]', r'[( ]f?"\[([a-z_]+)\] ')
+    patterns = (
+        r'(?:Fault\(|_refuse\(|\.report\([^,]+,|_drop\([^,]+,|fault_of\(.+?,)\s*"(\w+)"[,)]',
+        r'[( ]f?"\[([a-z_]+)\] ',
+    )
     source = "\n".join(path.read_text() for path in (ROOT / "src").rglob("*.py"))
     codes = {code for pattern in patterns for code in re.findall(pattern, source)}
     assert codes == set(
