@@ -8,7 +8,7 @@ _M_ARENA_MAX = -8  # from malloc.h
 
 
 def be_frugal() -> None:
-    """Call before the slow imports."""
+    """Call before the slow imports if possible, and before DDS starts its threads."""
     sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]  # numba would import it, and never use it
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)  # or each thread keeps the memory that it has freed to itself

@@ -25,6 +25,7 @@ from plumb_vio.nodes.launch.processes import Children, changed_settings, running
 from plumb_vio.nodes.launch.recorder import Recorder
 from plumb_vio.nodes.launch.restarts import NodeError
 from plumb_vio.nodes.launch.signals import orderly_ending
+from plumb_vio.nodes.memory import be_frugal, release_freed_memory
 from plumb_vio.nodes.playback.player import Pace, Player, Sample, layout_of
 from plumb_vio.nodes.transport import channels
 from plumb_vio.nodes.transport.channels import Tracked
@@ -56,6 +57,7 @@ def replay(
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    be_frugal()
     rig = recording.rig
     topics = layout_of(recording).topics
     keys = ("topics.imu", "topics.depth", "topics.left", "topics.right")
@@ -99,6 +101,7 @@ class _Replay:
 
     def run(self, rate: float | None) -> None:
         self._start()
+        release_freed_memory()
         try:
             self._play(rate)
         finally:
@@ -132,7 +135,7 @@ class _Replay:
             self._sent[PREINTEGRATOR.name] += isinstance(item, Sample)
             self._sent[TRACKER.name] += isinstance(item, Frame)
             if isinstance(item, Frame):
-                self._frames.append(item)
+                self._frames.append(Frame(item.stamp_ns, item.left))
                 self._collector.add_frame(item.stamp_ns)
 
     def _finish(self, timeout_s: float) -> None:
