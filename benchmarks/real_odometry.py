@@ -94,7 +94,10 @@ CASES = [
     _flawed(*_MONO, "centre 5 px off", flaws.centre_off, pixels=5.0),
     _flawed(*_MONO, "undistorted twice", flaws.undistorted_twice),
     _flawed(*_MONO, "stamped 0 to 20 ms late", flaws.stamped_late, least_s=0.0, most_s=0.02),
-    _flawed(*_MONO, "stamped 100 ms late", flaws.stamped_late, least_s=0.1, most_s=0.1),
+    *(
+        _flawed(*rig, f"stamped {1e3 * late_s:+.0f} ms late", flaws.stamped_late, least_s=late_s, most_s=late_s)
+        for rig, late_s in ((_STEREO, 0.07), (_STEREO, -0.14), (_MONO, 0.1), (_MONO, -0.06))
+    ),
     *(Case(*_MONO, flaw=f"in a lift, {push:+} m/s²", lift=push) for push in (0.8, -0.8)),
 ]
 

@@ -117,6 +117,12 @@ def test_a_large_time_offset_is_found(shift_s):
     assert (np.diff(result.times_s) > 0).all()
 
 
+def test_a_time_offset_that_the_tracker_has_measured_is_taken_up_before_the_start():
+    simulated = simulate(model=MODEL, duration_s=2, seed=4, time_shift_s=0.14, rest_s=2)
+    result = run(simulated, spoil=lambda _, samples, features: (samples, replace(features, time_shift_s=0.135)))
+    assert result.keyframes[0].time_shift_s == pytest.approx(0.135, abs=0.002)
+
+
 def test_in_a_lift_the_pose_follows_the_images_and_says_so(flight, clean, monkeypatch):
     ups = {features.stamp_ns: state.world_T_body[2, :3] for _, features, state in flight[1]}
 
@@ -155,7 +161,7 @@ def with_a_board(simulated, begin_s, end_s, static_left):
 
 @pytest.mark.parametrize("static_left", [20, 0])
 def test_a_majority_of_points_on_a_moving_thing_does_not_take_the_pose_along(flight, static_left, monkeypatch):
-    spoil = with_a_board(flight, 4.0, 5.3, static_left)
+    spoil = with_a_board(flight, 3.5, 5.8, static_left)
     result = run(flight, spoil=spoil)
     assert result.keyframes[-1].resets == 0
     assert result.accuracy.ate_m < 0.015

@@ -5,7 +5,7 @@ import numpy as np
 from plumb_vio.calibration import intrinsics
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.errors import FaultLog
-from plumb_vio.records import ROTATION, Array, State, Status
+from plumb_vio.records import ROTATION, Array, Features, State, Status
 from plumb_vio.settings import Settings
 from plumb_vio.smoothing.scale import KNOWN
 from plumb_vio.smoothing.scene import Scene
@@ -14,12 +14,14 @@ from plumb_vio.smoothing.status import Event
 
 FEWEST_LANDMARKS = 3
 PLENTY_OF_LANDMARKS = 20
+OCCLUDED_PATIENCE = 2.5  # times the usual
 WEAK_DISPARITY = 0.0025  # rad, about a pixel
 WEAK_DEPTH = 0.3  # relative standard deviation
 WEAK_ROTATION = 0.012  # rad, the standard deviation that one keyframe adds
 WEAK_AGAIN_NS = 1_000_000_000
 # How long things may last before they are worth a warning.
 STARTING_S = 4.0
+REFINED_S = 2.5
 WEAK_IN_MOTION_S = 3.0
 WEAK_AT_REST_S = 20.0
 LIMITS = {"velocity": 200.0, "accel_bias": 3.0, "gyro_bias": 0.5}  # no working estimate exceeds these
@@ -80,19 +82,19 @@ class Health:
         if self._duration_s("starting", status == Status.STARTING, stamp_ns) > STARTING_S:
             self._faults.report(stamp_ns, "not_started", f"no pose yet: {self._what_is_missing(landmarks)}")
 
-    def review(self, scene: Scene, state: State, scale_sigma: float, is_matched: bool, is_bridged: bool) -> Event:
-        """What a keyframe's fit means. If it `is_matched`, its motion is known although its tracks were lost.
-
-        While it `is_bridged` by wheels, darkness is no reason to give up.
-        """
+    def review(self, scene: Scene, state: State, scale_sigma: float, features: Features, is_bridged: bool) -> Event:
+        """What a keyframe's fit means. While it `is_bridged` by wheels, darkness is no reason to give up."""
         for name, limit in LIMITS.items():
             if not np.abs(getattr(state, name)).max() < limit * scene.metre:
                 raise SolveError(f"its {name.replace('_', ' ')} is implausible")
         is_blind = scene.tracked() < FEWEST_LANDMARKS
         blind_s = self._duration_s("blind", is_blind and not is_bridged, scene.keyframes[-2].stamp_ns, state.stamp_ns)
+        is_matched = features.twist is not None  # its motion is known although its tracks were lost
         has_motion = self._rig.has_imu or is_matched or is_bridged
         is_cut_off = not has_motion and scene.tracked(triangulated_only=False) < FEWEST_LANDMARKS
-        if blind_s > self._lost_after_s or is_cut_off:
+        # Plenty to see and none of it static is something that passes before the camera, and is worth waiting out.
+        patience_s = self._lost_after_s * (OCCLUDED_PATIENCE if features.count >= PLENTY_OF_LANDMARKS else 1.0)
+        if blind_s > patience_s or is_cut_off:
             message = _LOST_WITH_IMU if self._rig.has_imu else _LOST_WITHOUT_IMU
             self._faults.report(state.stamp_ns, "tracking_lost", message)
             return Event.LOST_TRACK
@@ -106,7 +108,8 @@ class Health:
     def review_intrinsics(self, stamp_ns: int, change: Array) -> None:
         """Say once of each part that it is far from the stated one."""
         for name, part, limit in _WORTH_SAYING:
-            if np.abs(change[part]).max() > limit and name not in self._said:
+            far_s = self._duration_s(name, np.abs(change[part]).max() > limit, stamp_ns)
+            if far_s > REFINED_S and name not in self._said:
                 self._said.add(name)
                 message = f"{name} is far from the calibration's, and has been refined; calibration.yaml will have it"
                 self._faults.report(stamp_ns, "calibration_refined", message)

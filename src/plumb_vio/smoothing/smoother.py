@@ -35,7 +35,9 @@ from plumb_vio.smoothing.variables import CALIBRATION, INTRINSICS, TIME_OFFSET, 
 from plumb_vio.smoothing.window import Window
 
 RESTAMP_NS = 2_000_000  # states follow the estimated time offset when it is further than this from the one in use
-LARGEST_RESTAMP_NS = 10_000_000  # at once, so that stamps keep their order
+MEASURED_OFFSET_ERROR_S = 0.025
+LARGEST_RESTAMP_BACK_NS = 10_000_000  # at once, so that stamps keep their order
+LARGEST_RESTAMP_AHEAD_NS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Smoother:
         self._track: _Track | None = None
         self._stated_intrinsics = stated_intrinsics(rig, settings)
         self._calibration: Values = {}  # as earlier windows have refined it
+        self._measured_offset_s: float | None = None
         self._origin: Array | None = None
         self._last: State | None = None  # as published
         self._restart: State | None = None  # the belief on which the present window was founded
@@ -134,6 +137,7 @@ class Smoother:
         self._machine.handle(Event.FAILED_WITHOUT_POSE if self._last is None else Event.LOST_TRACK)
 
     def _update(self, features: Features) -> tuple[State | None, Keyframe | None]:
+        self._take_measured_time_offset(features)
         stamp_ns = features.stamp_ns + self._time_offset_ns
         if not features.is_trusted:
             return self._withhold(stamp_ns), None
@@ -212,9 +216,8 @@ class Smoother:
         window.review()
         state = window.newest_state(fit.covariance)
         self._track = _Track(window, FramePoseFilter(window, state))
-        is_matched = features.twist is not None
         self._machine.handle(
-            self._health.review(window.scene, state, fit.scale_sigma, is_matched, window.notes.is_bridged)
+            self._health.review(window.scene, state, fit.scale_sigma, features, window.notes.is_bridged)
         )
         self._drift.advance(state.world_T_body, fit.scale_sigma if self._sensors.scale_source else 0.0)
         self._health.review_intrinsics(state.stamp_ns, window.values[INTRINSICS] - self._stated_intrinsics)
@@ -224,10 +227,27 @@ class Smoother:
             self.reset()
         return state
 
+    def _take_measured_time_offset(self, features: Features) -> None:
+        """The fit finds a large offset only near the true one. The tracker's diagnosis finds it from anywhere."""
+        measured_s = features.time_shift_s
+        if measured_s is None or not self._settings.smoother.calibrate or measured_s == self._measured_offset_s:
+            return
+        self._measured_offset_s = measured_s
+        if abs(measured_s - self._time_offset_ns * 1e-9) < MEASURED_OFFSET_ERROR_S:
+            return
+        if self._track is not None:
+            self._track.window.calibration.expect_time_offset(measured_s)
+            return
+        self._calibration = self._calibration | {TIME_OFFSET: np.array([measured_s])}
+        self._initializer = self._new_initializer()
+        if self._last is None:  # no stamp has gone out that the next must follow
+            self._time_offset_ns = round(measured_s * 1e9)
+            self._order = FrameOrder(self._increments)
+
     def _follow_time_offset(self, window: Window) -> None:
         lag_ns = round(window.values[TIME_OFFSET][0] * 1e9) - self._time_offset_ns
         if abs(lag_ns) > RESTAMP_NS:
-            self._time_offset_ns += min(max(lag_ns, -LARGEST_RESTAMP_NS), LARGEST_RESTAMP_NS)
+            self._time_offset_ns += min(max(lag_ns, -LARGEST_RESTAMP_BACK_NS), LARGEST_RESTAMP_AHEAD_NS)
 
     def _withhold(self, stamp_ns: int) -> State | None:
         """Under a fault in the set-up, neither estimate nor dead-reckon."""

@@ -27,6 +27,10 @@ from plumb_vio.smoothing.variables import (
     size,
 )
 
+# What the IMU tells of the calibration, it tells by turning. Before the rig has, the evidence is mostly noise.
+LEAST_RATE = 0.08  # rad/s
+LEAST_TURN = 0.1  # rad
+
 
 class Part(NamedTuple):
     key: Key
@@ -36,29 +40,28 @@ class Part(NamedTuple):
     wide: float  # and if it is not
     log_odds: float  # which the data must overcome before the stated value counts as wrong
     needs: str = "imu"  # "imu" or "stereo"; without that the part is held
+    least_turn: float = LEAST_TURN  # rad; it is held until the rig has turned by more; negative for no wait
 
 
 PARTS = {
     "camera rotation": Part(EXTRINSIC, 0, 3, 0.0005, 0.05, 12.0),
     "camera position": Part(EXTRINSIC, 3, 3, 0.001, 0.05, 12.0),
-    "time offset": Part(TIME_OFFSET, 0, 1, 0.0004, 0.03, 6.0),
+    "time offset": Part(TIME_OFFSET, 0, 1, 0.0004, 0.03, 6.0, least_turn=0.0),
     "IMU axes": Part(IMU_AXES, 0, 18, 0.0001, 0.007, 2.0),
     "focal length": Part(INTRINSICS, intrinsics.FOCAL, 1, 0.0015, 0.04, 15.0),
     "centre": Part(INTRINSICS, intrinsics.CENTRE, 2, 0.0012, 0.015, 15.0),
     "distortion": Part(INTRINSICS, intrinsics.RADIAL, 2, 0.005, 0.1, 20.0),
     "readout time": Part(INTRINSICS, intrinsics.READOUT, 1, 0.0005, 0.02, 12.0),
-    "right focal length": Part(INTRINSICS, intrinsics.RIGHT_FOCAL, 1, 0.0002, 0.005, 12.0, "stereo"),
-    "right pitch": Part(INTRINSICS, intrinsics.RIGHT_ROTATION, 1, 0.00005, 0.005, 10.0, "stereo"),
-    "right yaw": Part(INTRINSICS, intrinsics.RIGHT_ROTATION + 1, 1, 0.0001, 0.005, 12.0, "stereo"),
-    "right roll": Part(INTRINSICS, intrinsics.RIGHT_ROTATION + 2, 1, 0.0001, 0.005, 10.0, "stereo"),
+    "right focal length": Part(INTRINSICS, intrinsics.RIGHT_FOCAL, 1, 0.0002, 0.005, 12.0, "stereo", -1.0),
+    "right pitch": Part(INTRINSICS, intrinsics.RIGHT_ROTATION, 1, 0.00005, 0.005, 10.0, "stereo", -1.0),
+    "right yaw": Part(INTRINSICS, intrinsics.RIGHT_ROTATION + 1, 1, 0.0001, 0.005, 12.0, "stereo", -1.0),
+    "right roll": Part(INTRINSICS, intrinsics.RIGHT_ROTATION + 2, 1, 0.0001, 0.005, 10.0, "stereo", -1.0),
 }
 # The tracks' own errors mimic a small correction of the intrinsics. So their narrow sigmas are what the evidence must
 # exceed, and while they count as right they are held this much more firmly.
 FIRMER = 1e-4
+YAW_WITH_IMU = 0.3  # on the right yaw's narrow sigma; an IMU in motion checks the scale that it gives
 HELD = 1e-4  # of the narrow standard deviation
-# What the IMU tells of the calibration, it tells by turning. Before the rig has, the evidence is mostly noise.
-LEAST_RATE = 0.08  # rad/s
-LEAST_TURN = 0.1  # rad
 MOST_CHANGES = 4
 HYSTERESIS = 1.0
 
@@ -83,7 +86,8 @@ class CalibrationPrior:
         self._log_odds = np.array([part.log_odds for part in PARTS.values()])
         self._is_wrong = np.zeros(len(PARTS), bool)
         self._is_refined = is_refined
-        self._needs_turning = np.array([part.needs == "imu" for part in PARTS.values()])
+        self._least_turns = np.array([part.least_turn for part in PARTS.values()])
+        self._has_imu = rig.has_imu
         self._turned_rad = 0.0
 
     def found_intrinsics(self, values: Values) -> Array:
@@ -95,6 +99,12 @@ class CalibrationPrior:
         """Take the rate at which the rig has turned between two keyframes."""
         self._turned_rad += rate * duration_s if rate > LEAST_RATE else 0.0
 
+    def expect_time_offset(self, time_offset_s: float) -> None:
+        """The time offset has been measured roughly, and is far from the estimate. That explains the misfit so far."""
+        self._stated = self._stated | {TIME_OFFSET: np.array([time_offset_s])}
+        self._is_wrong = self._is_wrong & [part.needs != "imu" for part in PARTS.values()]
+        self._is_wrong[self._names.index("time offset")] = self._is_refined[self._names.index("time offset")]
+
     def at(self, values: Values) -> Quadratic:
         (information,) = self._information(self._is_wrong[None], self._firm)
         return Quadratic(CALIBRATION, np.diag(information), np.zeros(_SIZE)).moved(self._offset(values))
@@ -102,13 +112,16 @@ class CalibrationPrior:
     def choose(self, marginal: Quadratic, values: Values) -> bool:
         """Choose anew which parts are wrong, from a marginal whose last keys are the calibration. True on a change."""
         before = self._is_wrong
-        may_change = self._is_refined & (~self._needs_turning | (self._turned_rad > LEAST_TURN))
+        may_change = self._is_refined & (self._turned_rad > self._least_turns)
         changes = np.eye(1 + len(PARTS), len(PARTS), -1, dtype=bool)[np.append(True, may_change)]  # the first is none
         if may_change.any():
             data = _calibration_only(marginal).moved(-self._offset(values))
+            narrow = self._narrow.copy()
+            if self._has_imu and self._turned_rad > LEAST_TURN:
+                narrow[self._names.index("right yaw")] *= YAW_WITH_IMU
             for _ in range(MOST_CHANGES):
                 choices = self._is_wrong ^ changes
-                scores = _log_evidence(data, self._information(choices, self._narrow)) - choices @ self._log_odds
+                scores = _log_evidence(data, self._information(choices, narrow)) - choices @ self._log_odds
                 scores[0] += HYSTERESIS
                 if scores.argmax() == 0:
                     break

@@ -17,8 +17,8 @@ OUTLIER = np.array([4.0, 4.0])
 ADAPTATION = 0.15  # the weight of one keyframe
 MOST_INFLATION = 1e3
 # The user is told when the accelerometer's misfit is this large in several keyframes.
-DISAGREEMENT = 30.0
-DISAGREEMENTS = 7  # one factor stays in the window for four
+DISAGREEMENT = 150.0
+DISAGREEMENTS = 5  # one factor stays in the window for four
 DISAGREEMENTS_WITHIN_NS = 5_000_000_000
 
 _DISAGREES = (
