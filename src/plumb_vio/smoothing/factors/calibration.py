@@ -30,6 +30,7 @@ from plumb_vio.smoothing.variables import (
 # What the IMU tells of the calibration, it tells by turning. Before the rig has, the evidence is mostly noise.
 LEAST_RATE = 0.08  # rad/s
 LEAST_TURN = 0.1  # rad
+AMPLE_TURN = 1.0  # rad; until then a wrong lens needs far more evidence, as a wrong start can look like one
 
 
 class Part(NamedTuple):
@@ -48,9 +49,9 @@ PARTS = {
     "camera position": Part(EXTRINSIC, 3, 3, 0.001, 0.05, 12.0),
     "time offset": Part(TIME_OFFSET, 0, 1, 0.0004, 0.03, 6.0, least_turn=0.0),
     "IMU axes": Part(IMU_AXES, 0, 18, 0.0001, 0.007, 2.0),
-    "focal length": Part(INTRINSICS, intrinsics.FOCAL, 1, 0.0015, 0.04, 15.0),
-    "centre": Part(INTRINSICS, intrinsics.CENTRE, 2, 0.0012, 0.015, 15.0),
-    "distortion": Part(INTRINSICS, intrinsics.RADIAL, 2, 0.005, 0.1, 20.0),
+    "focal length": Part(INTRINSICS, intrinsics.FOCAL, 1, 0.0015, 0.04, 10.0),
+    "centre": Part(INTRINSICS, intrinsics.CENTRE, 2, 0.0012, 0.015, 10.0),
+    "distortion": Part(INTRINSICS, intrinsics.RADIAL, 2, 0.005, 0.1, 12.0),
     "readout time": Part(INTRINSICS, intrinsics.READOUT, 1, 0.0005, 0.02, 12.0),
     "right focal length": Part(INTRINSICS, intrinsics.RIGHT_FOCAL, 1, 0.0002, 0.005, 12.0, "stereo", -1.0),
     "right pitch": Part(INTRINSICS, intrinsics.RIGHT_ROTATION, 1, 0.00005, 0.005, 10.0, "stereo", -1.0),
@@ -87,6 +88,7 @@ class CalibrationPrior:
         self._is_wrong = np.zeros(len(PARTS), bool)
         self._is_refined = is_refined
         self._least_turns = np.array([part.least_turn for part in PARTS.values()])
+        self._is_lens = np.array([part.key == INTRINSICS and part.needs == "imu" for part in PARTS.values()])
         self._has_imu = rig.has_imu
         self._turned_rad = 0.0
 
@@ -119,9 +121,10 @@ class CalibrationPrior:
             narrow = self._narrow.copy()
             if self._has_imu and self._turned_rad > LEAST_TURN:
                 narrow[self._names.index("right yaw")] *= YAW_WITH_IMU
+            log_odds = self._log_odds * (1.0 + self._is_lens * AMPLE_TURN / max(self._turned_rad, LEAST_TURN))
             for _ in range(MOST_CHANGES):
                 choices = self._is_wrong ^ changes
-                scores = _log_evidence(data, self._information(choices, narrow)) - choices @ self._log_odds
+                scores = _log_evidence(data, self._information(choices, narrow)) - choices @ log_odds
                 scores[0] += HYSTERESIS
                 if scores.argmax() == 0:
                     break
