@@ -94,6 +94,7 @@ class Features:
     is_trusted: bool = True  # false while a fault in the set-up would make any estimate meaningless
     twist: Array | None = None  # (6,) the camera's angular and linear velocity, where matching had to find them
     skew: Array | None = None  # (3,) the turn during a rolling shutter's readout, which has been taken out of the rays
+    time_shift_s: float | None = None  # as the gyro and the images show it, where that is far from the calibration's
     depth_warp: Array | None = None  # what aligns the depth with the image, if it is not: see `warped_depth`
 
     @staticmethod

@@ -12,6 +12,7 @@ from plumb_vio.smoothing.factors.user import UserFactor
 from plumb_vio.smoothing.variables import pose_key, retract
 
 FIX_NOISE = gtsam.noiseModel.Isotropic.Sigma(3, 0.002)
+LOOSE = gtsam.noiseModel.Isotropic.Sigma(3, 1.0)
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +54,40 @@ def test_position_fixes_take_out_drift_and_stay_in_the_prior(drifting, late_fram
     assert np.linalg.norm(result.errors()[-20:]) < np.linalg.norm(alone.errors()[-20:])
 
 
+def test_a_stream_of_late_factors_is_all_used_and_does_not_pile_up(drifting):
+    simulated, alone = drifting
+
+    def add_fix(_, result):
+        if len(result.states) > 35:
+            late = result.states[-35]
+            result.smoother.add_factor(
+                [late.stamp_ns], lambda key: gtsam.GPSFactor(key, late.world_T_body[:3, 3], LOOSE)
+            )
+
+    result = run(simulated, "smoother.keyframes=6", "smoother.delay=10", after=add_fix)
+    assert result.codes == alone.codes
+    assert len(result.window.marginalizer._waiting) <= 12
+    assert len(result.smoother._user_factors._waiting) <= 8
+
+
+def test_a_robust_factor_has_the_cost_of_its_loss():
+    noise = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Cauchy.Create(1.0), LOOSE)
+    values = {pose_key(0): np.eye(4)}
+    factor = UserFactor(tuple(values), (np.eye(4),), gtsam.GPSFactor(0, np.array([10.0, 0, 0]), noise))
+    assert factor.linearize(values, values).cost == pytest.approx(0.5 * np.log(101))
+
+
+def test_a_motion_between_two_keyframes_is_said_to_be_unused(drifting):
+    def add_motion(time_s, result):
+        if len(result.states) == 23:
+            stamps_ns = [state.stamp_ns for state in result.states[-2:]]
+            noise = gtsam.noiseModel.Isotropic.Sigma(6, 0.01)
+            result.smoother.add_factor(stamps_ns, lambda a, b: gtsam.BetweenFactorPose3(a, b, gtsam.Pose3(), noise))
+
+    (simulation, stream), _ = drifting
+    assert "no keyframe lies between" in run((simulation, stream[:60]), after=add_motion).messages[0]
+
+
 def test_a_factor_from_before_the_first_pose_is_said_to_be_unused(drifting):
     def add_fix(time_s, result):
         if round(time_s, 2) == 2.0:
@@ -67,6 +102,7 @@ def test_a_factor_from_before_the_first_pose_is_said_to_be_unused(drifting):
 @pytest.mark.parametrize(
     ("make_factor", "message"),
     [
+        (lambda key: gtsam.GPSFactor(key, np.zeros(3), gtsam.noiseModel.Constrained.All(3)), "sigma of zero"),
         (lambda key: None, "Return a GTSAM factor"),
         (lambda key: gtsam.GPSFactor(key + 7, np.zeros(3), FIX_NOISE), "other keys"),
         (lambda key: gtsam.PriorFactorPoint3(key, np.zeros(3), FIX_NOISE), "3D poses only"),

@@ -11,6 +11,7 @@ from plumb_vio.inertial.wheels import WheelBuffer, WheelMotion
 from plumb_vio.records import Features, Status, WheelSamples
 from plumb_vio.simulation.features import TrackModel
 from plumb_vio.smoothing.factors import wheel
+from plumb_vio.smoothing.factors.planar import HeightPrior
 from plumb_vio.smoothing.variables import WHEEL_MOUNT, WHEEL_SCALES, pose_key, retract, size
 
 MODEL = TrackModel(points=40, sigma_px=0.4, mean_life_frames=30, keyframe_interval=6)
@@ -107,6 +108,27 @@ def test_wheels_in_other_units_or_reversed_are_named_and_do_no_harm(drive, field
     assert result.codes == {"wheels"}
     assert words in result.messages[0]
     assert result.accuracy.ate_m < 0.03
+
+
+def test_wheels_that_stop_coming_are_named(drive):
+    wheels = drive[0].wheels
+    result = run(
+        (drive[0], drive[1][:120]),
+        wheels=replace(wheels, stamps_ns=np.minimum(wheels.stamps_ns, wheels.stamps_ns[100])),
+    )
+    assert result.codes == {"wheels"}
+    assert "has stopped" in result.messages[0]
+
+
+def test_the_height_is_let_go_on_a_slope_that_is_climbed_slowly():
+    def path(times):
+        return np.column_stack((0.1 * times, 0 * times, 0.007 * np.maximum(times - 3, 0))), np.zeros((len(times), 3))
+
+    simulated = simulate(path, MODEL, duration_s=11)
+    result = run(simulated, "smoother.planar=always")
+    held = [factor.keys[0].number for factor in result.window.factors if isinstance(factor, HeightPrior)]
+    assert max(held) < result.window.scene.keyframes[-1].number - 12
+    assert result.positions[-1, 2] == pytest.approx(run(simulated).positions[-1, 2], abs=0.006)
 
 
 def test_the_height_is_let_go_on_a_ramp():

@@ -80,6 +80,7 @@ class Smoother:
         breaks = self._increments.breaks
         self._increments.add(increments)
         if self._increments.breaks != breaks:
+            self._user_factors.forget_factors()
             self.reset(self._last)
 
     def add_wheels(self, samples: WheelSamples) -> None:
@@ -131,6 +132,7 @@ class Smoother:
             self._inverse_depth = window.scene.inverse_depth
             self._summarizer.close(window)
         self._track = None
+        self._measured_offset_s = None
         self._user_factors.forget_frames()
         self._last = near or self._last
         self._initializer = self._new_initializer()
@@ -147,7 +149,7 @@ class Smoother:
             self._sensors.jitter.add_stamp(features.stamp_ns, features.is_keyframe)
         try:
             state = self._estimate(stamp_ns, features)
-        except SolveError as error:
+        except (SolveError, np.linalg.LinAlgError) as error:
             self.faults.report(stamp_ns, "solver", f"the estimate failed ({error}); starting again from the last pose")
             self.reset(self._last and pose_only(self._last), keep_calibration=False)
             state = None

@@ -171,8 +171,8 @@ class Window:
             watched = self._watched(point)
             system = self._linearize(point, watched)
             if last is not None and self._cost(system) > last.cost + HARMLESS_RISE:
-                last = last._replace(step=0.5 * last.step)
-                point = self._take_step(self._restore(last), last.keys, last.step)
+                point, step = self._take_step(self._restore(last), last.keys, 0.5 * last.step)
+                last = last._replace(step=step)
                 continue
             holds_scale = self._scale.is_held and self.scene.is_scale_free(point.cameras)
             held = self._scale_row(watched) if holds_scale else None
@@ -187,7 +187,8 @@ class Window:
                     solution = reduced.solve(self.calibration.at(self.values), held)
                     gain = np.inf
             last = _Iterate(self.values, self.scene.snapshot(), self._cost(system), system.keys, solution.step)
-            point = self._take_step(point, system.keys, solution.step)
+            point, step = self._take_step(point, system.keys, solution.step)
+            last = last._replace(step=step)
             if gain < CONVERGED or (iteration >= iterations and gain < NEARLY_CONVERGED):
                 break
         return self._fit(*fitted)
@@ -252,8 +253,10 @@ class Window:
         self.scene.restore(iterate.landmarks)
         return self.scene.linearization_point(self.values)
 
-    def _take_step(self, point: LinearizationPoint, keys: tuple[Key, ...], step: Array) -> LinearizationPoint:
-        """Take as much of a step as keeps the scale and the tilt where a linear model can be trusted."""
+    def _take_step(
+        self, point: LinearizationPoint, keys: tuple[Key, ...], step: Array
+    ) -> tuple[LinearizationPoint, Array]:
+        """Take as much of a step as keeps scale and tilt where a linear model holds. Also returns that part."""
         first_estimates = self.marginalizer.prior.jacobian_point(self.values)
         taken = local(keys, first_estimates, self.values)  # steps add up where the Jacobians were taken
         for _ in range(MOST_HALVINGS):
@@ -263,7 +266,7 @@ class Window:
             tilt = np.abs(moved.cameras - point.cameras)[:, 2, :3].max()
             if 1 / LARGEST_GROWTH < growth < LARGEST_GROWTH and tilt < LARGEST_TILT:
                 self.values = values
-                return self.scene.update_landmarks(point, moved, growth)
+                return self.scene.update_landmarks(point, moved, growth), step
             step = 0.5 * step
         raise SolveError("the step is too large")
 

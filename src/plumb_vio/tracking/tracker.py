@@ -107,6 +107,7 @@ class Tracker:
         if self.monitor.depth_warp is not None:
             features = replace(features, depth_warp=self.monitor.depth_warp)
         if self.monitor.time_shift_s is not None:
+            features = replace(features, time_shift_s=self.monitor.time_shift_s)
             self._refine_predictor()
         if self._withholds_poses and not self.monitor.is_trusted:
             return replace(features, is_trusted=False)

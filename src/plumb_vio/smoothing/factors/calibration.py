@@ -13,7 +13,7 @@ from plumb_vio.calibration import intrinsics
 from plumb_vio.calibration.rig import Rig
 from plumb_vio.records import Array
 from plumb_vio.settings import Settings
-from plumb_vio.smoothing.solver.linear import Quadratic, SolveError
+from plumb_vio.smoothing.solver.linear import Quadratic
 from plumb_vio.smoothing.variables import (
     CALIBRATION,
     EXTRINSIC,
@@ -30,7 +30,7 @@ from plumb_vio.smoothing.variables import (
 # What the IMU tells of the calibration, it tells by turning. Before the rig has, the evidence is mostly noise.
 LEAST_RATE = 0.08  # rad/s
 LEAST_TURN = 0.1  # rad
-AMPLE_TURN = 1.0  # rad; until then a wrong lens needs far more evidence, as a wrong start can look like one
+AMPLE_TURN = 0.3  # rad; until then a wrong lens needs far more evidence, as a wrong start can look like one
 
 
 class Part(NamedTuple):
@@ -51,7 +51,7 @@ PARTS = {
     "IMU axes": Part(IMU_AXES, 0, 18, 0.0001, 0.007, 2.0),
     "focal length": Part(INTRINSICS, intrinsics.FOCAL, 1, 0.0015, 0.04, 10.0),
     "centre": Part(INTRINSICS, intrinsics.CENTRE, 2, 0.0012, 0.015, 10.0),
-    "distortion": Part(INTRINSICS, intrinsics.RADIAL, 2, 0.005, 0.1, 12.0),
+    "distortion": Part(INTRINSICS, intrinsics.RADIAL, 2, 0.005, 0.1, 32.0),
     "readout time": Part(INTRINSICS, intrinsics.READOUT, 1, 0.0005, 0.02, 12.0),
     "right focal length": Part(INTRINSICS, intrinsics.RIGHT_FOCAL, 1, 0.0002, 0.005, 12.0, "stereo", -1.0),
     "right pitch": Part(INTRINSICS, intrinsics.RIGHT_ROTATION, 1, 0.00005, 0.005, 10.0, "stereo", -1.0),
@@ -159,9 +159,6 @@ def _log_evidence(data: Quadratic, information: Array) -> Array:
     systems[:, np.arange(_SIZE), np.arange(_SIZE)] += information
     systems[:, -1, :-1] = data.gradient
     systems[:, -1, -1] = 1e30
-    try:
-        roots = np.linalg.cholesky(systems)
-    except np.linalg.LinAlgError as error:
-        raise SolveError("the calibration is not determined") from error
+    roots = np.linalg.cholesky(systems)
     fit = 0.5 * (roots[:, -1, :-1] ** 2).sum(axis=1)
     return fit + (0.5 * np.log(information) - np.log(roots.diagonal(0, 1, 2)[:, :-1])).sum(axis=1)

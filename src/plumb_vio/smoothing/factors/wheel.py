@@ -39,6 +39,11 @@ CLEAR_MOTION = 0.02  # m and rad between keyframes
 INTERVALS_TO_JUDGE = 8  # of clear motion; if the wheels disagreed in all, the user is told
 LEAST_DISTANCE_M = 0.005  # between keyframes, for the wheels to give a scale
 
+_NOT_COVERED = (
+    "the wheel odometry has stopped, comes too late or is on another clock, so it is left out; publish it at 10 Hz or "
+    "more, stamped on the IMU's clock"
+)
+
 
 @dataclass(frozen=True)
 class WheelFactor:
@@ -102,6 +107,7 @@ class WheelOdometry:
     def __init__(self, faults: FaultLog) -> None:
         self.is_present = False
         self._faults = faults
+        self._uncovered = 0  # intervals in a row
         self._buffer = WheelBuffer()
         self._calibration: Values = {}
         # For driving and for turning: the wheels' measure over the estimate's, or NaN where the two agreed.
@@ -115,6 +121,9 @@ class WheelOdometry:
 
     def factors(self, interval: Interval) -> list[Factor]:
         motion = self._buffer.between(interval.previous.stamp_ns, interval.newest.stamp_ns)
+        self._uncovered = self._uncovered + 1 if motion is None and self.is_present else 0
+        if self._uncovered >= INTERVALS_TO_JUDGE:
+            self._faults.report(interval.newest.stamp_ns, "wheels", _NOT_COVERED)
         if motion is None:
             return []
         factor = WheelFactor((interval.previous.pose, interval.newest.pose, WHEEL_SCALES, WHEEL_MOUNT), motion)

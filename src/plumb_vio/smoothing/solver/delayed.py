@@ -124,6 +124,7 @@ class Marginalizer:
             self.prior = rebuild.prior
             self._outcomes = rebuild.outcomes
             self._rebuild = None
+            self._advance_delayed_graph()
             self.rebuilds += 1
             _log.info("rebuilt the prior in %.0f ms because of %s", 1e3 * rebuild.cpu_s, rebuild.cause)
 
