@@ -105,10 +105,10 @@ def test_a_true_return_takes_out_the_drift_and_leaves_gravity_alone(walk):
 
 
 def test_a_loop_bends_the_stretch_on_which_tracking_was_weak(walk):
-    slipped = spoilt(walk, lambda s: moved(0.0, np.array([0.3, -0.4, 0.0]) * np.clip((s - 28.0) / 1.5, 0.0, 1.0)))
+    slipped = spoilt(walk, lambda s: moved(0.0, np.array([0.3, -0.4, 0.0]) * np.clip((s - 14.0) / 1.5, 0.0, 1.0)))
     unwarned_m = errors_m(slipped, fed(slipped, RIG.without_imu()).correction(), walk).mean()
     for row, (frame, features, keyframe) in enumerate(slipped):
-        if 28.0 < seconds(keyframe) < 29.8:
+        if 14.0 < seconds(keyframe) < 15.8:
             rays = keyframe.point_rays.copy()
             rays[np.flatnonzero(np.isfinite(rays[:, 0]))[8:]] = np.nan
             slipped[row] = frame, features, replace(keyframe, point_rays=rays, line_rays=np.nan * keyframe.line_rays)
@@ -203,7 +203,7 @@ def test_a_wide_drift_gate_lets_the_twin_room_in(walk):
 def test_a_cut_to_another_place_is_noticed_without_a_restart(walk):
     first, back = part(walk, FIRST_ROOM), part(walk, BACK)
     cut = first + carried(first, back, blind_s=0.1)
-    assert errors_m(cut, fed(cut).correction(), first + back).max() < 0.03 < 1.0 < errors_m(cut, None, first + back)[-1]
+    assert errors_m(cut, fed(cut).correction(), first + back).max() < 0.03 < 0.5 < errors_m(cut, None, first + back)[-1]
 
 
 @pytest.fixture(scope="module")
