@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>plumb_vio</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>Visual-inertial odometry from points, lines and planes, with a live mesh</description>
   <maintainer email="plumb-vio@example.org">The Plumb VIO contributors</maintainer>
   <license file="LICENSE">MIT</license>

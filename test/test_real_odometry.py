@@ -32,6 +32,19 @@ def test_it_follows_the_truth_without_an_imu(real, name, most_m):
     assert ate(steps, recording.truth, recording.rig.is_metric) <= most_m
 
 
+def test_a_car_starts_at_speed_in_stereo(real):
+    recording = open_recording(real("kitti06_stereo"))
+    assert ate(run(recording.rig, recording.stream()), recording.truth) < 0.15
+
+
+def test_one_camera_does_not_start_on_gyro_readings_that_contradict_the_images(real):
+    """Those of this drive's first seconds do. Started on them, the error is three times as large."""
+    recording = open_recording(real("kitti00_mono"))
+    steps = run(recording.rig, recording.stream())
+    assert 3.0 < first_pose_s(recording, steps) < 4.5
+    assert ate(steps, recording.truth) < 1.5
+
+
 def test_one_camera_alone_meshes_a_hall_after_starting_close_above_its_floor(real):
     recording = open_recording(real("mh05_mono"), duration_s=10, use_imu=False)
     pipeline = Pipeline(recording.rig, Settings())

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from plumb_vio.outputs.result import Result
     from plumb_vio.settings import Settings
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimator",
     "InputError",

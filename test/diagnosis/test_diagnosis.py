@@ -33,7 +33,7 @@ from provoked import DEGRADING, HARMLESS, VOIDING, Clip
 
 ROOT = Path(__file__).parents[2]
 LIGHT = ["lines.enabled=false", "planes.enabled=false", "tracker.max_points=100"]
-SYMPTOMS = ("solver", "restarted", "imu_disagrees")  # which the smoother may notice before the cause is certain
+SYMPTOMS = ("solver", "restarted")  # which the smoother may notice before the cause is certain
 QUICK = load_settings(None, LIGHT)
 
 

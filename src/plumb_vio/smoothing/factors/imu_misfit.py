@@ -4,8 +4,6 @@ A lasting misfit, such as from noise values that are too small, raises the noise
 matching: Mehra, "Approaches to adaptive filtering", 1972). A sudden one, such as in a lift, is met by a robust loss.
 """
 
-from collections import deque
-
 import numpy as np
 
 from plumb_vio.errors import FaultLog
@@ -19,6 +17,8 @@ MOST_INFLATION = 1e3
 # The user is told when the accelerometer's misfit is this large in several keyframes.
 DISAGREEMENT = 150.0
 DISAGREEMENTS = 5  # one factor stays in the window for four
+QUIET_NS = 4_000_000_000  # after the start, in which the diagnosis may name a fault in the set-up instead
+DISAGREEMENTS_OVER_NS = 1_500_000_000
 DISAGREEMENTS_WITHIN_NS = 5_000_000_000
 
 _DISAGREES = (
@@ -31,15 +31,20 @@ class ImuMisfit:
     def __init__(self, faults: FaultLog) -> None:
         self.inflation = np.ones(2)  # of the variances
         self._faults = faults
-        self._disagreements_ns: deque[int] = deque(maxlen=DISAGREEMENTS)
+        self._first_ns = np.inf
+        self._disagreements_ns: list[int] = []
 
     def watch(self, stamp_ns: int, misfits: Array, was_jolted: bool) -> None:
         """Tell the user of a lasting disagreement. A jolt counts as one, although its factor allows for it."""
-        _, accelerometer = misfits.max(axis=0)
-        if was_jolted or accelerometer > DISAGREEMENT:
-            self._disagreements_ns.append(stamp_ns)
-            is_lasting = 0 < stamp_ns - self._disagreements_ns[0] < DISAGREEMENTS_WITHIN_NS
-            if is_lasting and len(self._disagreements_ns) == DISAGREEMENTS:
+        gyro, accelerometer = misfits.max(axis=0)
+        self._first_ns = min(self._first_ns, stamp_ns)
+        if gyro > DISAGREEMENT:  # the gyro fits in a lift; this is the calibration, which is being refined
+            self._disagreements_ns.clear()
+        elif was_jolted or accelerometer > DISAGREEMENT:
+            recent_ns = [each for each in self._disagreements_ns if 0 < stamp_ns - each < DISAGREEMENTS_WITHIN_NS]
+            self._disagreements_ns = [*recent_ns, stamp_ns]
+            is_lasting = len(recent_ns) + 1 >= DISAGREEMENTS and stamp_ns - recent_ns[0] > DISAGREEMENTS_OVER_NS
+            if is_lasting and stamp_ns - self._first_ns > QUIET_NS:
                 self._faults.report(stamp_ns, "imu_disagrees", _DISAGREES)
 
     def adapt(self, misfits: Array) -> None:

@@ -28,6 +28,8 @@ FEWEST_LANDMARKS = 6
 ITERATIONS = 10
 SHORTEST_S = 0.55
 LONGEST_S = 2.3
+SECOND_TRY_S = 1.3
+BAD_GYRO = 50.0  # times its stated variance
 AT_REST = 0.003  # rad of parallax
 GOOD_SCALE = 0.04  # relative standard deviation
 
@@ -47,6 +49,7 @@ class InertialInitializer:
         self._imu = imu
         self._motion = np.zeros(SIZES[Kind.MOTION]) if last is None else motion_of(last)
         self._motion[Motion.VELOCITY] = 0.0
+        self._has_given_up = False
         self._hypotheses: list[_Hypothesis] = []
 
     def add(self, stamp_ns: int, features: Features, near: Array | None) -> Window | None:
@@ -54,6 +57,7 @@ class InertialInitializer:
         self._hypotheses = [each for each in self._hypotheses if self._advance(each, stamp_ns, features)]
         if not features.is_keyframe:
             return None
+        self._give_up_on_a_bad_gyro(stamp_ns)
         fitted = [(each.fit, each.window) for each in self._hypotheses if each.fit is not None]
         if fitted:
             fit, window = min(fitted, key=lambda pair: pair[0].cost)
@@ -65,6 +69,15 @@ class InertialInitializer:
             choices = [MOTION_SIGMAS, self._believing_the_gyro()] if self._rig.mode == "mono" else [MOTION_SIGMAS]
             self._hypotheses = [self._open(stamp_ns, features, sigmas) for sigmas in choices]
         return None
+
+    def _give_up_on_a_bad_gyro(self, stamp_ns: int) -> None:
+        """A start on readings that contradict the images would spoil bias and scale for long. It tries again, once."""
+        gyro_inflation, _ = self._imu.misfit.inflation
+        if self._hypotheses and not self._has_given_up and gyro_inflation > BAD_GYRO:
+            elapsed_s = (stamp_ns - self._hypotheses[0].window.scene.keyframes[0].stamp_ns) * 1e-9
+            if elapsed_s > SECOND_TRY_S:
+                self._has_given_up = True
+                self._hypotheses = []
 
     def _believing_the_gyro(self) -> Array:
         """A turn about the optical axis cannot be mistaken, so that bias stays free."""
