@@ -45,7 +45,7 @@ demo: install
 
 test: lint
 	$(BIN)/python -m pytest $(WORKERS) $(PYTEST_FLAGS)
-	$(if $(PYTEST_FLAGS),,@$(MAKE) --no-print-directory test-jazzy test-humble)
+	$(if $(PYTEST_FLAGS),,@$(MAKE) --no-print-directory --jobs 2 --output-sync=target test-jazzy test-humble)
 
 # The nodes again on Jazzy's wheels, with its Python, over Ubuntu 24.04's packages.
 test-jazzy:
@@ -66,7 +66,7 @@ ifdef ROS_DISTRO
 else
 	@test -n "$(PYTHON_310)" || echo "Not testing on Humble's Python, which is 3.10. Give PYTHON_310=/path/to/python."
 	$(if $(PYTHON_310),@$(MAKE) --no-print-directory $(HUMBLE)/.runtime)
-	$(if $(PYTHON_310),NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 $(HUMBLE)/bin/python -m pytest $(WORKERS) $(HUMBLE_TESTS))
+	$(if $(PYTHON_310),NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 $(HUMBLE)/bin/python -m pytest $(HUMBLE_TESTS))
 endif
 
 lint: $(VENV)/.dev

@@ -1,8 +1,8 @@
 """The zero-velocity update (ZUPT), decided by the disparity of the tracks as in OpenVINS (Geneva et al., 2020).
 
 To one camera, a passer-by before a far wall looks like its own motion. But if it is about at rest and a good part of
-its image stands still, so does it. The bound on its speed is what the image would just have shown, so slow creep is
-not taken for rest.
+its image stands still, so does it.
+The sigma grows with the image's motion, so that slow creep is not taken for rest.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ from plumb_vio.smoothing.solver.linear import Factor
 from plumb_vio.smoothing.variables import SIZES, Key, Kind, Motion
 
 ABOUT_AT_REST = 0.1  # m/s
+SPEED_SHARE = 0.2  # the sigma, over the speed that would explain all the image's motion; much of that is turning
 # Angles by which the image moves between keyframes, in rad.
 LEAST_VISIBLE = 1e-4
 MOST_WHILE_STILL = 1.5e-3
@@ -29,7 +30,7 @@ class ZeroVelocityUpdate:
             return []
         duration_s = (interval.newest.stamp_ns - interval.previous.stamp_ns) * 1e-9
         speed = angle / interval.scene.inverse_depth / duration_s
-        return [velocity_prior(key, np.zeros(SIZES[Kind.MOTION]), speed / 2)]
+        return [velocity_prior(key, np.zeros(SIZES[Kind.MOTION]), SPEED_SHARE * speed)]
 
 
 def velocity_prior(key: Key, motion: Array, sigma: float) -> VectorPrior:
