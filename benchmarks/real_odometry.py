@@ -52,6 +52,7 @@ class Case:
 class Outcome:
     ate_m: float = np.inf
     final_ate_m: float = np.inf
+    live_ate_m: float = np.inf  # of the poses as a robot gets them, with a keyframe's from before its fit
     first_pose_s: float = np.inf
     within_three_sigma: float = 0.0
     sigma_over_error: float = np.nan
@@ -118,19 +119,22 @@ def run_start(data: Path, overrides: list[str], task: tuple[Case, float]) -> Out
 
     pipeline = Pipeline(given.rig, load_settings(None, ["loops.enabled=false", "dense.enabled=false", *overrides]))
     log = PoseLog()
+    live = PoseLog()
     states = []
     for step in (step for message in given.stream for step in pipeline.add(message)):
         if step.state:
             states.append(step.state)
             log.add_state(step.state)
+            live.add_state(step.live_state or step.state)
         if step.keyframe:
             log.add_keyframe(step.keyframe)
     codes = frozenset(fault.code for fault in pipeline.drain_faults())
     if len(states) < 3:
         return Outcome(codes=codes)
-    errors_m = (score_trajectory(path, truth).ate_m for path in (log.odometry(), log.trajectory()))
+    paths = log.odometry(), log.trajectory(), live.odometry()
+    ate_m, final_ate_m, live_ate_m = (score_trajectory(path, truth).ate_m for path in paths)
     first_pose_s = (states[0].stamp_ns - recording.first_stamp_ns) * 1e-9
-    return Outcome(next(errors_m), next(errors_m), first_pose_s, *consistency(states, truth, case.use_imu), codes)
+    return Outcome(ate_m, final_ate_m, live_ate_m, first_pose_s, *consistency(states, truth, case.use_imu), codes)
 
 
 def consistency(states: list[State], truth: Trajectory, has_gravity: bool) -> tuple[float, float]:
@@ -165,6 +169,7 @@ def table(cases: list[Case], outcomes: list[list[Outcome]]) -> str:
                 case.name,
                 ", ".join(f"{1e3 * run.ate_m:.1f}" for run in runs),
                 1e3 * np.exp(np.mean(np.log([run.final_ate_m for run in runs]))),
+                np.mean([run.live_ate_m / run.ate_m for run in runs]),
                 runs[0].ate_m / best_peer_m,
                 runs[0].first_pose_s,
                 f"{min(run.within_three_sigma for run in runs):.0%}",
@@ -172,7 +177,15 @@ def table(cases: list[Case], outcomes: list[list[Outcome]]) -> str:
                 ", ".join(sorted(frozenset().union(*(run.codes for run in runs)))),
             ]
         )
-    header = ["case", "ATE mm, each start", "revised", "first ATE / best peer's", "first pose s", "within 3 sigma"]
+    header = [
+        "case",
+        "ATE mm, each start",
+        "revised",
+        "live / ATE",
+        "first ATE / best peer's",
+        "first pose s",
+        "within 3 sigma",
+    ]
     return markdown([*header, "sigma / error", "warnings"], rows)
 
 
