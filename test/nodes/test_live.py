@@ -149,8 +149,11 @@ def test_a_tracker_that_falls_behind_sheds_images_and_says_so(rig):
         os.kill(tracker, signal.SIGCONT)
         rig.feed(1, patience_s=0.5)
 
-    rig.user.wait(lambda: "[lag]" in rig.user.values("feature_tracker") or stall())
-    assert int(rig.user.values("feature_tracker")["dropped"]) > dropped
+    def has_shed_and_said_so():  # a new fault is sent at once, a moment before the counts
+        values = rig.user.values("feature_tracker")
+        return "[lag]" in values and int(values["dropped"]) > dropped
+
+    rig.user.wait(lambda: has_shed_and_said_so() or stall())
     assert rig.user.values("imu_preintegrator")["dropped"] == "0"
     rig.feed_until_tracking()
 

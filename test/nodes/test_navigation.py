@@ -68,6 +68,7 @@ def graph(tmp_path_factory, yesterday):
 def rig(graph, yesterday):
     user = graph.user
     graph.feed_until_tracking()
+    assert user.call(SetBool, "pause", data=False).success
     assert user.call(SetBool, "set_mapping", data=True).success
     answer = user.call(LoadMap, "load_map", map_url=yesterday.path.as_uri())
     assert answer.result == answer.RESULT_SUCCESS
@@ -131,6 +132,8 @@ def test_it_is_located_and_saves_the_room_with_what_it_has_added(rig, yesterday)
 
 def test_an_initial_pose_gives_a_pose_at_once_and_a_bad_one_is_refused(rig, yesterday):
     user = rig.user
+    rig.feed(12)  # an initial pose waits for a keyframe in the new map, and none comes while it is paused
+    user.statuses.clear()
     rig.feed_until(lambda: float(user.values("loop_closer").get("output_hz", 0)) > 0.0)
     assert user.call(SetBool, "pause", data=True).success  # so that no image can correct it
     rig.feed(3)
@@ -147,7 +150,8 @@ def test_an_initial_pose_gives_a_pose_at_once_and_a_bad_one_is_refused(rig, yest
         rig.initial_poses.publish(message)
         user.wait(lambda: rig.live.output.count(said) > count)  # noqa: B023
     rig.feed(5)
-    assert is_ready(rig) and error_m(rig, yesterday) == pytest.approx(0.4, abs=0.2) and state_of(rig) != "running"
+    rig.feed_until(lambda: is_ready(rig) and user.heard["pose"])  # the loop closer may be behind the smoother
+    assert error_m(rig, yesterday) == pytest.approx(0.4, abs=0.2) and state_of(rig) != "running"
     assert user.call(SetBool, "pause", data=False).success
     rig.feed_until(lambda: error_m(rig, yesterday) < 0.1)
 
