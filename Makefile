@@ -126,5 +126,5 @@ $(JAZZY)/.runtime: setup.py .ci/ubuntu-24.04.txt
 
 $(HUMBLE)/.runtime: setup.py .ci/ubuntu-22.04.txt
 	$(call over_ubuntu,$(PYTHON_310),22.04)
-	$(HUMBLE)/bin/pip $(PIP_INSTALL) --no-warn-conflicts -e . 'pytest>=8' pytest-xdist
+	$(HUMBLE)/bin/pip $(PIP_INSTALL) --no-warn-conflicts -e . 'pytest>=8'
 	touch $@

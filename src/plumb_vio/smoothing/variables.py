@@ -23,7 +23,7 @@ import numpy as np
 
 from plumb_vio.calibration import intrinsics
 from plumb_vio.geometry.planes import FREEDOMS, plane_differences
-from plumb_vio.geometry.rotations import differences, steps
+from plumb_vio.geometry.rotations import differences, skew, steps
 from plumb_vio.records import Array, State
 
 
@@ -99,6 +99,15 @@ def motion_of(state: State) -> Array:
 def twist_of(state: State) -> Array:
     """The body's angular and linear velocity, in its own axes."""
     return np.concatenate((state.angular_velocity, state.velocity @ state.world_T_body[:3, :3]))
+
+
+def adjoint(a_T_b: Array) -> Array:
+    """Turns a pose's step in the axes of b into the same step in those of a."""
+    out = np.zeros((6, 6))
+    out[ANGULAR, ANGULAR] = a_T_b[:3, :3]
+    out[LINEAR, LINEAR] = a_T_b[:3, :3]
+    out[LINEAR, ANGULAR] = skew(a_T_b[:3, 3].copy()) @ a_T_b[:3, :3]
+    return out
 
 
 def newest(keys: Iterable[Key], kind: str) -> Key | None:

@@ -1,8 +1,8 @@
 """The prior of online calibration. It holds a calibration that is right, and lets go of one that is wrong.
 
 One Gaussian cannot do both. So each part has a narrow and a wide one, a spike-and-slab prior (George and McCulloch,
-"Variable selection via Gibbs sampling", 1993). Each solve changes the choice for one part, if that raises the marginal
-likelihood. The prior never enters the marginalization prior, so no choice is final.
+"Variable selection via Gibbs sampling", 1993). After each keyframe's fit, the choice is changed one part at a time for
+as long as that raises the marginal likelihood. The prior never enters the marginalization prior, so no choice is final.
 """
 
 from typing import NamedTuple

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plumb_vio.geometry.rotations import differences, exp, invert, pose, skew
+from plumb_vio.geometry.rotations import differences, exp, invert, pose
 from plumb_vio.records import GYRO_BIAS, MOTION, POSE, POSITION, ROTATION, STATE_SIZE, VELOCITY, Array, Features, State
 from plumb_vio.smoothing.coasting import hold
 from plumb_vio.smoothing.factors.priors import VectorPrior
 from plumb_vio.smoothing.factors.source import Interval
 from plumb_vio.smoothing.scene import Scene
 from plumb_vio.smoothing.solver.linear import Factor, Quadratic
-from plumb_vio.smoothing.variables import ANGULAR, LINEAR, Key, Values
+from plumb_vio.smoothing.variables import ANGULAR, LINEAR, Key, Values, adjoint
 
 # The error state has no gyro bias here. Its place holds the true angular velocity's shortfall from the estimated one,
 # which turns the pose just as a bias would.
@@ -113,10 +113,5 @@ class BetweenFactor:
         first, second = self.keys
         residual = differences((values[first] @ self.first_T_second)[None], np.array([values[second]]))[0]
         second_T_first = invert(first_estimates[second]) @ first_estimates[first]
-        rotation = second_T_first[:3, :3]
-        by_first = np.zeros((6, 6))
-        by_first[ANGULAR, ANGULAR] = -rotation
-        by_first[LINEAR, LINEAR] = -rotation
-        by_first[LINEAR, ANGULAR] = -skew(second_T_first[:3, 3].copy()) @ rotation
-        jacobian = np.hstack((by_first, np.eye(6)))
+        jacobian = np.hstack((-adjoint(second_T_first), np.eye(6)))
         return Quadratic.of_rows(self.keys, jacobian / self.sigmas[:, None], residual / self.sigmas)

@@ -17,7 +17,7 @@ from plumb_vio.errors import FaultLog, InputError
 from plumb_vio.geometry.rotations import invert, steps
 from plumb_vio.records import Array, State
 from plumb_vio.smoothing.solver.linear import Quadratic
-from plumb_vio.smoothing.variables import Key, Values, twist_of
+from plumb_vio.smoothing.variables import Key, Values, adjoint, twist_of
 from plumb_vio.smoothing.window import Window
 
 MakeFactor = Callable[..., gtsam.NonlinearFactor]  # takes one GTSAM key for each stamp
@@ -45,9 +45,9 @@ class UserFactor:
     def linearize(self, values: Values, first_estimates: Values) -> Quadratic:
         jacobian, _ = _linearized(self.factor, self._poses(first_estimates))
         _, residual = _linearized(self.factor, self._poses(values))
-        adjoints = [gtsam.Pose3(invert(offset)).AdjointMap() for offset in self.keyframe_T_bodies]
+        adjoints = [adjoint(invert(offset)) for offset in self.keyframe_T_bodies]
         blocks = np.hsplit(jacobian, len(adjoints))
-        jacobian = np.hstack([block @ adjoint for block, adjoint in zip(blocks, adjoints, strict=True)])
+        jacobian = np.hstack([block @ each for block, each in zip(blocks, adjoints, strict=True)])
         term = Quadratic.of_rows(self.keys, jacobian, residual)
         return replace(term, cost=self.factor.error(_values_of(self._poses(values))))  # with its loss
 

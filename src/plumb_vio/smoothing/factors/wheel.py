@@ -17,7 +17,7 @@ from plumb_vio.smoothing.factors.priors import PosePrior, VectorPrior
 from plumb_vio.smoothing.factors.source import Interval
 from plumb_vio.smoothing.solver.linear import Factor, Quadratic
 from plumb_vio.smoothing.solver.schur import LOSS_SCALE, loss
-from plumb_vio.smoothing.variables import ANGULAR, LINEAR, WHEEL_MOUNT, WHEEL_SCALES, Key, Values
+from plumb_vio.smoothing.variables import ANGULAR, LINEAR, WHEEL_MOUNT, WHEEL_SCALES, Key, Values, adjoint
 
 # The residual is the base's displacement ahead, to the left and up, and then its turn.
 _AHEAD = 0
@@ -82,9 +82,9 @@ class WheelFactor:
         by_scales = np.zeros((4, 2))
         by_scales[_CHORD, 0] = -self.motion.chord
         by_scales[_YAW, 1] = -self.motion.yaw
-        adjoint = _adjoint(invert(first_estimates[WHEEL_MOUNT]))
+        base_by_body = adjoint(invert(first_estimates[WHEEL_MOUNT]))
         by_first, by_second = by_bases
-        jacobian = np.hstack((by_first @ adjoint, by_second @ adjoint, by_scales, by_first + by_second))
+        jacobian = np.hstack((by_first @ base_by_body, by_second @ base_by_body, by_scales, by_first + by_second))
 
         sigmas = self.sigmas
         residual = (self.estimated(values) - self.measured(values)) / sigmas
@@ -169,12 +169,3 @@ def _advice(part: int, ratio: float) -> str:
         f"the wheels' {name} is {ratio:.3g} times what the cameras see, so they are left out; give it in {unit}, "
         "check the base's frame, and see whether the wheels slip or the robot is carried"
     )
-
-
-def _adjoint(a_T_b: Array) -> Array:
-    """Turns a pose's step in the axes of b into the same step in those of a."""
-    out = np.zeros((6, 6))
-    out[ANGULAR, ANGULAR] = a_T_b[:3, :3]
-    out[LINEAR, LINEAR] = a_T_b[:3, :3]
-    out[LINEAR, ANGULAR] = skew(a_T_b[:3, 3].copy()) @ a_T_b[:3, :3]
-    return out
